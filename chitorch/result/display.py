@@ -1,0 +1,60 @@
+"""A `Result` as a line of text, and as a table for notebooks."""
+
+from collections import Counter
+from html import escape
+
+from chitorch.result.values import Result, Status
+
+
+def as_text(result: Result) -> str:
+    flags = ", not converged" * (not result.converged) + ", degenerate" * result.degenerate
+    return (
+        f"<Result of {_title(result)}: objective {result.objective:.8g}, relative error "
+        f"{result.relative_error:.4g}, reached by {result.n_reached} of {len(result.runs)} starts"
+        f"{flags}>"
+    )
+
+
+def as_html(result: Result) -> str:
+    counts = Counter(run.status for run in result.runs)
+    rows = {
+        "objective": f"{result.objective:.8g}",
+        "relative error": f"{result.relative_error:.4g}",
+        "time": f"{result.elapsed:.3g} s, {result.n_iter} iterations",
+        "starts": ", ".join(f"{counts[status]} {status}" for status in Status if counts[status]),
+        "reached the best minimum": f"{result.n_reached} of {len(result.runs)}",
+    }
+    if result.axes and any(axis.name for axis in result.axes):
+        rows["modes"] = " × ".join(axis.name or "–" for axis in result.axes)
+    left = 'style="text-align: left"'
+    body = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{escape(value)}</td></tr>"
+        for name, value in rows.items()
+    )
+    notes = "".join(f"<p>{note}</p>" for note in _advice(result))
+    # The classes keep MathJax (2 and 3) from typesetting a label such as $x$.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(_title(result))}</b>'
+        f"<table>{body}</table>{notes}</div>"
+    )
+
+
+def _title(result: Result) -> str:
+    if result.factors is None:
+        return f"{result.model}, {len(result.x)} unknowns"
+    shape = "×".join(str(len(factor)) for factor in result.factors)
+    return f"{result.model}, {shape}, rank {result.factors[0].shape[1]}"
+
+
+def _advice(result: Result) -> list[str]:
+    notes = []
+    if not result.converged:
+        notes.append("The best run has not converged: raise <code>max_iter</code> or the budget.")
+    if result.degenerate:
+        notes.append("The fit is degenerate: components grow and cancel. Lower the rank.")
+    if result.n_reached == 1 and result.objective > result.target:
+        notes.append(
+            "Only one start reached this minimum, so a better one may exist: "
+            "raise <code>n_init</code>."
+        )
+    return notes

@@ -1,0 +1,87 @@
+"""A `Result` as a file. The format is described in docs/files.md."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from chitorch.result import archive
+from chitorch.result.values import Axis, Result, Run, Status
+
+_SCALARS = (
+    "model",
+    "objective",
+    "relative_error",
+    "converged",
+    "degenerate",
+    "best_index",
+    "random_state",
+    "target",
+    "elapsed",
+)
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    runs = result.runs
+    points = [[run.x] if run.factors is None else run.factors for run in runs]
+    header = {name: getattr(result, name) for name in _SCALARS} | {
+        "torch": isinstance(points[0][0], torch.Tensor),
+        "modes": len(points[0]),
+        "axes": result.axes and [axis.name for axis in result.axes],
+    }
+    arrays: archive.Arrays = {
+        "objective": np.array([run.objective for run in runs]),
+        "status": np.array([run.status.value for run in runs]),
+        "duplicate_of": np.array([-1 if r.duplicate_of is None else r.duplicate_of for r in runs]),
+        "n_iter": np.array([run.n_iter for run in runs]),
+        "history": np.concatenate([run.history for run in runs]),
+        "n_rounds": np.array([len(run.rounds) for run in runs]),
+        "rounds": np.concatenate([run.rounds for run in runs]),
+    }
+    for mode, factors in enumerate(zip(*points, strict=True)):
+        arrays[f"point_{mode}"] = np.stack([torch.as_tensor(f).cpu().numpy() for f in factors])
+    for mode, axis in enumerate(result.axes or ()):
+        arrays[f"labels_{mode}"] = _without_objects(axis.labels)
+    archive.write(path, "result", header, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file written by `Result.save`. Tensors come back on the CPU.
+
+    Raises:
+        FormatError: if the file is truncated, foreign, or from a newer chitorch.
+    """
+    with archive.read(path, "result") as (header, arrays):
+        convert: Any = torch.from_numpy if header["torch"] else np.asarray
+        histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
+        rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
+        general = header["model"] == "least_squares"
+        runs = []
+        for index, twin in enumerate(arrays["duplicate_of"].tolist()):
+            point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
+            run = Run(
+                index=index,
+                objective=float(arrays["objective"][index]),
+                n_iter=len(histories[index]),
+                status=Status(str(arrays["status"][index])),
+                history=histories[index],
+                rounds=rounds[index],
+                duplicate_of=None if twin < 0 else twin,
+                factors=None if general else point,
+                x=point[0] if general else None,
+            )
+            runs.append(run)
+        names = enumerate(header["axes"] or ())
+        axes = tuple(Axis(name, arrays[f"labels_{mode}"]) for mode, name in names)
+        best = runs[header["best_index"]]
+        scalars = {name: header[name] for name in _SCALARS}
+        return Result(
+            factors=best.factors, x=best.x, runs=tuple(runs), axes=axes or None, **scalars
+        )
+
+
+def _without_objects(labels: NDArray[Any]) -> NDArray[Any]:
+    """Python objects would need pickle, so they are stored as their text."""
+    return np.array([str(label) for label in labels]) if labels.dtype.kind in "OT" else labels
