@@ -1,0 +1,90 @@
+"""The one NNLS interface: what a kernel is asked, and what every backend offers."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+GREEDY_FRACTION = 1e-3
+"""Greedy descent leaves a row once its best gain is this fraction of the largest first gain."""
+
+GREEDY_STEPS = 8
+"""Greedy descent takes at most this many steps per component, so that it has a fixed cost."""
+
+
+class Method(IntEnum):
+    """How a block's least-squares problem is solved."""
+
+    CYCLIC = 0
+    """Sweeps of coordinate descent over the components (HALS)."""
+    GREEDY = 1
+    """Per row, always the coordinate that gains most (Hsieh and Dhillon 2011)."""
+    EXACT = 2
+    """A Cholesky solve, for a factor without constraint or l1 penalty."""
+
+
+@dataclass(slots=True)
+class Block:
+    """The problem of one factor A, the others being fixed, in every run of a batch.
+
+    Each row a of A has its own small problem: minimise aᵀ G a − 2 bᵀ a + l1ᵀ|a| + l2ᵀ a².
+    G is the elementwise product of the other modes' `grams`, or the row's own in `row_grams`.
+
+    Attributes:
+        point: `[runs, rank, total]`, the transposed factors side by side.
+        rows: the part of `total` that is A.
+        grams: `[runs, modes, rank, rank]`, the Gram matrix of every factor.
+        mode: which of the modes A is.
+        rhs: `[runs, rank, n]`, the vectors b.
+        penalty: `[runs, 2, rank]`, l1 and l2.
+        spare: `[1 or runs, rank, total]`. A component that is zero in another mode has no effect
+            here, so it takes these values, from which the other mode can bring it back.
+        row_grams: `[runs, rank, rank, n]`, for weighted data.
+    """
+
+    point: Tensor
+    rows: slice
+    grams: Tensor
+    mode: int
+    rhs: Tensor
+    penalty: Tensor
+    spare: Tensor
+    nonnegative: bool
+    method: Method
+    sweeps: int
+    row_grams: Tensor | None = None
+
+    @property
+    def factor(self) -> Tensor:
+        """A, as a `[runs, rank, n]` view of `point`."""
+        return self.point[:, :, self.rows]
+
+
+class Backend(Protocol):
+    """A module of kernels. All work in place, and none waits for the host."""
+
+    NAME: str
+
+    def update(self, block: Block, pace: Tensor, change: Tensor) -> None:
+        """Solve the block, and go past the solution by the fraction β = `pace[:, 0]` of the step.
+
+        A row that the longer step would make worse restarts from the plain solution, so the
+        objective never rises. The factor and its Gram matrix are overwritten, and the objective's
+        change is added to `change` (`[runs]`, float64). It is computed as ⟨a′ − a, G(a′ + a) − 2b⟩,
+        whose error shrinks with the step, where a difference of two values of f would cancel.
+        """
+
+    def adapt(self, pace: Tensor, change: Tensor) -> None:
+        """Apply `chitorch.kernels.pace.next_pace` to every run, after an iteration."""
+
+
+def negligible(dtype: torch.dtype) -> float:
+    """The diagonal entry of G at or below which a component counts as dead."""
+    return float(torch.finfo(dtype).tiny ** 0.75)
+
+
+def proximal_ridge(dtype: torch.dtype) -> float:
+    """The relative ridge on an exact step. It keeps a singular G solvable, and has no bias."""
+    return float(torch.finfo(dtype).eps ** (2 / 3))

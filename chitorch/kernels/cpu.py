@@ -1,0 +1,209 @@
+"""The block update for the CPU: solve, extrapolation, objective and Gram matrix in one pass.
+
+The rows of each run are cut into tasks of a fixed size, whose sums are added in a fixed order. So
+the result does not depend on the number of threads, or on the other runs.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from torch import Tensor
+
+from chitorch.kernels import tile
+from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
+from chitorch.kernels.greedy import solve_greedy
+from chitorch.kernels.jit import entry, generated, in_parallel, jit, threaded
+from chitorch.kernels.lanes import TILE_BYTES, lanes
+from chitorch.kernels.pace import next_pace
+
+NAME = "numba"
+
+_TASK_ROWS = 512
+_TILES = 5  # of each thread
+_OLD, _SOLVED, _RHS, _NEW, _WORK = range(_TILES)
+
+
+def update(block: Block, pace: Tensor, change: Tensor) -> None:
+    """See `Backend.update`."""
+    point, rhs, dtype = block.point.numpy(), block.rhs.numpy(), block.point.dtype
+    start, start_at, sweeps = point, block.rows.start, block.sweeps
+    if block.method == Method.GREEDY:
+        start, start_at, sweeps = solve_greedy(block), 0, 0
+    ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
+    _update(
+        rhs.size * (rhs.shape[1] + 8) * (sweeps + 2),
+        point,
+        start,
+        rhs,
+        block.spare.numpy(),
+        block.penalty.numpy(),
+        block.grams.numpy(),
+        None if block.row_grams is None else block.row_grams.numpy(),
+        pace.numpy(),
+        change.numpy(),
+        block.mode,
+        block.rows.start,
+        start_at,
+        sweeps,
+        block.nonnegative,
+        ridge,
+        negligible(dtype),
+    )
+
+
+def adapt(pace: Tensor, change: Tensor) -> None:
+    """See `Backend.adapt`."""
+    _adapt(pace.numpy(), change.numpy())
+
+
+_next_pace = jit(next_pace)
+
+
+@entry
+def _adapt(pace: Any, change: Any) -> None:
+    for run in range(len(pace)):
+        p = pace[run]
+        p[0], p[1], p[2], p[3], p[4], p[5] = _next_pace(
+            change[run], p[0], p[1], p[2], p[3], p[4], p[5]
+        )
+
+
+@threaded
+def _update(
+    threads: int,
+    point: Any,
+    start: Any,
+    rhs: Any,
+    spare: Any,
+    penalty: Any,
+    grams: Any,
+    row_grams: Any,
+    pace: Any,
+    change: Any,
+    mode: int,
+    point_at: int,
+    start_at: int,
+    sweeps: int,
+    nonnegative: bool,
+    ridge: float,
+    dead: float,
+) -> None:
+    runs, rank, n = rhs.shape
+    width = TILE_BYTES // rhs.itemsize
+    sums = np.zeros((runs, -(-n // _TASK_ROWS), rank + 1, rank))  # a Gram matrix, then the change
+    shared = np.empty((threads, 2 * rank + 18, rank), rhs.dtype)  # padded against false sharing
+    own = np.empty((threads, 0 if row_grams is None else 2 * rank + 2, rank, width), rhs.dtype)
+    tiles = np.empty((threads, _TILES, rank + 2, width), rhs.dtype)
+    _solve_tasks(
+        threads,
+        (
+            (point, start, rhs, spare, penalty, grams, row_grams, pace),
+            (sums, shared, own, tiles),
+            (mode, point_at, start_at, sweeps, nonnegative, ridge, dead),
+        ),
+    )
+    for run in range(runs):
+        for task in range(1, sums.shape[1]):
+            for s in range(rank + 1):
+                for t in range(rank):
+                    sums[run, 0, s, t] += sums[run, task, s, t]
+        change[run] += sums[run, 0, rank, 0]
+        for s in range(rank):
+            for t in range(s + 1):
+                grams[run, mode, s, t] = grams[run, mode, t, s] = sums[run, 0, s, t]
+
+
+@in_parallel
+def _solve_tasks(thread: int, threads: int, args: Any) -> None:
+    point, start, rhs, spare, penalty, grams, row_grams, pace = args[0]
+    sums, shared, own, tiles = (
+        args[1][0],
+        args[1][1][thread],
+        args[1][2][thread],
+        args[1][3][thread],
+    )
+    mode, point_at, start_at, sweeps, nonnegative, ridge, dead = args[2]
+    (runs, rank, n), tasks, width = rhs.shape, sums.shape[1], tiles.shape[2]
+    old, solved, b = lanes(tiles[_OLD]), lanes(tiles[_SOLVED]), lanes(tiles[_RHS])
+    new, work = lanes(tiles[_NEW]), lanes(tiles[_WORK])
+    g = _quadratic(row_grams, shared, own, rank)
+
+    for index in range(runs * tasks * thread // threads, runs * tasks * (thread + 1) // threads):
+        run, task = divmod(index, tasks)
+        l1, l2, beta = penalty[run, 0], penalty[run, 1], pace[run, 0]
+        vanished = shared[2 * rank + 2]
+        tile.others_gram(grams[run], mode, shared)
+        for s in range(rank):
+            vanished[s] = shared[s, s] <= dead
+        for row in range(task * _TASK_ROWS, min(n, (task + 1) * _TASK_ROWS), width):
+            count = min(width, n - row)
+            if _read_gram(row_grams, run, row, count, own) or row == task * _TASK_ROWS:
+                tile.split_diagonal(g, l2, dead)
+                if ridge > 0:
+                    tile.factorize(g, rank, ridge)
+            _read(point[run], point_at + row, count, tiles[_OLD])
+            _read(start[run], start_at + row, count, tiles[_SOLVED])
+            _read(rhs[run], row, count, tiles[_RHS])
+            if ridge > 0:
+                tile.solve_exact(g, b, solved, work, rank)
+            else:
+                tile.solve_cyclic(g, b, solved, l1, nonnegative, sweeps)
+            sums[run, task, rank, 0] += tile.extrapolate(
+                g, b, old, solved, new, work, l1, beta, nonnegative, ridge == 0
+            )
+            for s in range(rank):
+                if vanished[s]:
+                    _read(
+                        spare[run % len(spare), s : s + 1], point_at + row, count, tiles[_NEW, s:]
+                    )
+            tile.add_gram(new, sums[run, task, :rank])
+            _write(tiles[_NEW], point[run], point_at + row, count)
+
+
+@generated
+def _quadratic(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+    """A `Quadratic` of numbers in `shared` or, with `row_grams`, of vectors in `own`."""
+
+    def numbers(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+        return tile.Quadratic(shared, shared[rank], shared[rank + 1], shared[rank + 2 :])
+
+    def vectors(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+        parts = lanes(own), lanes(own[rank]), lanes(own[rank + 1]), lanes(own[rank + 2 :])
+        return tile.Quadratic(*parts)
+
+    return numbers if row_grams == types.none else vectors
+
+
+@jit
+def _read_gram(row_grams: Any, run: int, first: int, count: int, own: Any) -> bool:
+    """Copy the rows' own G, and tell whether they have any."""
+    if row_grams is None:
+        return False
+    for s in range(own.shape[1]):
+        _read(row_grams[run, s], first, count, own[s])
+    return True
+
+
+@jit
+def _read(source: Any, first: int, count: int, buffer: Any) -> None:
+    """Copy `count` columns into a tile. The lanes beyond them are zero, and stay so."""
+    vectors, columns = lanes(buffer), lanes(source[:, first:])
+    for s in range(len(source)):
+        if count == buffer.shape[1]:
+            vectors[s] = columns[s]
+        else:
+            vectors[s] = 0
+            for j in range(count):
+                buffer[s, j] = source[s, first + j]
+
+
+@jit
+def _write(buffer: Any, target: Any, first: int, count: int) -> None:
+    vectors, columns = lanes(buffer), lanes(target[:, first:])
+    for s in range(len(target)):
+        if count == buffer.shape[1]:
+            columns[s] = vectors[s]
+        else:
+            for j in range(count):
+                target[s, first + j] = buffer[s, j]

@@ -1,0 +1,78 @@
+"""Greedy coordinate descent for the CPU. Each row takes its own path, so this is scalar code."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.kernels.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
+from chitorch.kernels.jit import in_parallel, jit, threaded
+from chitorch.kernels.reference import block_gram
+from chitorch.kernels.tile import shrink
+
+
+def solve_greedy(block: Block) -> NDArray[Any]:
+    """The block's solution, `[runs, rank, n]`."""
+    new = block.factor.numpy().copy()
+    gram = block_gram(block).permute(0, 3, 1, 2).contiguous().numpy()
+    arrays = (gram, block.rhs.numpy(), block.penalty.numpy(), new)
+    _solve(50 * new.size * new.shape[1], arrays, block.nonnegative, negligible(block.point.dtype))
+    return new
+
+
+@threaded
+def _solve(threads: int, arrays: Any, nonnegative: bool, dead: float) -> None:
+    _, rank, n = arrays[1].shape
+    _solve_runs(threads, (arrays, np.empty((threads, n, rank)), nonnegative, dead))
+
+
+@in_parallel
+def _solve_runs(thread: int, threads: int, args: Any) -> None:
+    (grams, rhs, penalty, new), residuals, nonnegative, dead = args
+    for run in range(thread, len(new), threads):
+        l1 = penalty[run, 0]
+        _solve_run(grams[run], rhs[run], l1, new[run], residuals[thread], nonnegative, dead)
+
+
+@jit
+def _solve_run(
+    grams: Any, rhs: Any, l1: Any, new: Any, residuals: Any, nonnegative: bool, dead: float
+) -> None:
+    rank, n = new.shape
+    largest = 0.0
+    for row in range(n):
+        gram = grams[row % len(grams)]
+        for s in range(rank):
+            if gram[s, s] <= dead:
+                new[s, row] = 0
+        for s in range(rank):
+            residuals[row, s] = rhs[s, row]
+            for t in range(rank):
+                residuals[row, s] -= gram[s, t] * new[t, row]
+        largest = max(largest, _best(gram, residuals[row], new[:, row], l1, nonnegative, dead)[0])
+    for row in range(n):
+        gram, residual = grams[row % len(grams)], residuals[row]
+        for _ in range(GREEDY_STEPS * rank):
+            gain, s, goal = _best(gram, residual, new[:, row], l1, nonnegative, dead)
+            if gain <= GREEDY_FRACTION * largest:
+                break
+            step = goal - new[s, row]
+            new[s, row] = goal
+            for t in range(rank):
+                residual[t] -= gram[s, t] * step
+
+
+@jit
+def _best(
+    gram: Any, residual: Any, row: Any, l1: Any, nonnegative: bool, dead: float
+) -> tuple[float, int, float]:
+    """The largest gain of an exact step in one coordinate, that coordinate, and its new value."""
+    best = (0.0, 0, 0.0)
+    for s in range(len(row)):
+        if gram[s, s] > dead:
+            goal = shrink(residual[s] + gram[s, s] * row[s], l1[s] / 2, nonnegative) / gram[s, s]
+            step = goal - row[s]
+            gain = step * (2 * residual[s] - gram[s, s] * step) - l1[s] * (abs(goal) - abs(row[s]))
+            if gain > best[0]:
+                best = (gain, s, goal)
+    return best

@@ -1,0 +1,193 @@
+"""Explicit SIMD vectors for Numba.
+
+LLVM's auto-vectoriser keeps a running sum over components in memory. With a vector type the sum
+stays in registers, and a kernel reads like its scalar form: after `a = lanes(array)`, `a[s]` is the
+first `TILE_BYTES` bytes of `array[s]`, and takes part in arithmetic with vectors and numbers. LLVM
+splits the vectors into whatever registers the processor has.
+
+A view checks no bounds, and does not keep its array alive: make views of arguments only.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+TILE_BYTES = 256
+"""Eight AVX2 registers: enough independent sums to hide the latency of a multiply-add."""
+
+LINE_BYTES = 64
+"""One cache line, for kernels whose cost is fetching scattered rows."""
+
+_FLAGS = ("contract",)  # fused multiply-add, but NaN stays NaN
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+class View(types.Type):
+    def __init__(self, vector: Vector) -> None:
+        self.vector = vector
+        super().__init__(f"View({vector})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+@register_model(View)
+class _ViewModel(models.StructModel):
+    def __init__(self, manager: Any, kind: View) -> None:
+        members = [("data", types.voidptr), ("strides", types.UniTuple(types.intp, 2))]
+        super().__init__(manager, kind, members)
+
+
+def _viewer(size: int) -> Any:
+    @intrinsic
+    def view(_: Any, array: Any) -> Any:
+        kind = View(Vector(array.dtype, 8 * size // array.dtype.bitwidth))
+
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            source = context.make_array(array)(context, builder, args[0])
+            result = cgutils.create_struct_proxy(kind)(context, builder)
+            result.data = builder.bitcast(source.data, cgutils.voidptr_t)
+            strides = cgutils.unpack_tuple(builder, source.strides)[:2]
+            result.strides = cgutils.pack_array(builder, strides)
+            return result._getvalue()
+
+        return kind(array), emit
+
+    return view
+
+
+lanes = _viewer(TILE_BYTES)
+lines = _viewer(LINE_BYTES)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, index = signature.args[:2]
+    view = cgutils.create_struct_proxy(kind)(context, builder, args[0])
+    several = isinstance(index, types.BaseTuple)
+    values = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
+    address = view.data
+    for axis, value in enumerate(values):
+        value = context.cast(builder, value, index[axis] if several else index, types.intp)
+        offset = builder.mul(value, builder.extract_value(view.strides, axis))
+        address = builder.gep(address, [offset])
+    return builder.bitcast(address, context.get_value_type(kind.vector).as_pointer())
+
+
+@intrinsic
+def _load(_: Any, view: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args), align=4)
+
+    return view.vector(view, index), emit
+
+
+@intrinsic
+def _store(_: Any, view: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        stored = _convert(context, builder, args[2], value, view.vector)
+        builder.store(stored, _pointer(context, builder, signature, args), align=4)
+
+    return types.void(view, index, value), emit
+
+
+@overload(operator.getitem)
+def _getitem(view: Any, index: Any) -> Any:
+    def load(view: Any, index: Any) -> Any:
+        return _load(view, index)
+
+    return load if isinstance(view, View) else None
+
+
+@overload(operator.setitem)
+def _setitem(view: Any, index: Any, value: Any) -> Any:
+    def store(view: Any, index: Any, value: Any) -> Any:
+        _store(view, index, value)
+
+    return store if isinstance(view, View) else None
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, kind: Any) -> Any:
+    """`value` as a `kind`: a number is cast, and for a vector repeated."""
+    if isinstance(source, Vector):
+        return value
+    if not isinstance(kind, Vector):
+        return context.cast(builder, value, source, kind)
+    empty = context.get_value_type(kind)(ir.Undefined)
+    element = context.cast(builder, value, source, kind.dtype)
+    first = builder.insert_element(empty, element, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, empty, _indices([0] * kind.count))
+
+
+def _indices(values: Any) -> Any:
+    return ir.VectorType(cgutils.int32_t, len(values))(list(values))
+
+
+def _elementwise(kinds: tuple[Any, ...], operation: Callable[..., Any]) -> Any:
+    """An intrinsic over vectors and numbers. On numbers alone it works in float64."""
+    kind = next((kind for kind in kinds if isinstance(kind, Vector)), types.float64)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pairs = zip(args, kinds, strict=True)
+        return operation(builder, *(_convert(context, builder, *pair, kind) for pair in pairs))
+
+    return kind(*kinds), emit
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_: Any, x: Any, y: Any) -> Any:
+        return _elementwise((x, y), lambda b, x, y: getattr(b, instruction)(x, y, flags=_FLAGS))
+
+    def select(x: Any, y: Any) -> Any:
+        def implementation(x: Any, y: Any) -> Any:
+            return apply(x, y)
+
+        return implementation if isinstance(x, Vector) or isinstance(y, Vector) else None
+
+    for function in operators:
+        overload(function)(select)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)
+
+
+@intrinsic
+def if_above(_: Any, x: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    """`then if x > bound else otherwise`, lane by lane."""
+    return _elementwise(
+        (x, bound, then, otherwise),
+        lambda b, x, bound, yes, no: b.select(b.fcmp_ordered(">", x, bound), yes, no),
+    )
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        value, count = args[0], vector.count
+        while count > 1:
+            count //= 2
+            low = builder.shuffle_vector(value, value, _indices(range(count)))
+            high = builder.shuffle_vector(value, value, _indices(range(count, 2 * count)))
+            value = builder.fadd(low, high, flags=_FLAGS)
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    return vector.dtype(vector), emit

@@ -1,0 +1,127 @@
+"""The kernels in plain torch: what the fast ones are tested against, and the path without them."""
+
+import torch
+from torch import Tensor
+
+from chitorch.kernels.block import (
+    GREEDY_FRACTION,
+    GREEDY_STEPS,
+    Block,
+    Method,
+    negligible,
+    proximal_ridge,
+)
+from chitorch.kernels.pace import next_pace
+
+NAME = "torch"
+
+
+def update(block: Block, pace: Tensor, change: Tensor) -> None:
+    """See `Backend.update`."""
+    gram, old = block_gram(block), block.factor
+    solved = solve(block)
+    further = solved + pace[:, 0, None, None].to(old.dtype) * (solved - old)
+    if block.nonnegative:
+        further = further.clamp(min=0)
+    elif block.method != Method.EXACT:
+        further = torch.where(solved == 0, solved, further)  # keep the zeros that l1 has made
+
+    def change_to(new: Tensor) -> Tensor:
+        smooth = (new - old) * (_times(gram, new + old) - 2 * block.rhs)
+        return (smooth + block.penalty[:, 0, :, None] * (new.abs() - old.abs())).sum(1, True)
+
+    bold, plain = change_to(further), change_to(solved)
+    restart = bold > 0
+    change += torch.where(restart, plain, bold).sum((1, 2), dtype=torch.float64)
+    dead = others_gram(block.grams, block.mode).diagonal(0, 1, 2) <= negligible(old.dtype)
+    new = torch.where(restart, solved, further)
+    old.copy_(torch.where(dead[:, :, None], block.spare[:, :, block.rows], new))
+    block.grams[:, block.mode] = old @ old.mT
+
+
+def adapt(pace: Tensor, change: Tensor) -> None:
+    """See `Backend.adapt`."""
+    pace.copy_(torch.stack(next_pace(change, *pace.unbind(1)), 1))
+
+
+def solve(block: Block) -> Tensor:
+    """The block's solution by its method, `[runs, rank, n]`, without extrapolation."""
+    gram = block_gram(block)
+    diagonal = gram.diagonal(0, 1, 2).mT
+    inverse = torch.where(diagonal > negligible(gram.dtype), 1 / diagonal, 0)
+    start = block.factor * (inverse > 0)
+    if block.method == Method.EXACT:
+        return start + _exact_step(gram, diagonal, block.rhs - _times(gram, start)) * (inverse > 0)
+    descend = _cyclic if block.method == Method.CYCLIC else _greedy
+    return descend(block, gram, diagonal, inverse, start)
+
+
+def others_gram(grams: Tensor, *modes: int) -> Tensor:
+    """The elementwise product of `[runs, modes, rank, rank]` over all but the given modes."""
+    others = [grams[:, mode] for mode in range(grams.shape[1]) if mode not in modes]
+    product = others[0] if others else torch.ones_like(grams[:, 0])
+    for gram in others[1:]:
+        product = product * gram
+    return product
+
+
+def block_gram(block: Block) -> Tensor:
+    """G with l2 on its diagonal, `[runs, rank, rank, 1 or n]`."""
+    gram = block.row_grams
+    if gram is None:
+        gram = others_gram(block.grams, block.mode)[..., None]
+    return gram + torch.diag_embed(block.penalty[:, 1])[..., None]
+
+
+def _times(gram: Tensor, factor: Tensor) -> Tensor:
+    if gram.shape[-1] == 1:
+        return gram[..., 0] @ factor
+    return (gram * factor[:, None]).sum(2)
+
+
+def _shrink(value: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:
+    above = (value - l1 / 2).clamp(min=0)
+    return above if nonnegative else above + (value + l1 / 2).clamp(max=0)
+
+
+def _cyclic(block: Block, gram: Tensor, diagonal: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
+    l1 = block.penalty[:, 0, :, None]
+    for _ in range(block.sweeps):
+        for s in range(new.shape[1]):
+            new[:, s] = 0
+            value = block.rhs[:, s] - _times(gram[:, s : s + 1], new)[:, 0]
+            new[:, s] = _shrink(value, l1[:, s], block.nonnegative) * inverse[:, s]
+    return new
+
+
+def _greedy(block: Block, gram: Tensor, diagonal: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
+    l1 = block.penalty[:, 0, :, None]
+    residual = block.rhs - _times(gram, new)
+    threshold = None
+    for _ in range(GREEDY_STEPS * new.shape[1]):
+        goal = _shrink(residual + diagonal * new, l1, block.nonnegative) * inverse
+        step = goal - new
+        gain = step * (2 * residual - diagonal * step) - l1 * (goal.abs() - new.abs())
+        best, component = gain.max(1, keepdim=True)
+        if threshold is None:
+            threshold = GREEDY_FRACTION * best.amax(2, keepdim=True).clamp(min=0)
+        chosen = torch.zeros_like(new, dtype=torch.bool).scatter(1, component, best > threshold)
+        new = torch.where(chosen, goal, new)
+        residual = residual - _times(gram, step * chosen)
+    return new
+
+
+def _exact_step(gram: Tensor, diagonal: Tensor, residual: Tensor) -> Tensor:
+    ridge = torch.where(diagonal > negligible(gram.dtype), proximal_ridge(gram.dtype) * diagonal, 1)
+    matrix = gram.permute(0, 3, 1, 2) + torch.diag_embed(ridge.mT)
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    shared = gram.shape[-1] == 1
+    columns = residual[:, None] if shared else residual.mT[..., None]
+    step = torch.where(failed[..., None, None] > 0, 0, cholesky_solve(lower, columns))
+    return step[:, 0] if shared else step[..., 0].mT
+
+
+def cholesky_solve(lower: Tensor, columns: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ columns. Unlike `torch.cholesky_solve` it does not wait for the host."""
+    half = torch.linalg.solve_triangular(lower, columns, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
