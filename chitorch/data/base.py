@@ -1,0 +1,96 @@
+"""What a kind of data must offer."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Step = Callable[[], Tensor]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass over the observed entries tells.
+
+    Attributes:
+        norm2: Σ weight·X².
+        weight: Σ weight, which is the number of entries if there are no weights.
+        occupied: for each mode, the rows that have an observed entry other than zero.
+    """
+
+    norm2: float
+    weight: float
+    smallest: float
+    largest: float
+    occupied: tuple[NDArray[np.bool_], ...]
+
+
+class Data(ABC):
+    """A tensor X. Factors come as `[runs, rank, n]`, on its device and in its dtype."""
+
+    shape: tuple[int, ...]
+    device: torch.device
+    dtype: torch.dtype
+
+    @property
+    def weights(self) -> "Data | None":
+        """The weights, as data of their own. The MTTKRP is then that of weights·X."""
+        return None
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The cost of an MTTKRP, as the number of entries of a dense tensor with the same."""
+
+    @abstractmethod
+    def survey(self) -> Survey: ...
+
+    @abstractmethod
+    def scaled(self, gain: float) -> "Data":
+        """gain·X, without a copy of anything large."""
+
+    @abstractmethod
+    def on(self, device: torch.device, dtype: torch.dtype) -> "Data": ...
+
+    @abstractmethod
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        """One step for each of `modes`, which returns its MTTKRP, contiguous `[runs, rank, n]`.
+
+        Call the steps in order, as often as needed. Each reads `factors` as they are then, so
+        the caller may overwrite a mode's factor after that mode's step. A step may reuse its
+        output on the next call, and never waits for the host.
+        """
+
+    @abstractmethod
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """Σ weight·(X − model)² for each run, in float64, free of cancellation."""
+
+    @abstractmethod
+    def contents(self) -> Iterator[NDArray[Any]]:
+        """Arrays that identify the data, for a checkpoint's fingerprint."""
+
+    def workspace(self) -> int:
+        """How many numbers a plan holds for each component of each run."""
+        return sum(self.shape)
+
+    def asymmetry(self) -> float:
+        """The size of M − Mᵀ, for a square matrix."""
+        raise TypeError(f"M cannot be {type(self).__name__.lower()} data in symnmf")
+
+
+def split_of(shape: Sequence[int]) -> int:
+    """Where to cut the modes, so that the two groups' sizes have the least sum."""
+    cuts = range(len(shape) - 1, 0, -1)
+    return min(cuts, key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))
+
+
+def sweep_order(shape: Sequence[int]) -> list[int]:
+    """The order of updates: the last mode first, as in the paper, and each group together."""
+    cut = split_of(shape)
+    return [*range(len(shape) - 1, cut - 1, -1), *range(cut)]

@@ -1,0 +1,197 @@
+"""A dense tensor, as one matrix: the leading modes against the trailing ones."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.data.base import Data, Step, Survey, split_of
+from chitorch.kernels.contract import contraction
+
+_COPY_LIMIT = 2**24
+"""A tensor with more entries gets no second copy in another dtype, and is cast block by block."""
+
+_SAFE_GAIN = 1e28  # beyond this, float32 could overflow before the gain is applied
+
+Calls = list[Callable[[], object]]
+
+
+class Dense(Data):
+    """gain·array. The array is contiguous, and is never written to."""
+
+    def __init__(self, array: Tensor, gain: float = 1.0, dtype: torch.dtype | None = None) -> None:
+        self.array, self.gain = array, gain
+        self.shape, self.device, self.dtype = tuple(array.shape), array.device, dtype or array.dtype
+        self.split = split_of(self.shape)
+
+    @property
+    def matrix(self) -> Tensor:
+        return self.array.view(math.prod(self.shape[: self.split]), -1)
+
+    @property
+    def cost(self) -> float:
+        return self.array.numel()
+
+    def workspace(self) -> int:
+        return sum(self.shape) + 2 * sum(self.matrix.shape) * (len(self.shape) > 2)
+
+    def scaled(self, gain: float) -> "Dense":
+        gain *= self.gain
+        if self.array.dtype == torch.float32 and not 1 / _SAFE_GAIN < gain < _SAFE_GAIN:
+            root = math.sqrt(gain)
+            return Dense((self.array * root).mul_(root), 1.0, self.dtype)
+        return Dense(self.array, gain, self.dtype)
+
+    def on(self, device: torch.device, dtype: torch.dtype) -> "Dense":
+        moved = Dense(self.array.to(device), self.gain, dtype)
+        worth_copy = self.cost <= _COPY_LIMIT or (device.type != "cpu" and dtype == torch.float32)
+        if dtype == self.array.dtype or not worth_copy:
+            return moved
+        copy = torch.empty_like(moved.matrix, dtype=dtype)
+        for rows, columns, block in moved._blocks():
+            copy[rows, columns] = block
+        return Dense(copy.view(self.shape))
+
+    def survey(self, weights: "Dense | None" = None) -> Survey:
+        matrix = self.matrix
+        norm2 = matrix.new_zeros((), dtype=torch.float64)
+        sides = [matrix.new_zeros(n) for n in matrix.shape]
+        for rows, columns in self._tiling(1):
+            block = matrix[rows, columns]
+            size = block.abs()
+            sides[0][rows] += size.sum(1)
+            sides[1][columns] += size.sum(0)
+            squares = size.double().square_()
+            norm2 += (squares if weights is None else squares * weights.matrix[rows, columns]).sum()
+        occupied = []
+        for side, shape in zip(sides, self._groups(self.shape), strict=True):
+            filled = (side != 0).cpu().numpy().reshape(shape)
+            axes = range(len(shape))
+            occupied += [np.asarray(filled.any(tuple(set(axes) - {axis}))) for axis in axes]
+        weight = self.cost if weights is None else float(weights.matrix.sum(1).double().sum())
+        smallest, largest = torch.aminmax(matrix)
+        return Survey(float(norm2), weight, float(smallest), float(largest), tuple(occupied))
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        """A dimension tree: one wide product for each group of modes, shared within the group."""
+        runs, rank, _ = factors[0].shape
+        groups = self._groups([factor.view(runs * rank, -1) for factor in factors])
+        steps: list[Step] = []
+        last_side = None
+        for mode in modes:
+            side = int(mode >= self.split)
+            calls: Calls = []
+            if side != last_side:
+                last_side = side
+                others = _khatri_rao(groups[1 - side], calls)
+                shared = others.new_empty(runs * rank, self.matrix.shape[side])
+                calls.append(self._product(others, side, shared))
+            place, out = mode - side * self.split, shared
+            if before := groups[side][:place]:
+                out = _contract(out, _khatri_rao(before, calls), calls, leading=True)
+            if after := groups[side][place + 1 :]:
+                out = _contract(out, _khatri_rao(after, calls), calls, leading=False)
+            steps.append(partial(_perform, calls, out.view(runs, rank, -1)))
+        return steps
+
+    def residual(self, factors: Sequence[Tensor], weights: "Dense | None" = None) -> Tensor:
+        runs, rank, _ = factors[0].shape
+        calls: Calls = []
+        groups = self._groups([factor.flatten(0, 1) for factor in factors])
+        left, right = (_khatri_rao(group, calls).unflatten(0, (runs, rank)) for group in groups)
+        total = _perform(calls, left.new_zeros(runs, dtype=torch.float64))
+        for rows, columns, block in self._blocks(runs):
+            squares = (left[:, :, rows].mT @ right[:, :, columns]).sub_(block).square_()
+            if weights is not None:
+                squares *= weights.matrix[rows, columns]
+            total += squares.sum((1, 2))
+        return total
+
+    def asymmetry(self) -> float:
+        matrix = self.array
+        gaps = ((matrix[i, j] - matrix[j, i].T).abs().max() for i, j in self._tiling(1))
+        return float(max(gaps))
+
+    def contents(self) -> Iterator[NDArray[Any]]:
+        for rows, columns in self._tiling(1, torch.device("cpu")):
+            yield self.matrix[rows, columns].cpu().numpy()
+
+    def _groups(self, per_mode: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+        return per_mode[: self.split], per_mode[self.split :]
+
+    def _product(self, others: Tensor, side: int, out: Tensor) -> Callable[[], object]:
+        """The call that contracts the matrix with `others` and keeps `side`, for all runs."""
+        if self.dtype == self.array.dtype:
+            matrix = self.matrix if side else self.matrix.T
+            return partial(out.addmm_, others, matrix, beta=0, alpha=self.gain)
+
+        def by_blocks() -> None:
+            out.zero_()
+            for rows, columns, block in self._blocks():
+                if side:
+                    out[:, columns].addmm_(others[:, rows], block)
+                else:
+                    out[:, rows].addmm_(others[:, columns], block.T)
+
+        return by_blocks
+
+    def _tiling(self, copies: int, device: torch.device | None = None) -> list[tuple[slice, slice]]:
+        """Blocks of the matrix of which `copies` fit in the cache, or keep a card busy."""
+        height, width = self.matrix.shape
+        size = max(2**12, (2**19 if (device or self.device).type == "cpu" else 2**26) // copies)
+        across = min(width, max(size // height, math.isqrt(size)))
+        down = size // across
+        return [
+            (slice(top, top + down), slice(left, left + across))
+            for top in range(0, height, down)
+            for left in range(0, width, across)
+        ]
+
+    def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, slice, Tensor]]:
+        matrix, wider = self.matrix, torch.promote_types(self.dtype, self.array.dtype)
+        for rows, columns in self._tiling(copies):
+            yield rows, columns, (matrix[rows, columns].to(wider) * self.gain).to(self.dtype)
+
+
+def _perform(calls: Calls, out: Tensor) -> Tensor:
+    for call in calls:
+        call()
+    return out
+
+
+def _khatri_rao(factors: Sequence[Tensor], calls: Calls) -> Tensor:
+    """Plan the row-wise Kronecker product of `[width, n]` factors, and return where it will be."""
+    product, *rest = factors
+    for factor in rest:
+        out = product.new_empty(*product.shape, factor.shape[1])
+        calls.append(partial(torch.mul, product[:, :, None], factor[:, None], out=out))
+        product = out.flatten(1)
+    return product
+
+
+def _contract(source: Tensor, factor: Tensor, calls: Calls, *, leading: bool) -> Tensor:
+    """Plan the sum over the leading or trailing modes of each row of `source`."""
+    out = source.new_empty(len(source), source.shape[1] // factor.shape[1])
+    calls.append(contraction(source, factor, out, leading))
+    return out
+
+
+def as_tensor(array: NDArray[Any]) -> Tensor:
+    """A contiguous float tensor, float32 only for float32, on the same memory where possible."""
+    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    array = np.require(array, np.float32 if single else np.float64, ["C", "A", "E"])
+    array = array.reshape(-1).reshape(array.shape)  # a mode of length 1 may have any stride
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_Borrowed(array)))
+
+
+class _Borrowed:
+    """A read-only array without the flag, about which torch would warn. Nothing writes to it."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        self.owner = array
+        self.__array_interface__ = array.__array_interface__ | {"data": (array.ctypes.data, False)}

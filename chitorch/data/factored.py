@@ -1,0 +1,70 @@
+"""A tensor that is itself a CP model, and is never built."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.data.base import Data, Step, Survey
+from chitorch.kernels.compensated import Pair, inner
+
+
+class Factored(Data):
+    """The sum of the outer products of the rows of `[terms, n]` factors."""
+
+    def __init__(self, factors: Sequence[Tensor]) -> None:
+        self.factors = list(factors)
+        self.shape = tuple(factor.shape[1] for factor in factors)
+        self.device, self.dtype = factors[0].device, factors[0].dtype
+
+    @property
+    def cost(self) -> float:
+        return len(self.factors[0]) * sum(self.shape)
+
+    def survey(self) -> Survey:
+        """The extremes are bounds, from the extremes of each term."""
+        own = [factor[None] for factor in self.factors]
+        low = high = own[0].new_ones(len(self.factors[0]), dtype=torch.float64)
+        for factor in self.factors:
+            ends = torch.stack([a * b for a in (low, high) for b in factor.aminmax(dim=1)])
+            low, high = ends.aminmax(dim=0)
+        occupied = tuple((factor != 0).any(0).cpu().numpy() for factor in self.factors)
+        norm2 = float(sum(inner(own, own)).clamp(min=0))  # type: ignore[union-attr]
+        return Survey(norm2, math.prod(self.shape), float(low.sum()), float(high.sum()), occupied)
+
+    def scaled(self, gain: float) -> "Factored":
+        """Also evens out the modes, so that no product leaves the range of float32."""
+        norms = torch.stack([factor.double().norm(dim=1, keepdim=True) for factor in self.factors])
+        share = (gain * norms.prod(0)) ** (1 / len(norms))
+        scales = torch.where(norms > 0, share / norms, 0)
+        return Factored([f * scale for f, scale in zip(self.factors, scales, strict=True)])
+
+    def on(self, device: torch.device, dtype: torch.dtype) -> "Factored":
+        return Factored([factor.to(device, dtype) for factor in self.factors])
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        def step(mode: int) -> Tensor:
+            overlaps = [
+                factor @ own.T
+                for other, (factor, own) in enumerate(zip(factors, self.factors, strict=True))
+                if other != mode
+            ]
+            return (torch.stack(overlaps).prod(0) @ self.factors[mode]).contiguous()
+
+        return [partial(step, mode) for mode in modes]
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        own = [factor[None] for factor in self.factors]
+        high, low = inner(factors, own)
+        squares = inner(own, own).plus(inner(factors, factors))
+        return squares.minus(Pair(2 * high, 2 * low)).clamp(min=0)
+
+    def asymmetry(self) -> float:
+        return math.sqrt(self.residual([factor[None] for factor in reversed(self.factors)]))
+
+    def contents(self) -> Iterator[NDArray[Any]]:
+        return (factor.cpu().numpy() for factor in self.factors)

@@ -1,0 +1,104 @@
+"""A sparse tensor, as coordinates and values."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.data.base import Data, Step, Survey
+from chitorch.kernels.compensated import Pair, inner, product
+from chitorch.kernels.scatter import sparse_mttkrp
+
+_CHUNK = 2**20
+_COST_OF_ENTRY = 4  # per mode: a scattered multiply-add against one in a matrix product
+
+
+class Sparse(Data):
+    """`[modes, nnz]` indices without duplicates, and their values.
+
+    Without `observed`, every other entry is zero. With it, every other entry is missing, and
+    `observed` holds the weights of the listed ones.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], indices: Tensor, values: Tensor, observed: Tensor | None = None
+    ) -> None:
+        self.indices, self.values, self.observed = indices, values, observed
+        self.shape, self.device, self.dtype = tuple(shape), values.device, values.dtype
+
+    @property
+    def weights(self) -> "Sparse | None":
+        return None if self.observed is None else Sparse(self.shape, self.indices, self.observed)
+
+    @property
+    def cost(self) -> float:
+        return _COST_OF_ENTRY * (self.indices.numel() + sum(self.shape))
+
+    def survey(self) -> Survey:
+        values = self.values.double()
+        filled = self.indices[:, values != 0].cpu().numpy()
+        occupied = [
+            np.bincount(at, minlength=n) > 0 for at, n in zip(filled, self.shape, strict=True)
+        ]
+        smallest, largest = torch.aminmax(torch.cat([values, values.new_zeros(1)]))
+        weight = math.prod(self.shape) if self.observed is None else self.observed.double().sum()
+        norm2 = float((values * self._weighted(values)).sum())
+        return Survey(norm2, float(weight), float(smallest), float(largest), tuple(occupied))
+
+    def scaled(self, gain: float) -> "Sparse":
+        return Sparse(self.shape, self.indices, self.values.double() * gain, self.observed)
+
+    def on(self, device: torch.device, dtype: torch.dtype) -> "Sparse":
+        observed = None if self.observed is None else self.observed.to(device, dtype)
+        return Sparse(self.shape, self.indices.to(device), self.values.to(device, dtype), observed)
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        runs, rank, _ = factors[0].shape
+        flat = [factor.view(runs * rank, -1) for factor in factors]
+        values = self._weighted(self.values)
+
+        def step(mode: int, out: Tensor) -> Tensor:
+            sparse_mttkrp(self.indices, values, flat, mode, out.flatten(0, 1))
+            return out
+
+        return [partial(step, mode, values.new_empty(factors[mode].shape)) for mode in modes]
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """The sum over the listed entries, plus the model's norm over all others."""
+        runs, rank, _ = factors[0].shape
+        total = self.values.new_zeros(runs, dtype=torch.float64)
+        listed = Pair.of(total)
+        step = max(1, _CHUNK // (runs * rank))
+        for first in range(0, len(self.values), step):
+            part = slice(first, first + step)
+            pairs = zip(factors, self.indices[:, part], strict=True)
+            rows = [factor.index_select(2, at).double() for factor, at in pairs]
+            if self.observed is None:
+                model = product(map(Pair.of, rows)).sum(1)
+                listed = listed.plus(model.times(model).sum(1))
+                total = total + model.minus(Pair.of(self.values[part])).square().sum(1)
+            else:
+                error = torch.stack(rows).prod(0).sum(1) - self.values[part]
+                total = total + (self.observed[part] * error.square()).sum(1)
+        if self.observed is None:
+            total = total + inner(factors, factors).minus(listed).clamp(min=0)
+        return total
+
+    def asymmetry(self) -> float:
+        indices, values = self.indices.cpu().numpy(), self.values.cpu().numpy()
+        matrix = scipy.sparse.csr_array((values, tuple(indices)), self.shape)
+        return float(abs(matrix - matrix.T).max())
+
+    def contents(self) -> Iterator[NDArray[Any]]:
+        for part in (self.indices, self.values, self.observed):
+            if part is not None:
+                yield part.cpu().numpy()
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        return values if self.observed is None else values * self.observed
