@@ -1,0 +1,134 @@
+"""The normal equations of a CP model: for one factor at a time, and for all at once."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from chitorch.data import Data, Step
+from chitorch.kernels.reference import cholesky_solve, others_gram
+from chitorch.problems.base import Linearization, Operator
+from chitorch.problems.penalty import Penalty
+
+
+def plan_row_grams(weights: Data, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+    """Like `Data.plan`, for the rows' own Gram matrices, `[runs, rank, rank, n]`.
+
+    All of them together are one MTTKRP of the weights with the products of pairs of columns.
+    """
+    rank, device = factors[0].shape[1], factors[0].device
+    first, second = torch.tril_indices(rank, rank, device=device)
+    index = torch.arange(rank, device=device)
+    high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+    place = (high * (high + 1) // 2 + low).flatten()
+
+    def pairs_of(mode: int, out: Tensor | None = None) -> Tensor:
+        factor = factors[mode]
+        return torch.mul(factor.index_select(1, first), factor.index_select(1, second), out=out)
+
+    pairs = [pairs_of(mode) for mode in range(len(factors))]
+
+    def step(updated: int, mttkrp: Step) -> Tensor:
+        pairs_of(updated, pairs[updated])
+        return mttkrp().index_select(1, place).unflatten(1, (rank, rank))
+
+    return [
+        partial(step, modes[i - 1], mttkrp) for i, mttkrp in enumerate(weights.plan(pairs, modes))
+    ]
+
+
+def linearize(
+    data: Data, factors: Sequence[Tensor], penalty: Penalty | None, direct: bool
+) -> Linearization:
+    """The Gauss–Newton model, without J. The l1 penalty is taken to be on nonnegative factors."""
+    modes = range(len(factors))
+    l1 = [penalty.l1.get(mode, 0.0) if penalty else 0.0 for mode in modes]
+    l2 = [penalty.l2.get(mode, 0.0) if penalty else 0.0 for mode in modes]
+    runs, rank, _ = factors[0].shape
+    sizes = [factor.shape[2] for factor in factors]
+    grams = torch.stack([factor @ factor.mT for factor in factors], 1)
+    identity = torch.eye(rank, dtype=grams.dtype, device=grams.device)
+    blocks = [others_gram(grams, mode) for mode in modes]
+
+    if data.weights is None:
+        fitted = [block @ factor for block, factor in zip(blocks, factors, strict=True)]
+        couple = partial(_couple, factors, grams, blocks)
+    else:
+        fitted = _weighted_mttkrps(data.weights, factors, factors)
+        couple = partial(_couple_weighted, data.weights, factors)
+    slopes = [
+        fitted[mode] - step() + l2[mode] * factors[mode] + l1[mode] / 2
+        for mode, step in enumerate(data.plan(factors, modes))
+    ]
+    gradient = torch.cat(slopes, 2).flatten(1)
+    ridged = [block + ridge * identity for block, ridge in zip(blocks, l2, strict=True)]
+    metric = torch.stack(ridged, 1).diagonal(0, 2, 3).mean((1, 2))[:, None]
+    if direct:
+        return Linearization.of_matrix(gradient, metric, _matrix(factors, grams, ridged))
+
+    def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]]) -> Operator:
+        return lambda v: torch.cat(function(v.view(runs, rank, -1).split(sizes, 2)), 2).flatten(1)
+
+    def times(parts: Sequence[Tensor]) -> list[Tensor]:
+        return [out.add(parts[mode], alpha=l2[mode]) for mode, out in enumerate(couple(parts))]
+
+    def preconditioner(shift: Tensor) -> Operator:
+        shifted = torch.stack(ridged) + shift[:, :, None] * identity
+        lower, failed = torch.linalg.cholesky_ex(shifted)
+        inverses = torch.where(
+            failed[..., None, None] > 0, identity, cholesky_solve(lower, identity)
+        )
+        return by_mode(lambda parts: [a @ b for a, b in zip(inverses, parts, strict=True)])
+
+    return Linearization(gradient, metric, by_mode(times), preconditioner=preconditioner)
+
+
+def _matrix(factors: Sequence[Tensor], grams: Tensor, blocks: Sequence[Tensor]) -> Tensor:
+    """JᵀJ in closed form. The unknowns are ordered by component, then mode, then row."""
+    runs, rank, _ = factors[0].shape
+    sizes = [factor.shape[2] for factor in factors]
+    matrix = grams.new_zeros(runs, rank, sum(sizes), rank, sum(sizes))
+    parts = [band.split(sizes, 4) for band in matrix.split(sizes, 2)]
+    for mode, block in enumerate(blocks):
+        parts[mode][mode].diagonal(0, 2, 4).copy_(block[..., None])
+    for m, k in itertools.permutations(range(len(factors)), 2):
+        # At (s, i), (t, j): Γ[s, t] · A_m[t, i] · A_k[s, j].
+        left = others_gram(grams, m, k)[:, :, None] * factors[m].mT[:, None]
+        torch.mul(left[..., None], factors[k][:, :, None, None], out=parts[m][k])
+    return matrix.view(runs, rank * sum(sizes), -1)
+
+
+def _couple(
+    factors: Sequence[Tensor], grams: Tensor, blocks: Sequence[Tensor], parts: Sequence[Tensor]
+) -> list[Tensor]:
+    """JᵀJ·v by mode, at a cost of rank²·Σn."""
+    crossed = [factor @ part.mT for factor, part in zip(factors, parts, strict=True)]
+    products = []
+    for m, factor in enumerate(factors):
+        terms = [others_gram(grams, m, k) * cross for k, cross in enumerate(crossed) if k != m]
+        products.append(torch.baddbmm(blocks[m] @ parts[m], torch.stack(terms).sum(0), factor))
+    return products
+
+
+def _couple_weighted(
+    weights: Data, factors: Sequence[Tensor], parts: Sequence[Tensor]
+) -> list[Tensor]:
+    """Jᵀ·weights·J·v by mode. J·v is a sum of CP models, each with one factor taken from v."""
+    models = ([*factors[:k], part, *factors[k + 1 :]] for k, part in enumerate(parts))
+    terms = [_weighted_mttkrps(weights, factors, model) for model in models]
+    return [torch.stack(same_mode).sum(0) for same_mode in zip(*terms, strict=True)]
+
+
+def _weighted_mttkrps(
+    weights: Data, factors: Sequence[Tensor], model: Sequence[Tensor]
+) -> list[Tensor]:
+    """Every mode's MTTKRP of weights·model with `factors`."""
+    pairs = [
+        (a[:, :, None] * b[:, None]).flatten(1, 2) for a, b in zip(factors, model, strict=True)
+    ]
+    return [
+        (step().unflatten(1, (-1, own.shape[1])) * own[:, None]).sum(2)
+        for step, own in zip(weights.plan(pairs, range(len(pairs))), model, strict=True)
+    ]

@@ -1,0 +1,82 @@
+"""Symmetric NMF: the two-mode CP model with both factors the same."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.problems.base import Linearization, Operator, Problem, Solution
+from chitorch.problems.cp import CP, largest_first
+
+
+class Symmetric(Problem):
+    """f = ‖M − W Wᵀ‖². A point is Wᵀ, and `pair` is the problem of ‖M − W Hᵀ‖²."""
+
+    def __init__(self, pair: CP, schedule: str) -> None:
+        self.pair, self.schedule = pair, schedule
+        self.shape = (pair.rank, pair.data.shape[0])
+        self.device, self.dtype, self.result_dtype = pair.device, pair.dtype, pair.result_dtype
+        self.unit, self.norm2 = pair.unit, pair.norm2
+
+    def on(self, device: torch.device, dtype: torch.dtype) -> "Symmetric":
+        return Symmetric(self.pair.on(device, dtype), self.schedule)
+
+    def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
+        point = self.pair.start(run, generator)[:, self.pair.rows[0]]
+        if run >= len(self.pair.init) and point.any():
+            point = point / np.square(np.einsum("si,ti->st", point, point)).sum() ** 0.25
+        return point
+
+    def value(self, points: Tensor) -> Tensor:
+        return self.pair.value(twice(points))
+
+    def measure(self, points: Tensor) -> Tensor:
+        return self.pair.measure(twice(points))
+
+    def linearize(self, points: Tensor) -> Linearization:
+        """The pair's model, restricted to steps that move both factors alike."""
+        model = self.pair.linearize(twice(points))
+        runs, rank, n = points.shape
+
+        def fold(v: Tensor) -> Tensor:
+            return v.view(runs, rank, 2, n).sum(2).flatten(1)
+
+        def tied(operator: Operator) -> Operator:
+            return lambda v: fold(operator(twice(v.view(runs, rank, n)).flatten(1)))
+
+        gradient, metric = fold(model.gradient), 2 * model.metric
+        if model.matrix is not None:
+            matrix = model.matrix.view(runs, rank, 2, n, rank, 2, n).sum((2, 5))
+            return Linearization.of_matrix(gradient, metric, matrix.reshape(runs, rank * n, -1))
+        inverse = model.preconditioner
+        assert inverse is not None
+        return Linearization(
+            gradient, metric, tied(model.times), None, lambda s: tied(inverse(s / 2))
+        )
+
+    @property
+    def lower_bounds(self) -> Tensor:
+        return torch.zeros(self.shape, dtype=self.dtype, device=self.device).flatten()
+
+    def sketch(self, points: Tensor) -> Tensor:
+        return self.pair.sketch_factors([points, points])
+
+    def conclude(self, points: Tensor) -> list[Solution]:
+        points = self.pair.factors(self.pair.without_idle_parts(twice(points)))[0]
+        points = largest_first(points, points.norm(dim=2))
+        return self.pair.solutions([points, points])
+
+    def workspace(self, linearized: bool) -> int:
+        return self.pair.workspace(linearized) + 6 * self.shape[0] * self.shape[1]
+
+    def contents(self) -> Iterator[Any]:
+        yield self.schedule
+        yield from self.pair.contents()
+
+
+def twice(points: Tensor) -> Tensor:
+    """The points of the pair at which W = H."""
+    return torch.cat([points, points], 2)
