@@ -1,0 +1,115 @@
+"""Alternating (nonnegative) least squares for the CP model.
+
+f is followed by its changes, which the kernels give for free and accurately. That lets float32
+resolve a flatness of 1e-8, and float64 an exact fit. The sum drifts by rounding, and is measured
+anew when the drift could matter.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from chitorch.kernels.block import proximal_ridge
+from chitorch.kernels.pace import initial_pace
+from chitorch.kernels.reference import others_gram
+from chitorch.problems import CP, Problem
+from chitorch.problems.penalty import Penalty, rescaled, sizes_of
+from chitorch.solvers.base import Solver, State, choose_runs, measured
+from chitorch.solvers.precision import product_eps
+from chitorch.solvers.sweep import Sweep, empty_changes
+
+_NOISE = 50.0
+"""An iteration at a minimum changes f by up to this many eps²·‖X‖²."""
+
+_LOPSIDED = 2.0**30
+"""A squared column length at which the modes are evened out, well before float32 overflows."""
+
+
+class Alternating(Solver):
+    """What the plain and the symmetric method share: f as a running sum."""
+
+    def __init__(self, problem: Problem, greedy: bool) -> None:
+        self.problem, self.greedy = problem, greedy
+        self.eps = product_eps(problem.device, problem.dtype)
+
+    def account(self, state: State, changes: Tensor, amplification: Tensor | float = 1.0) -> State:
+        """The common entries after these `[iterations, runs]` changes."""
+        norm2 = self.problem.norm2
+        total, travel = changes.sum(0), changes.abs().sqrt().sum(0)
+        drift = state["drift"] + self.eps * (math.sqrt(norm2) * travel + total.abs())
+        floor = torch.full_like(total, _NOISE * self.eps**2 * norm2) * amplification
+        return {"value": state["value"] + total, "drift": drift, "floor": floor}
+
+
+class ANLS(Alternating):
+    """Updates one factor at a time, exactly where it is unconstrained."""
+
+    problem: CP
+
+    def start(self, points: Tensor) -> State:
+        points = self.problem.balance(points)
+        return measured(self.problem, points) | {
+            "grams": self.problem.grams(points),
+            "pace": initial_pace(len(points), points.device),
+            "age": points.new_zeros(len(points), dtype=torch.int64),
+        }
+
+    def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
+        point, grams, pace = (state[name].clone() for name in ("point", "grams", "pace"))
+        sweep = Sweep(self.problem, point, grams, pace, self.greedy)
+        changes = empty_changes(iterations, point)
+        penalty = self.problem.penalty if self.problem.penalised else None
+        for iteration, change in enumerate(changes):
+            if penalty:
+                self._penalised_sweep(sweep, penalty, state["age"] + iteration, change)
+            else:
+                for place in range(len(sweep.blocks)):
+                    sweep.update(sweep.prepare(place), change)
+            sweep.adapt(change)
+
+        new = state | self.account(state, changes, self._amplification(grams))
+        lopsided = grams.diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
+        new["drift"] = new["drift"].masked_fill(lopsided, math.inf)
+        new |= {"point": point, "grams": grams, "pace": pace, "age": state["age"] + iterations}
+        return new, changes.T
+
+    def refresh(self, state: State) -> State:
+        fresh = self.start(state["point"])
+        return state | {name: fresh[name] for name in ("point", "grams", "value", "drift")}
+
+    def _penalised_sweep(self, sweep: Sweep, penalty: Penalty, age: Tensor, change: Tensor) -> None:
+        """A sweep that ends at the best scales, and is undone if a revival has raised f."""
+        point, grams = sweep.blocks[0].point, sweep.blocks[0].grams
+        old_point, old_grams = point.clone(), grams.clone()
+        sweep.ration_revivals(self.problem.spare, age)
+        sizes = penalty.sizes(sweep.factors)
+        paid = penalty.value(sizes)
+        for place in range(len(sweep.blocks)):
+            block = sweep.prepare(place)
+            block.penalty = penalty.coefficients(sizes, block.mode).to(point.dtype)
+            block.penalty *= others_gram(grams, block.mode).diagonal(0, 1, 2)[:, None] > 0
+            sweep.update(block, change)
+            before, sizes[block.mode] = sizes[block.mode], sizes_of(block.factor)
+            change -= (block.penalty * (sizes[block.mode] - before)).sum((1, 2))
+        for mode, scale in penalty.scales(sizes).items():
+            sweep.factors[mode] *= scale[:, :, None]
+            grams[:, mode] *= scale[:, :, None] * scale[:, None]
+            sizes[mode] = rescaled(sizes[mode], scale)
+        change += penalty.value(sizes) - paid
+        worse = change > 8 * torch.finfo(torch.float64).eps * paid
+        point.copy_(choose_runs(worse, old_point, point))
+        grams.copy_(choose_runs(worse, old_grams, grams))
+        change.clamp_(max=0)
+
+    def _amplification(self, grams: Tensor) -> Tensor | float:
+        """By how much exact solves, and components that cancel, magnify the rounding of X."""
+        if not self.problem.can_cancel:
+            return 1.0
+        matrices = torch.stack([others_gram(grams, mode) for mode in self.problem.free], 1)
+        diagonal = matrices.diagonal(0, 2, 3)
+        ridge = proximal_ridge(grams.dtype)
+        shifted = matrices + torch.diag_embed(ridge * diagonal + (diagonal == 0))
+        pivots = torch.linalg.cholesky_ex(shifted).L.diagonal(0, 2, 3).square()
+        condition = (diagonal / pivots).nan_to_num(1 / ridge).clamp(1, 1 / ridge).mean((1, 2))
+        return condition * grams.diagonal(0, 2, 3).prod(1).sum(1).clamp(min=1)

@@ -1,0 +1,74 @@
+"""Which solvers a search uses, and in which precision."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from chitorch.options import Options
+from chitorch.problems import CP, Problem, Symmetric
+from chitorch.solvers.anls import ANLS
+from chitorch.solvers.base import Solver
+from chitorch.solvers.lm import LevenbergMarquardt
+from chitorch.solvers.precision import reduced_precision
+from chitorch.solvers.symmetric import SymmetricANLS
+
+_WORTH_FLOAT32 = 4e5  # entries × rank: below this the calls cost more than the arithmetic
+
+
+class Stage(NamedTuple):
+    """A solver in a precision, by name: a checkpoint and a worker get it as text."""
+
+    solver: str
+    dtype: str
+
+
+def choose(problem: Problem, options: Options, device: torch.device) -> dict[str, Stage]:
+    """The stages of a search, in the order in which a run may go through them.
+
+    `"main"` is always there. `"coarse"` is the same solver in float32, to begin with, and
+    `"exact"` is Levenberg–Marquardt for a run that crawls toward an exact fit.
+    """
+    precision = str(problem.result_dtype).removeprefix("torch.")
+    model = problem.pair if isinstance(problem, Symmetric) else problem
+    if not isinstance(model, CP):
+        if options.solver not in ("auto", "lm"):
+            raise ValueError(f"solver={options.solver!r} is for factorizations: use 'lm' or 'auto'")
+        return {"main": Stage("lm", precision)}
+
+    solver = "anls" if options.solver == "auto" else options.solver
+    if solver == "lm":
+        _check_smooth(model)
+    if precision == "float32":
+        coarse = reduced_precision(device)  # then float32 cannot tell that a run has converged
+    else:
+        large = device.type != "cpu" or model.data.cost * model.rank >= _WORTH_FLOAT32
+        coarse = large and options.dtype is None
+    stages = {"coarse": Stage(solver, "float32")} if coarse else {}
+    stages["main"] = Stage(solver, "float64" if coarse else precision)
+    if options.solver == "auto" and model.direct and model.penalty is None:
+        stages["exact"] = Stage("lm", "float64")
+    return stages
+
+
+def build(stage: Stage, problem: Problem) -> Solver:
+    """The stage's solver, for a problem in the stage's precision."""
+    if stage.solver == "lm":
+        return LevenbergMarquardt(problem)
+    kind = SymmetricANLS if isinstance(problem, Symmetric) else ANLS
+    return kind(problem, greedy=stage.solver == "gcd")
+
+
+def footprint(stage: Stage, problem: Problem) -> int:
+    """The bytes that one run needs while it advances."""
+    numbers = 4 * math.prod(problem.shape) + problem.workspace(linearized=stage.solver == "lm")
+    return numbers * int(getattr(torch, stage.dtype).itemsize)
+
+
+def _check_smooth(problem: CP) -> None:
+    if problem.penalty is None or not problem.penalised:
+        return
+    if any(problem.penalty.l1[mode] and not problem.nonnegative[mode] for mode in problem.free):
+        raise ValueError("solver='lm' cannot take l1 on a mode that is not nonnegative: use 'anls'")
+    if problem.penalty.unit_modes:
+        raise ValueError("solver='lm' needs l1 or l2 on all free modes or on none: use 'anls'")

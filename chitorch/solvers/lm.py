@@ -1,0 +1,119 @@
+"""Levenberg–Marquardt with damping per run, projected where there are bounds."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from chitorch.kernels.reference import cholesky_solve
+from chitorch.problems import Linearization, Problem
+from chitorch.solvers.base import Solver, State, choose_runs, measured
+from chitorch.solvers.precision import product_eps
+
+_FIRST_DAMPING = 1e-2
+_MOST_DAMPING = 1e20
+_CG_STEPS = 25
+_CG_TOLERANCE = 1e-6
+_BOUND_PASSES = 3
+
+
+class LevenbergMarquardt(Solver):
+    """Solves (JᵀJ + μ·metric) p = −Jᵀr. μ follows the ratio of real to predicted decrease
+    (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.eps = product_eps(problem.device, problem.dtype)
+
+    def start(self, points: Tensor) -> State:
+        state = measured(self.problem, points)
+        value = self.problem.value(points)  # as each step will evaluate it
+        return state | {
+            "value": value,
+            "damping": torch.full_like(value, _FIRST_DAMPING),
+            "growth": torch.full_like(value, 2.0),
+        }
+
+    def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
+        changes = []
+        for _ in range(iterations):
+            before, state = state["value"], self._iterate(state)
+            changes.append(state["value"] - before)
+        floor = self.eps * (4 * state["value"] + 50 * self.eps * self.problem.norm2)
+        return state | {"floor": floor}, torch.stack(changes, 1)
+
+    def _iterate(self, state: State) -> State:
+        point, value, damping = state["point"], state["value"], state["damping"]
+        model = self.problem.linearize(point)
+        x = point.flatten(1)
+        shift = damping[:, None].to(x.dtype) * model.metric + torch.finfo(x.dtype).tiny ** 0.5
+        moved = self._step(model, x, shift)
+        step = moved - x
+        predicted = -(step * (2 * model.gradient + model.times(step))).sum(1).double()
+        trial = self.problem.value(moved.view_as(point))
+
+        accepted = (trial < value) & (predicted > 0)  # false for NaN, as from a failed solve
+        ratio = (value - trial) / predicted
+        eased = damping * (1 - (2 * ratio - 1) ** 3).clamp(min=1 / 3)
+        # A step that says nothing, because it failed or was cut by the bounds, promises all of f.
+        unknown = ~(predicted >= 0) & (damping < _MOST_DAMPING)
+        promise = torch.where(unknown, value, predicted.nan_to_num(0).clamp(min=0))
+        stuck = ~model.gradient.isfinite().all(1)
+        return state | {
+            "point": choose_runs(accepted, moved.view_as(point), point),
+            "value": torch.where(accepted, trial, value).masked_fill(stuck, math.nan),
+            "damping": torch.where(accepted, eased, damping * state["growth"]).clamp(
+                4 * self.eps, _MOST_DAMPING
+            ),
+            "growth": torch.where(accepted, 2.0, (2 * state["growth"]).clamp(max=_MOST_DAMPING)),
+            "promise": promise.masked_fill(accepted, 0),
+        }
+
+    def _step(self, model: Linearization, x: Tensor, shift: Tensor) -> Tensor:
+        """The new point. Unknowns that would cross a bound are put on it, and the rest solved again."""
+        bounds, held = self.problem.lower_bounds, self.problem.held
+        if bounds is None:
+            return x + _solve(model, shift, -model.gradient, None if held is None else ~held)
+        pinned = (x <= bounds) & (model.gradient > 0)
+        for _ in range(_BOUND_PASSES):
+            jump = torch.where(pinned, -x, 0)
+            free = ~pinned if held is None else ~(pinned | held)
+            moved = x + jump + _solve(model, shift, -model.gradient - model.times(jump), free)
+            pinned = pinned | (moved < bounds)
+        return torch.maximum(moved, bounds)
+
+
+def _solve(model: Linearization, shift: Tensor, rhs: Tensor, free: Tensor | None) -> Tensor:
+    """(H + shift)⁻¹ rhs among the free unknowns, and zero for the others. NaN where it fails."""
+    keep = torch.ones_like(rhs) if free is None else free.to(rhs.dtype).expand_as(rhs)
+    if model.matrix is None:
+        return _conjugate_gradients(model, shift, rhs * keep, keep)
+    if free is None:
+        matrix = model.matrix.clone()
+    else:
+        matrix = (model.matrix * keep[:, None]).mul_(keep[:, :, None])
+    matrix.diagonal(0, 1, 2).add_(shift + (1 - keep))
+    lower, failed = torch.linalg.cholesky_ex(matrix.mT)  # symmetric, and LAPACK wants columns
+    step = cholesky_solve(lower, (rhs * keep)[:, :, None])[:, :, 0]
+    return step.masked_fill(failed[:, None] > 0, math.nan)
+
+
+def _conjugate_gradients(model: Linearization, shift: Tensor, rhs: Tensor, keep: Tensor) -> Tensor:
+    """A fixed number of steps, so that nothing waits. A run that is done stands still."""
+    assert model.preconditioner is not None
+    precondition = model.preconditioner(shift)
+    solution, residual = torch.zeros_like(rhs), rhs
+    direction = keep * precondition(residual)
+    energy = (residual * direction).sum(1, keepdim=True)
+    enough = _CG_TOLERANCE**2 * energy
+    for _ in range(_CG_STEPS):
+        product = keep * torch.addcmul(model.times(direction), shift, direction)
+        curvature = (direction * product).sum(1, keepdim=True)
+        going = (energy > enough) & (curvature > 0)
+        length = torch.where(going, energy / curvature, 0)
+        solution = torch.addcmul(solution, length, direction)
+        residual = torch.addcmul(residual, length, product, value=-1)
+        improved = keep * precondition(residual)
+        previous, energy = energy, (residual * improved).sum(1, keepdim=True)
+        direction = torch.addcmul(improved, torch.where(going, energy / previous, 0), direction)
+    return solution

@@ -1,0 +1,83 @@
+"""One segment's view of the alternating updates: the blocks, and the products that feed them."""
+
+import torch
+from torch import Tensor
+
+from chitorch.kernels import Block, Method, backend
+from chitorch.problems import CP
+from chitorch.problems.normal import plan_row_grams
+
+_SWEEP_SHARE = 0.4
+"""A mode's inner sweeps may cost this fraction of an iteration's matrix products."""
+
+_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 12
+_CALL_COST = 4000  # of starting the products at all, in entries of X
+
+
+class Sweep:
+    """Works in place on `point`, `grams` and `pace`, with buffers that last for the segment."""
+
+    def __init__(
+        self, problem: CP, point: Tensor, grams: Tensor, pace: Tensor, greedy: bool
+    ) -> None:
+        self.kernels, self.pace = backend(point.device), pace
+        self.factors = problem.factors(point)
+        self._mttkrps = problem.data.plan(self.factors, problem.free)
+        weights = problem.data.weights
+        self._row_grams = weights and plan_row_grams(weights, self.factors, problem.free)
+        unpenalised = point.new_zeros(len(point), 2, problem.rank)
+        self.blocks = [
+            Block(
+                point=point,
+                rows=problem.rows[mode],
+                grams=grams,
+                mode=mode,
+                rhs=self.factors[mode],  # stands in until `prepare`
+                penalty=unpenalised,
+                spare=problem.spare,
+                nonnegative=problem.nonnegative[mode],
+                method=Method.GREEDY if greedy else _method(problem, mode),
+                sweeps=_inner_sweeps(problem, mode),
+            )
+            for mode in problem.free
+        ]
+
+    def prepare(self, place: int) -> Block:
+        """The block at this place in the sweep, with its normal equations."""
+        block = self.blocks[place]
+        block.rhs = self._mttkrps[place]()
+        if self._row_grams:
+            block.row_grams = self._row_grams[place]()
+        return block
+
+    def update(self, block: Block, change: Tensor) -> None:
+        self.kernels.update(block, self.pace, change)
+
+    def adapt(self, change: Tensor) -> None:
+        """Set the extrapolation for the next iteration. The paper's greedy descent has none."""
+        if len(self.blocks) > 1 and self.blocks[0].method != Method.GREEDY:
+            self.kernels.adapt(self.pace, change)
+
+    def ration_revivals(self, spare: Tensor, age: Tensor) -> None:
+        """Where a revival can raise f, try one only at ages that are powers of two."""
+        rationed = spare * ((age & (age - 1)) == 0)[:, None, None]
+        for block in self.blocks:
+            block.spare = rationed
+
+
+def _method(problem: CP, mode: int) -> Method:
+    sparse = problem.penalty is not None and problem.penalty.l1[mode] > 0
+    return Method.CYCLIC if problem.nonnegative[mode] or sparse else Method.EXACT
+
+
+def _inner_sweeps(problem: CP, mode: int) -> int:
+    """Many where they are cheap: with correlated components, each one still gains much."""
+    if len(problem.free) == 1:
+        return _MOST_SWEEPS
+    cost = problem.data.cost * (1 if problem.data.weights is None else problem.rank / 2 + 1)
+    sweeps = _SWEEP_SHARE * 2 * (cost + _CALL_COST) / (problem.data.shape[mode] * problem.rank)
+    return int(min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS))
+
+
+def empty_changes(iterations: int, point: Tensor) -> Tensor:
+    return point.new_zeros(iterations, len(point), dtype=torch.float64)

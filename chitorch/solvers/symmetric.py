@@ -1,0 +1,104 @@
+"""Symmetric NMF by alternating least squares on ‖M − W Hᵀ‖² + α‖W − H‖², with α = β·max M.
+
+The run's point, and its f, are those of H, whose product with M the update of W needs anyway.
+"""
+
+import torch
+from torch import Tensor
+
+from chitorch.kernels.pace import initial_pace
+from chitorch.problems import Symmetric
+from chitorch.problems.symmetric import twice
+from chitorch.solvers.anls import Alternating
+from chitorch.solvers.base import State, choose_runs, measured
+from chitorch.solvers.sweep import Sweep, empty_changes
+
+_GEOMETRIC = 1.01
+_RAISE, _LOWER = 1.25, 0.9
+_OPEN, _CLOSED = 4.0, 1.0
+_LEAST, _MOST = 1e-3, 1e9
+
+
+class SymmetricANLS(Alternating):
+    """f may rise under the penalty, so `excess` says how far `value` is above that of `point`."""
+
+    problem: Symmetric
+
+    def start(self, points: Tensor) -> State:
+        pair, both = self.problem.pair, twice(points)
+        state = measured(self.problem, points)
+        return state | {
+            "pair": both,
+            "grams": pair.grams(both),
+            "product": pair.data.plan(pair.factors(both), [0])[0](),
+            "pace": initial_pace(len(points), points.device),
+            "age": points.new_zeros(len(points), dtype=torch.int64),
+            "beta": torch.ones_like(state["value"]),
+            "excess": torch.zeros_like(state["value"]),
+        }
+
+    def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
+        pair = self.problem.pair
+        both, grams, pace = (state[name].clone() for name in ("pair", "grams", "pace"))
+        best, product, beta, excess = (
+            state[name] for name in ("point", "product", "beta", "excess")
+        )
+        sweep = Sweep(pair, both, grams, pace, self.greedy)
+        w, h = sweep.factors
+        changes, descents = empty_changes(iterations, both), empty_changes(iterations, both)
+        for iteration, (change, descent) in enumerate(zip(changes, descents, strict=True)):
+            sweep.ration_revivals(pair.spare, state["age"] + iteration)
+            alpha = (beta * (pair.survey.largest / pair.scale)).to(both.dtype)[:, None, None]
+            penalty = self._penalty(alpha)
+            old = h.clone(), grams[:, 1].clone(), product
+            for place, other in enumerate((w, h)):
+                block = sweep.prepare(place)
+                product = block.rhs
+                block.rhs, block.penalty = torch.addcmul(product, alpha, other), penalty
+                sweep.update(block, descent)
+            product = product.clone()
+            sweep.adapt(descent)
+
+            change += self._change(old, (h, grams[:, 1], product))
+            excess = (excess + change).clamp(min=0)
+            best = choose_runs(excess == 0, h, best)
+            gap = (w - h).square().sum((1, 2))
+            beta = self._next_beta(beta, gap, (h - old[0]).square().sum((1, 2)))
+
+        new = state | self.account(state, changes) | {"age": state["age"] + iterations}
+        new |= {"pair": both, "grams": grams, "pace": pace, "product": product, "beta": beta}
+        promise = (alpha[:, 0, 0] * gap).double()  # f is not flat while the gap is open
+        return new | {"point": best, "excess": excess, "promise": promise}, changes.T
+
+    def refresh(self, state: State) -> State:
+        latest = self.problem.pair.factors(state["pair"])[1]
+        value, best = self.problem.measure(latest), self.problem.measure(state["point"])
+        point, excess = (
+            choose_runs(value < best, latest, state["point"]),
+            (value - best).clamp(min=0),
+        )
+        return state | {"value": value, "drift": 0 * value, "point": point, "excess": excess}
+
+    def _penalty(self, alpha: Tensor) -> Tensor:
+        pair = self.problem.pair
+        l1, l2 = (pair.penalty.l1[0], pair.penalty.l2[0]) if pair.penalty else (0.0, 0.0)
+        return torch.cat([torch.full_like(alpha, l1), alpha + l2], 1).repeat(1, 1, pair.rank)
+
+    def _change(self, old: tuple[Tensor, ...], new: tuple[Tensor, ...]) -> Tensor:
+        """f(new) − f(old) from the factor, its Gram matrix and its product with M."""
+        pair = self.problem.pair
+        if pair.data.weights is not None:
+            return self.problem.value(new[0]) - self.problem.value(old[0])
+        factor, gram, product = (a + b for a, b in zip(old, new, strict=True))
+        slope = torch.baddbmm(product, gram, factor, beta=-2)
+        if pair.penalty:
+            slope += 2 * (pair.penalty.l1[0] + pair.penalty.l2[0] * factor)
+        return ((new[0] - old[0]) * slope).sum((1, 2), dtype=torch.float64)
+
+    def _next_beta(self, beta: Tensor, gap: Tensor, step: Tensor) -> Tensor:
+        """A gap ‖W − H‖² no larger than the step only shows that the run is moving. One that is
+        much larger will not close by itself."""
+        if self.problem.schedule == "geometric":
+            return (beta * _GEOMETRIC).clamp(max=_MOST)
+        lowered = torch.where(gap < _CLOSED * step, _LOWER * beta, beta)
+        return torch.where(gap > _OPEN * step, _RAISE * beta, lowered).clamp(_LEAST, _MOST)
