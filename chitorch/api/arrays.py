@@ -1,0 +1,113 @@
+"""Anything that holds real numbers, as a tensor, with its labels."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.data.dense import as_tensor
+from chitorch.extras import is_instance
+from chitorch.result import Axis
+
+
+def is_sparse(value: Any) -> bool:
+    return scipy.sparse.issparse(value) or (
+        isinstance(value, Tensor) and value.layout != torch.strided
+    )
+
+
+def check_real(name: str, dtype: Any) -> None:
+    if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind == "c":
+        raise TypeError(f"{name} has complex entries, and must be real")
+    if not isinstance(dtype, torch.dtype) and dtype.kind not in "biuf":
+        what = "text" if dtype.kind in "UST" else f"entries of type {dtype}"
+        raise TypeError(f"{name} has {what}, and must hold numbers")
+
+
+def dense(name: str, value: Any) -> Tensor:
+    """Contiguous, without a graph, and float64 unless it is float32. Missing entries are NaN."""
+    if isinstance(value, Tensor):
+        check_real(name, value.dtype)
+        value = value.detach().resolve_neg()
+        value = value.cpu() if value.device.type == "mps" else value
+        return (value if value.dtype == torch.float32 else value.double()).contiguous()
+    if is_instance(value, "pandas", "DataFrame"):
+        value = _frame(name, value)
+    hidden = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.False_
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from error
+    if array.dtype == object:
+        array = _objects(name, array)
+    check_real(name, array.dtype)
+    if hidden.any():
+        array = np.where(hidden, np.nan, array if array.dtype.itemsize > 2 else array.astype(float))
+    return as_tensor(array)
+
+
+def matrix(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """A private, finite float64 copy on the host, of exactly this shape."""
+    array = dense(name, value).cpu().numpy().astype(np.float64)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has NaN or infinite entries")
+    return array
+
+
+def coordinates(name: str, value: Any) -> tuple[Tensor, Tensor]:
+    """The `[modes, nnz]` indices, in order, and the values. Duplicates are summed."""
+    if isinstance(value, Tensor):
+        check_real(name, value.dtype)
+        value = value.detach()
+        value = (value if value.is_sparse else value.to_sparse_coo()).coalesce()
+        indices, values = value.indices(), dense(name, value.values())
+        if value.dense_dim():  # a hybrid tensor: its values are blocks
+            inside = values.nonzero().T
+            indices, values = torch.cat([indices[:, inside[0]], inside[1:]]), values[tuple(inside)]
+        return indices.contiguous(), values
+    check_real(name, value.dtype)
+    value = value.tocoo(copy=True)
+    value.sum_duplicates()
+    return torch.from_numpy(np.array(value.coords, np.int64)), as_tensor(value.data)
+
+
+def axes_of(value: Any) -> tuple[Axis, ...] | None:
+    if is_instance(value, "pandas", "DataFrame"):
+        named = [(index.name, index) for index in value.axes]
+    elif is_instance(value, "xarray", "DataArray"):
+        named = [(name, value.get_index(name)) for name in value.dims]
+    else:
+        return None
+    return tuple(
+        Axis(None if name is None else str(name), np.array(index)) for name, index in named
+    )
+
+
+def _frame(name: str, frame: Any) -> NDArray[Any]:
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame.to_numpy(np.float32 if (frame.dtypes == np.float32).all() else np.float64)
+    columns = []
+    for label, column in frame.items():
+        where = f"column {label!r} of {name}"
+        if column.dtype.kind == "O":
+            columns.append(_objects(where, column.to_numpy(object, na_value=np.nan)))
+        else:
+            check_real(where, column.dtype)
+            columns.append(column.to_numpy(np.float64, na_value=np.nan))
+    return np.column_stack(columns)
+
+
+def _objects(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+    """Python numbers, with None as missing. NumPy alone would also read text such as "1"."""
+    for entry in array.flat:
+        if isinstance(entry, str | bytes):
+            raise TypeError(f"{name} has text, such as {entry!r}, and must hold numbers")
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers ({error})") from error

@@ -1,0 +1,178 @@
+"""The four factorizations."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from chitorch.api import factors, inputs
+from chitorch.api.wrap import warn, wrap
+from chitorch.data import Chunked
+from chitorch.engine import search
+from chitorch.engine.bench import quiet_torch
+from chitorch.options import Options, documented, one_of, parse, whole_number
+from chitorch.problems import CP, Problem, Symmetric
+from chitorch.result import Result
+
+
+@documented()
+def nmf(X: Any, rank: int, **options: Any) -> Result:
+    """Nonnegative matrix factorization: minimise ‖X − W Hᵀ‖² over W, H ≥ 0.
+
+    Args:
+        X: an `[m, n]` array, tensor, DataFrame, xarray, sparse matrix, `CPTensor` or Dask array.
+            NaN means missing. Negative entries, as from noise, are allowed.
+        rank: the number of components.
+
+    Returns:
+        A `Result`, whose `factors` are W, `[m, rank]`, and H, `[n, rank]`.
+
+    Examples:
+        >>> import chitorch
+        >>> result = chitorch.nmf([[1, 2, 3], [2, 4, 6], [1, 0, 1]], 2, random_state=0)
+        >>> W, H = result.factors
+        >>> W.shape, H.shape, result.relative_error < 1e-8
+        ((3, 2), (3, 2), True)
+    """
+    return _factorize("nmf", X, rank, True, parse("nmf", options))
+
+
+@documented()
+def ncp(X: Any, rank: int, **options: Any) -> Result:
+    """Nonnegative CP decomposition: fit X by a sum of `rank` nonnegative outer products.
+
+    Args:
+        X: data with two or more modes, of any kind that `nmf` takes.
+        rank: the number of components.
+
+    Returns:
+        A `Result`, with one `[n_mode, rank]` factor for each mode.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> result = chitorch.ncp(numpy.ones((2, 3, 4)), 1, random_state=0)
+        >>> [factor.shape for factor in result.factors]
+        [(2, 1), (3, 1), (4, 1)]
+    """
+    return _factorize("ncp", X, rank, True, parse("ncp", options))
+
+
+@documented()
+def cp(X: Any, rank: int, *, nonnegative: bool | Sequence[int] = False, **options: Any) -> Result:
+    """CP decomposition: fit X by a sum of `rank` outer products.
+
+    A best fit need not exist. Then `Result.degenerate` is set, with a warning.
+
+    Args:
+        X: data with two or more modes, of any kind that `nmf` takes.
+        rank: the number of components.
+        nonnegative: the modes whose factors must be nonnegative, or True for all.
+
+    Returns:
+        A `Result`, with one `[n_mode, rank]` factor for each mode.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> X = numpy.einsum("i,j,k->ijk", [1, 2], [1, -1, 2], [3, 1])
+        >>> chitorch.cp(X, 1, nonnegative=[0, 2], random_state=0).relative_error < 1e-8
+        True
+    """
+    return _factorize("cp", X, rank, nonnegative, parse("cp", options))
+
+
+@documented(refused=["fixed"])
+def symnmf(M: Any, rank: int, *, schedule: str = "adaptive", **options: Any) -> Result:
+    """Symmetric NMF: minimise ‖M − W Wᵀ‖² over W ≥ 0.
+
+    For a matrix from `similarity`, a point's cluster is the largest entry of its row of W. The
+    penalties `l1` and `l2` count for each of the two `factors`.
+
+    Args:
+        M: a symmetric matrix, dense, sparse or factored. A mask must be symmetric too.
+        rank: the number of components.
+        schedule: for the weight β of the penalty that draws the two factors together:
+            `"adaptive"`, or `"geometric"`, which is 1.01 to the power of the iteration.
+
+    Returns:
+        A `Result`, whose `factors` are `[W, W]`.
+
+    Examples:
+        >>> import chitorch
+        >>> M = chitorch.similarity([[0, 0], [0, 1], [1, 0], [9, 9], [9, 8]], sigma=2)
+        >>> chitorch.symnmf(M, 2, random_state=0).factors[0].argmax(1).tolist() in (
+        ...     [0, 0, 0, 1, 1], [1, 1, 1, 0, 0])
+        True
+    """
+    schedule = one_of("adaptive", "geometric")("schedule", schedule)
+    return _factorize("symnmf", M, rank, True, parse("symnmf", options, ["fixed"]), schedule)
+
+
+def _factorize(
+    model: str, X: Any, rank: int, nonnegative: Any, options: Options, schedule: str = ""
+) -> Result:
+    began, rank = time.monotonic(), whole_number("rank", rank)
+    name = "M" if model == "symnmf" else "X"
+    with quiet_torch():
+        given = inputs.read(name, X, options)
+        if model in ("nmf", "symnmf") and len(given.data.shape) != 2:
+            raise ValueError(f"{name} must be a matrix, not of shape {given.data.shape}: see ncp")
+        if model == "symnmf":
+            _check_symmetric(given, options)
+        device = inputs.work_device(options, given.home)
+        pair = _cp_problem(name, given, rank, nonnegative, options, model == "symnmf")
+        problem: Problem = Symmetric(pair, schedule) if model == "symnmf" else pair
+        options = replace(options, n_init=max(options.n_init, len(pair.init)))
+        if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
+            options = replace(options, client=None)
+        outcome = search(problem, options, device, model, began)
+        norm2 = pair.norm2 * pair.unit
+        return wrap(model, outcome, options, norm2, given.home, given.axes, began)
+
+
+def _cp_problem(
+    name: str, given: inputs.Input, rank: int, nonnegative: Any, options: Options, symmetric: bool
+) -> CP:
+    shape, survey = given.data.shape, given.survey
+    signs = factors.nonnegative_modes(nonnegative, len(shape))
+    fixed = factors.fixed_factors(options.fixed, shape, rank)
+    init = factors.starts(options.init, shape, rank, symmetric)
+    factors.check_signs(init, signs, fixed)
+    if all(signs) and survey.largest <= 0 and not any((f < 0).any() for f in fixed.values()):
+        message = f"{name} has no positive entry, so its best nonnegative model is zero"
+        if survey.smallest < 0:
+            raise ValueError(f"{message}: change its sign, or use cp")
+        warn(message, UserWarning)
+    return CP.of(
+        given.data,
+        survey,
+        rank,
+        signs,
+        result_dtype=options.dtype or given.data.dtype,
+        init=init,
+        fixed=fixed,
+        l1=factors.per_mode("l1", options.l1, len(shape)),
+        l2=factors.per_mode("l2", options.l2, len(shape)),
+        weight_unit=given.weight_unit,
+    )
+
+
+def _check_symmetric(given: inputs.Input, options: Options) -> None:
+    data, size = given.data, max(given.survey.largest, -given.survey.smallest)
+    if data.shape[0] != data.shape[1]:
+        raise ValueError(f"M must be square, not of shape {data.shape}")
+    rounding = torch.finfo(data.dtype).eps ** (2 / 3)
+    if data.weights is not None and (gap := data.weights.asymmetry()) > rounding:
+        raise ValueError(
+            f"mask, and the NaN in M, must be symmetric, but weights differ by up to {gap:.3g} of "
+            "the largest"
+        )
+    if (gap := data.asymmetry()) > rounding * size:
+        raise ValueError(
+            f"M is not symmetric: the asymmetry M − Mᵀ reaches {gap:.3g}, against entries of up to "
+            f"{size:.3g}. If that is noise, pass (M + M.T) / 2"
+        )
+    for name, value in (("l1", options.l1), ("l2", options.l2)):
+        if len(set(factors.per_mode(name, value, 2))) > 1:
+            raise ValueError(f"{name} must be one number for symnmf, whose two modes are the same")

@@ -1,0 +1,97 @@
+"""The general least-squares problem."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.api import arrays, inputs
+from chitorch.api.wrap import wrap
+from chitorch.engine import memory, search
+from chitorch.engine.bench import quiet_torch
+from chitorch.options import FOR_FACTORIZATIONS, Options, documented, flag, parse, whole_number
+from chitorch.problems import Residual
+from chitorch.result import Result, Run
+
+
+@documented(refused=FOR_FACTORIZATIONS)
+def least_squares(
+    residual: Callable[[Tensor], Tensor], size: int, nonnegative: bool = False, **options: Any
+) -> Result:
+    """Minimise ‖residual(x)‖² by Levenberg–Marquardt, from starts uniform in [0, 1].
+
+    All starts are evaluated together through `torch.func`. A function that does not allow that,
+    for example by branching on a value, is called for one start at a time.
+
+    Args:
+        residual: takes a torch vector x, and returns a tensor of any shape. x is float64 and on
+            a GPU if there is one, unless the function's own tensors do not go with that.
+        size: the length of x.
+        nonnegative: whether x must be nonnegative.
+
+    Returns:
+        A `Result`, whose `x` is a tensor that `residual` can take.
+
+    Raises:
+        DivergenceError: if every start meets NaN or infinity.
+
+    Examples:
+        >>> import chitorch, torch
+        >>> def rosenbrock(x):
+        ...     return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> chitorch.least_squares(rosenbrock, 2, random_state=0).x.round(decimals=6).tolist()
+        [1.0, 1.0]
+    """
+    began, settings = time.monotonic(), parse("least_squares", options, FOR_FACTORIZATIONS)
+    if not callable(residual):
+        raise TypeError(f"residual must be a function, not {type(residual).__name__}")
+    size, nonnegative = whole_number("size", size), flag("nonnegative", nonnegative)
+    memory.check_unknowns(size)
+    init = _starts(settings.init, size, nonnegative)
+    settings = replace(settings, n_init=max(settings.n_init, len(init)))
+    with quiet_torch():
+        probe = _probe(
+            residual, init[0] if init else np.random.default_rng(0).random(size), settings
+        )
+        problem = Residual(residual, probe, nonnegative, init)
+        settings = replace(settings, device=settings.device or probe.device)
+        outcome = search(problem, settings, probe.device, "least_squares", began)
+        norm2 = float(outcome.race.history[:, 0].min())
+        return wrap("least_squares", outcome, settings, norm2, probe.device, None, began)
+
+
+def _starts(init: Any, size: int, nonnegative: bool) -> list[NDArray[np.float64]]:
+    if init is None:
+        return []
+    listed = init if isinstance(init, list | tuple) or getattr(init, "ndim", 0) > 1 else [init]
+    listed = [start.x if isinstance(start, Result | Run) else start for start in listed]
+    if listed and getattr(listed[0], "ndim", 0) == 0 and not isinstance(listed[0], list | tuple):
+        listed = [listed]
+    starts = [arrays.matrix("init", start, (size,)) for start in listed]
+    if nonnegative and any((start < 0).any() for start in starts):
+        raise ValueError("init has negative entries, and x must be nonnegative")
+    return starts
+
+
+def _probe(residual: Callable[[Tensor], Tensor], point: Any, options: Options) -> Tensor:
+    """`point` in the first device and dtype that the options allow and the function accepts."""
+    devices = [inputs.work_device(options, None)]
+    if options.device is None and devices[0].type != "cpu":
+        devices.append(torch.device("cpu"))
+    dtypes = [options.dtype] if options.dtype else [torch.float64, torch.float32]
+    errors = []
+    for device in devices:
+        for dtype in dtypes:
+            probe = torch.tensor(point, device=device, dtype=dtype)
+            try:
+                residual(probe.clone())
+            except RuntimeError as error:
+                errors.append(error)
+            else:
+                return probe
+    raise errors[0]

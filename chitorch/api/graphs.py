@@ -1,0 +1,55 @@
+"""From points to the matrix that `symnmf` clusters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from chitorch.api import arrays
+from chitorch.engine.bench import quiet_torch
+from chitorch.options import nonnegative_number
+
+_NEIGHBOUR = 7
+
+
+def similarity(points: Any, sigma: float | None = None) -> Any:
+    """The normalised Gaussian similarity of points, for `symnmf`.
+
+    With e_ij = exp(−‖p_i − p_j‖² / σ²), e_ii = 0 and d the row sums of e, the entries are
+    e_ij / √(d_i d_j). They are formed from logarithms, so a far-away point gives no NaN.
+
+    Args:
+        points: `[n, features]`, with n ≥ 2.
+        sigma: the width σ. `None` is twice the median distance from a point to its seventh
+            nearest neighbour (a nearer one if n < 40), not counting copies of the point.
+
+    Returns:
+        A symmetric `[n, n]` array, or a tensor if `points` is one.
+
+    Examples:
+        >>> import chitorch
+        >>> chitorch.similarity([[0.0], [1.0]]).tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
+    if sigma is not None and nonnegative_number("sigma", sigma) == 0:
+        raise ValueError("sigma must be positive, not 0")
+    with quiet_torch():
+        given = arrays.dense("points", points)
+        if given.dim() != 2 or len(given) < 2 or not given.numel():
+            shape = tuple(given.shape)
+            raise ValueError(f"points must be [n, features] with n ≥ 2, not of shape {shape}")
+        if not given.isfinite().all():
+            raise ValueError("points has NaN or infinite entries")
+        wide = given.double()
+        distance = torch.cdist(wide, wide, compute_mode="donot_use_mm_for_euclid_dist")
+        log = distance.div_(sigma or _width(distance)).square_().clamp_(max=1e300).neg_()
+        half_degree = log.fill_diagonal_(-torch.inf).logsumexp(1) / 2
+        matrix = log.sub_(half_degree[:, None] + half_degree).exp_().to(given.dtype)
+    return matrix.to(points.device) if isinstance(points, Tensor) else matrix.numpy()
+
+
+def _width(distance: Tensor) -> float:
+    neighbour = max(1, min(_NEIGHBOUR, len(distance) // 5))
+    nearest = distance.masked_fill(distance == 0, torch.inf).topk(neighbour, largest=False).values
+    reach = nearest.nan_to_num(posinf=0).amax(1)
+    return 2 * float(reach.median()) or 1.0

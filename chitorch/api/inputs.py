@@ -1,0 +1,195 @@
+"""The user's X and mask, as one of the kinds of data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chitorch.api import arrays
+from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
+from chitorch.engine.clients import workers_of
+from chitorch.extras import is_instance, require
+from chitorch.options import Options, default_device
+from chitorch.result import Axis
+
+_RANGE = 1e-270, 1e300  # of ‖X‖², such that an exact fit's f is still a float64
+
+
+@dataclass(frozen=True)
+class Input:
+    """
+    Attributes:
+        weight_unit: the largest weight. Those of `data` are divided by it.
+        home: the device of a torch input, to which the result goes; None for NumPy.
+    """
+
+    data: Data
+    survey: Survey
+    weight_unit: float
+    axes: tuple[Axis, ...] | None
+    home: torch.device | None
+
+
+def read(name: str, X: Any, options: Options) -> Input:
+    axes, mask = arrays.axes_of(X), options.mask
+    if is_instance(X, "xarray", "DataArray"):
+        X = X.data
+    if is_instance(mask, "xarray", "DataArray"):
+        mask = mask.data
+    home = X.device if isinstance(X, Tensor) else None
+    data: Data
+    if is_instance(X, "tensorly.cp_tensor", "CPTensor"):
+        if mask is not None:
+            raise ValueError(f"mask cannot be combined with a CPTensor as {name}: build the tensor")
+        data, weight_unit = _factored(name, X), 1.0
+        home = X.factors[0].device if isinstance(X.factors[0], Tensor) else None
+    elif is_instance(X, "dask.array", "Array"):
+        data, weight_unit = _chunked(name, X, mask, options)
+    elif arrays.is_sparse(X) or arrays.is_sparse(mask):
+        data, weight_unit = _sparse(name, X, mask)
+    else:
+        array = arrays.dense(name, X)
+        _check_shape(name, array.shape)
+        weights, weight_unit = (None, 1.0) if mask is None else _dense_mask(mask, array.shape)
+        data = dense_or_masked(array, None if weights is None else weights.to(array.device))
+    return Input(data, _checked(name, data.survey()), weight_unit, axes, home)
+
+
+def work_device(options: Options, home: torch.device | None) -> torch.device:
+    """Where the search runs. With a client, each worker decides for itself."""
+    if options.client is not None:
+        return options.device or torch.device("cpu")
+    device = options.device or home or default_device()
+    if device.type == "cuda":
+        if not torch.cuda.is_available():
+            cause = "finds no GPU" if torch.version.cuda else "is a build without CUDA"
+            raise ValueError(f"device={str(device)!r} is not available: this torch {cause}")
+        if (device.index or 0) >= (count := torch.cuda.device_count()):
+            raise ValueError(f"device={str(device)!r} is not available: there are {count} GPUs")
+    elif device.type == "meta":
+        raise ValueError("device='meta' holds no values to work on")
+    return torch.device("cpu") if device.type in ("cpu", "mps") else device
+
+
+def _check_shape(name: str, shape: Any) -> None:
+    if len(shape) < 2:
+        raise ValueError(f"{name} must have at least 2 dimensions, but has shape {tuple(shape)}")
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: it has shape {tuple(shape)}")
+
+
+def _checked(name: str, survey: Survey) -> Survey:
+    if not (math.isfinite(survey.smallest) and math.isfinite(survey.largest)):
+        raise ValueError(f"{name} has infinite entries (inf): mask them, or set them to NaN")
+    if survey.weight == 0:
+        raise ValueError(f"{name} has no observed entry: all are NaN, or false in the mask")
+    size = max(-survey.smallest, survey.largest)
+    if size and not _RANGE[0] < survey.norm2 < _RANGE[1] and not 1e-100 < size < 1e100:
+        raise ValueError(
+            f"{name} has entries of size {size:.0e}, whose squares leave float64: rescale"
+        )
+    return survey
+
+
+def _weights(values: Tensor) -> tuple[Tensor, float]:
+    """The values over the largest of them, and that."""
+    least, most = map(float, torch.aminmax(values)) if values.numel() else (0.0, 0.0)
+    _check_weights(least, most)
+    return (values if most in (0, 1) else values.double() / most), most or 1.0
+
+
+def _check_weights(least: float, most: float) -> None:
+    if not (least >= 0 and math.isfinite(most)):
+        raise ValueError("mask must hold booleans or finite, nonnegative weights")
+
+
+def _check_mask_shape(found: Any, shape: Any) -> None:
+    if tuple(found) != tuple(shape):
+        raise ValueError(f"mask must have the data's shape {tuple(shape)}, not {tuple(found)}")
+
+
+def _dense_mask(mask: Any, shape: Any) -> tuple[Tensor, float]:
+    weights = arrays.dense("mask", mask)
+    _check_mask_shape(weights.shape, shape)
+    return _weights(weights)
+
+
+def _sparse(name: str, X: Any, mask: Any) -> tuple[Sparse, float]:
+    """With a mask, the listed entries are those that the mask observes."""
+    X = X if arrays.is_sparse(X) else arrays.dense(name, X)
+    _check_shape(name, X.shape)
+    if mask is None:
+        indices, values = arrays.coordinates(name, X)
+        if values.isnan().any():
+            raise ValueError(
+                f"{name} is sparse and has NaN, which cannot mean missing there: pass a (sparse) "
+                "mask of the observed entries"
+            )
+        return Sparse(X.shape, indices, values), 1.0
+    mask = mask if arrays.is_sparse(mask) else _dense_mask_as_sparse(mask)
+    _check_mask_shape(mask.shape, X.shape)
+    indices, weights = arrays.coordinates("mask", mask)
+    weights, weight_unit = _weights(weights)
+    if arrays.is_sparse(X):
+        values = _look_up(*arrays.coordinates(name, X), indices)
+    else:
+        values = X[tuple(indices.to(X.device))]
+    indices, weights = indices.to(values.device), weights.to(values.device)
+    observed = (weights > 0) & ~values.isnan()
+    indices = indices[:, observed].contiguous()
+    return Sparse(X.shape, indices, values[observed], weights[observed]), weight_unit
+
+
+def _dense_mask_as_sparse(mask: Any) -> Tensor:
+    return arrays.dense("mask", mask).to_sparse()
+
+
+def _look_up(indices: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
+    """A sparse tensor's values at other indices. Its size may be past the range of int64."""
+    both = torch.cat([indices.cpu(), wanted.cpu()], 1).numpy()
+    order = np.lexsort(both)  # stable, so a stored entry comes right before its request
+    matches = np.flatnonzero((both[:, order[1:]] == both[:, order[:-1]]).all(0))
+    found = values.new_zeros(wanted.shape[1])
+    found[order[matches + 1] - len(values)] = values[order[matches]]
+    return found
+
+
+def _factored(name: str, X: Any) -> Factored:
+    factors = [arrays.dense(name, factor) for factor in X.factors]
+    factors = [factor.reshape(len(factor), -1).T.contiguous() for factor in factors]
+    _check_shape(name, [factor.shape[1] for factor in factors])
+    factors[0] = factors[0] * arrays.dense(name, X.weights).to(factors[0])[:, None]
+    if not all(factor.isfinite().all() for factor in factors):
+        raise ValueError(f"{name} is a CPTensor with NaN or infinite entries")
+    return Factored([factor.to(factors[0]) for factor in factors])
+
+
+def _chunked(name: str, X: Any, mask: Any, options: Options) -> tuple[Chunked, float]:
+    dask = require("dask", "dask", "a Dask array")
+    if np.isnan(X.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size: call compute_chunk_sizes() on it")
+    _check_shape(name, X.shape)
+    arrays.check_real(name, X.dtype)
+    client = options.client
+
+    def compute(graph: Any, keys: Any) -> Any:
+        if client is None:
+            return dask.base.get_scheduler(collections=[X])(graph, keys)
+        workers_of(client)
+        return client.get(graph, keys)
+
+    weight_unit = 1.0
+    if mask is not None:
+        if arrays.is_sparse(mask):
+            raise ValueError(f"a sparse mask cannot be combined with a Dask array as {name}")
+        mask = dask.array.asarray(mask)
+        _check_mask_shape(mask.shape, X.shape)
+        arrays.check_real("mask", mask.dtype)
+        least, most = map(float, dask.compute(mask.min(), mask.max(), scheduler=client))
+        _check_weights(least, most)
+        weight_unit = most or 1.0
+        mask = mask.rechunk(X.chunks).astype(float) / weight_unit
+    return Chunked(X, mask, options.device, compute), weight_unit

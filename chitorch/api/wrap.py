@@ -1,0 +1,118 @@
+"""From the outcome of a search to a `Result`, with the warnings that go with it."""
+
+import inspect
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from chitorch.engine import Outcome
+from chitorch.engine.outcome import Stop
+from chitorch.errors import ConvergenceWarning, DegeneracyWarning, DivergenceError
+from chitorch.options import Options
+from chitorch.result import Axis, Result, Run, Status
+
+_SUSPECT, _CERTAIN = 1.5, 10.0  # the largest component's norm over the model's
+_GROWTH = 1.05  # of that component, over the second half of the run
+
+
+def wrap(
+    model: str,
+    outcome: Outcome,
+    options: Options,
+    norm2: float,
+    home: torch.device | None,
+    axes: tuple[Axis, ...] | None,
+    began: float,
+) -> Result:
+    race, general = outcome.race, model == "least_squares"
+    if race.has(Status.DIVERGED).all():
+        raise DivergenceError(
+            f"all {len(race.age)} starts diverged: f or its derivative was NaN or infinite. Check "
+            "the residual on [0, 1], where random starts lie, or pass better ones as init"
+        )
+    segments, runs = outcome.log.by_run(len(race.age)), []
+    for index, solution in enumerate(outcome.solutions):
+        point: list[Any] = [*map(torch.from_numpy, solution.arrays)] if home else solution.arrays
+        run = Run(
+            index=index,
+            objective=float(race.best[index]),
+            n_iter=int(race.age[index]),
+            status=race.status_of(index) or Status.STOPPED,
+            history=race.history[index, 1 : race.age[index] + 1].copy(),
+            rounds=segments[index][:, 0].astype(np.int64),
+            duplicate_of=None if race.twin[index] < 0 else int(race.twin[index]),
+            factors=None if general else point,
+            x=point[0] if general else None,
+        )
+        runs.append(run)
+
+    best, solution = runs[race.leader], outcome.solutions[race.leader]
+    point = [array.copy() for array in solution.arrays]
+    point = [torch.from_numpy(array).to(home) for array in point] if home else point
+    result = Result(
+        model=model,
+        factors=None if general else point,
+        x=point[0] if general else None,
+        objective=best.objective,
+        relative_error=math.sqrt(max(solution.misfit, 0) / norm2) if norm2 else 0.0,
+        converged=best.status in (Status.CONVERGED, Status.TARGET),
+        degenerate=_degenerate(solution.cancellation, segments[best.index]),
+        runs=tuple(runs),
+        best_index=best.index,
+        random_state=outcome.seed,
+        target=outcome.target,
+        elapsed=time.monotonic() - began,
+        axes=axes,
+    )
+    if result.degenerate:
+        warn(
+            f"the fit is degenerate: its largest component is {solution.cancellation:.3g} times the "
+            "size of the whole model, because components grow and cancel each other. A best fit of "
+            "this rank may not exist, and these components should not be interpreted. Try a lower "
+            "rank, nonnegative modes, or a small l2",
+            DegeneracyWarning,
+        )
+    if not result.converged or outcome.stop == Stop.INTERRUPT:
+        warn(_why_unfinished(best, outcome.stop, options), ConvergenceWarning)
+    return result
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Point the warning at the first caller outside chitorch."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "chitorch":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _degenerate(cancellation: float, segments: NDArray[np.float64]) -> bool:
+    if cancellation <= _SUSPECT or not len(segments):
+        return cancellation > _CERTAIN
+    ages, largest = segments[:, 2], segments[:, 3]
+    halfway = largest[np.searchsorted(ages, ages[-1] / 2)]
+    return bool(cancellation > _CERTAIN or largest[-1] > _GROWTH * halfway)
+
+
+def _why_unfinished(best: Run, stop: Stop | None, options: Options) -> str:
+    if stop == Stop.INTERRUPT:
+        return (
+            "the search was interrupted: this is the best result so far, and open runs are stopped"
+        )
+    if best.status == Status.MAX_ITER:
+        return (
+            f"the best run had not converged after max_iter={options.max_iter} iterations: raise "
+            "max_iter, or tol"
+        )
+    if stop == Stop.CALLBACK:
+        return "the callback stopped the search before its best run had converged"
+    if stop in (Stop.TIME_LIMIT, Stop.MAX_TOTAL_ITER):
+        limit = f"{stop.value}={getattr(options, stop.value)}"
+        return f"the search reached {limit} before its best run had converged: raise {stop.value}"
+    return (
+        f"the best run was {best.status} before it had converged: raise n_init, or change discard"
+    )

@@ -1,0 +1,162 @@
+"""All of a search that touches tensors. There is one bench on each device that takes part."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from chitorch.kernels.jit import fork_safe
+from chitorch.problems import Problem, Solution
+from chitorch.scheduling import Report
+from chitorch.solvers import Solver, Stage, State, build
+from chitorch.solvers.base import concatenate, select
+
+_CONCLUDE_AT_ONCE = 2**21  # unknowns; concluding makes several float64 copies of them
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a bench is built from. `problem` is still where the user had it."""
+
+    problem: Problem
+    stages: dict[str, Stage]
+    seed: int
+    sketch: bool
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The states of some runs, all in one stage."""
+
+    runs: list[int]
+    stage: str
+    state: State
+
+    def only(self, runs: Sequence[int]) -> "Batch":
+        if runs == self.runs:
+            return self
+        row = {run: place for place, run in enumerate(self.runs)}
+        return Batch(list(runs), self.stage, select(self.state, [row[run] for run in runs]))
+
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(self.runs, self.stage, {name: t.to(device) for name, t in self.state.items()})
+
+
+class Bench:
+    """Its operations all take `(parts, runs, ...)`: some batches, and which of their runs to use.
+
+    They return a new batch and a reply for the host, and change nothing that they are given. So
+    one that fails, for lack of memory or with its worker, can be done again.
+    """
+
+    def __init__(self, job: Job, device: torch.device) -> None:
+        self.job, self.device = job, device
+        self._problem = job.problem.on(device, job.problem.dtype)  # the one transfer of X
+        self._problems = {self._problem.dtype: self._problem}
+        self._solvers: dict[str, Solver] = {}
+
+    def problem(self, dtype: torch.dtype) -> Problem:
+        if dtype not in self._problems:
+            self._problems[dtype] = self._problem.on(self.device, dtype)
+        return self._problems[dtype]
+
+    def solver(self, name: str) -> Solver:
+        if name not in self._solvers:
+            stage = self.job.stages[name]
+            self._solvers[name] = build(stage, self.problem(getattr(torch, stage.dtype)))
+        return self._solvers[name]
+
+    def begin(self, parts: list[Batch], runs: list[int]) -> tuple[Batch, list[float]]:
+        """Draw the starts. The reply is their values of f."""
+        stage = next(iter(self.job.stages))
+        solver = self.solver(stage)
+        state = solver.start(solver.problem.starts(self.job.seed, runs))
+        return Batch(runs, stage, state), [solver.problem.unit * f for f in state["value"].tolist()]
+
+    def advance(
+        self, parts: list[Batch], runs: list[int], stage: str, iterations: int
+    ) -> tuple[Batch, Report]:
+        """Run one segment. A run that was in another stage starts anew from its best point."""
+        solver = self.solver(stage)
+        pieces = []
+        for part in self._pick(parts, runs):
+            if part.stage != stage:
+                state = solver.start(part.state["point"].to(solver.problem.dtype))
+                part = Batch(part.runs, stage, state)
+            pieces.append(part)
+        state, changes = solver.advance(_merge(pieces, runs).state, iterations)
+        state, report = self._report(solver, state, changes)
+        return Batch(runs, stage, state), report
+
+    def keep(self, parts: list[Batch], runs: list[int], on_host: bool) -> tuple[Batch, None]:
+        """A batch of just these runs, so that the memory of the others is freed."""
+        batch = parts[0].only(runs)
+        return batch.to(torch.device("cpu")) if on_host else batch, None
+
+    def export(self, parts: list[Batch], runs: list[int]) -> tuple[None, Batch]:
+        return None, self.keep(parts, runs, True)[0]
+
+    def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
+        """The runs' best points as the user gets them, measured in float64 if the problem can be."""
+        exact = self._problem.dtype if self._problem.has_one_dtype else torch.float64
+        problem, solutions = self.problem(exact), {}
+        for part in self._pick(parts, runs):
+            points = part.state["point"]
+            pieces = points.split(max(1, _CONCLUDE_AT_ONCE // points[0].numel()))
+            found = [one for piece in pieces for one in problem.conclude(piece.to(exact))]
+            solutions.update(zip(part.runs, found, strict=True))
+        return None, solutions
+
+    def _pick(self, parts: list[Batch], runs: list[int]) -> Iterator[Batch]:
+        wanted = set(runs)
+        for part in parts:
+            yield part.only([run for run in part.runs if run in wanted]).to(self._problem.device)
+
+    def _report(self, solver: Solver, state: State, changes: torch.Tensor) -> tuple[State, Report]:
+        """One transfer brings all that the host needs, unless a value must be measured anew."""
+        problem, point = solver.problem, state["point"]
+        numbers = [state[name] for name in ("value", "drift", "floor", "promise")]
+        columns = [torch.stack([*numbers, problem.largest_component(point)], 1), changes]
+        if self.job.sketch:
+            columns.append(problem.sketch(point))
+        packed = torch.cat(columns, 1).cpu().numpy()
+        (value, drift, floor, promise, largest), end = packed[:, :5].T, 5 + changes.shape[1]
+        steps, sketch = packed[:, 5:end], packed[:, end:]
+
+        if len(stale := np.flatnonzero(drift > torch.finfo(problem.dtype).eps ** 0.5 * value)):
+            fresh = solver.refresh(select(state, stale.tolist()))
+            rows = torch.from_numpy(stale).to(point.device)
+            state = {name: state[name].index_copy(0, rows, fresh[name]) for name in state}
+            measured = fresh["value"].cpu().numpy()
+            # If the error is as large as the progress, then the progress was rounding.
+            error, progress = np.abs(measured - value[stale]), np.abs(steps[stale]).sum(1)
+            floor[stale] = np.where(2 * error > progress, np.maximum(error, progress), floor[stale])
+            value[stale] = measured
+        # Summed from the end, the values keep their digits however far f has fallen.
+        later = np.cumsum(steps[:, ::-1], 1)[:, ::-1]
+        values = np.concatenate([value[:, None] - later, value[:, None]], 1)
+        unit = problem.unit
+        with np.errstate(over="ignore", invalid="ignore"):
+            return state, Report(
+                unit * values, unit * floor, unit * promise, largest, unit**0.5 * sketch
+            )
+
+
+def _merge(pieces: list[Batch], runs: list[int]) -> Batch:
+    joined = [run for piece in pieces for run in piece.runs]
+    return Batch(joined, pieces[0].stage, concatenate([piece.state for piece in pieces])).only(runs)
+
+
+@contextmanager
+def quiet_torch() -> Iterator[None]:
+    """Set aside those of the calling thread's torch modes that would disturb a search."""
+    with (
+        fork_safe(),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast("cpu", enabled=False),
+        torch.autocast("cuda", enabled=False),
+    ):
+        yield

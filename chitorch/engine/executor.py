@@ -1,0 +1,188 @@
+"""Where the runs' states are kept, and how a round is cut into calls on a bench."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from chitorch.engine import memory
+from chitorch.engine.bench import Batch, Bench, Job
+from chitorch.problems import Solution
+from chitorch.scheduling import Report, Runs
+
+
+@dataclass(eq=False)
+class Holding:
+    """A `Batch`, or a future of one, and those of its runs that are still at home in it."""
+
+    batch: Any
+    runs: list[int]
+    worker: Any = None
+    on_host: bool = False
+
+
+@dataclass(frozen=True)
+class Call:
+    """One operation of `Bench`."""
+
+    operation: str
+    parts: list[Holding]
+    runs: list[int]
+    arguments: tuple[Any, ...] = ()
+    worker: Any = None
+
+
+@dataclass(frozen=True)
+class Group:
+    """Runs that take the same segment."""
+
+    runs: list[int]
+    stage: str
+    iterations: int
+
+
+class Executor(ABC):
+    """Keeps track of each run's batch, wherever that is.
+
+    Attributes:
+        capacity: how many runs one call may have. It halves when memory runs out.
+    """
+
+    capacity: int
+
+    def __init__(self, job: Job, n_runs: int) -> None:
+        self.job, self.n_runs = job, n_runs
+        self._home: dict[int, Holding] = {}
+        self._latest: list[Holding] = []
+
+    @abstractmethod
+    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
+        """For each call, its new batch and, with `wait`, its reply."""
+
+    @abstractmethod
+    def _too_large(self) -> Exception: ...
+
+    def _share_out(self, runs: list[int]) -> list[tuple[Any, list[int]]]:
+        """Which worker takes which of these runs."""
+        return [(None, runs)]
+
+    @property
+    def width(self) -> int:
+        """How many runs fit in a round."""
+        return self.capacity
+
+    def close(self) -> None:
+        self._home.clear()
+        self._latest.clear()
+
+    def begin(self) -> list[float]:
+        """Draw all starts, and return their values of f."""
+        values: dict[int, float] = {}
+        while (done := len(values)) < self.n_runs:
+            runs = list(range(done, min(done + self.width, self.n_runs)))
+            results = self._retrying(lambda runs=runs: self._calls("begin", runs))  # type: ignore[misc]
+            self.commit([holding for holding, _ in results])
+            for holding, reply in results:
+                values.update(zip(holding.runs, reply, strict=True))
+        return [values[run] for run in range(self.n_runs)]
+
+    def advance(self, groups: list[Group]) -> tuple[list[Holding], list[tuple[Runs, Report]]]:
+        """Run a round. It takes effect only when its holdings are given to `commit`."""
+        results = self._retrying(
+            lambda: [
+                c for g in groups for c in self._calls("advance", g.runs, g.stage, g.iterations)
+            ]
+        )
+        reports = [(np.array(holding.runs), report) for holding, report in results]
+        return [holding for holding, _ in results], reports
+
+    def commit(self, holdings: list[Holding]) -> None:
+        """Move runs to their new holdings, and free the memory that they leave behind."""
+        left = self._holdings(run for holding in holdings for run in holding.runs)
+        self._settle(holdings)
+        crowded = self.n_runs > self.width
+        self._shrink(dict.fromkeys([*left, *self._latest] if crowded else left), on_host=crowded)
+        self._latest = holdings
+
+    def conclude(self, runs: Sequence[int]) -> dict[int, Solution]:
+        results = self._retrying(lambda: self._calls("conclude", list(runs)))
+        return {run: solution for _, reply in results for run, solution in reply.items()}
+
+    def export(self) -> list[Batch]:
+        """All states, on the host."""
+        holdings = self._holdings(range(self.n_runs))
+        calls = [Call("export", [held], held.runs, (), held.worker) for held in holdings]
+        return [batch for _, batch in self._perform(calls)]
+
+    def adopt(self, batches: list[Batch]) -> None:
+        self._settle([Holding(batch, batch.runs, on_host=True) for batch in batches])
+
+    def _settle(self, holdings: list[Holding]) -> None:
+        self._home.update((run, holding) for holding in holdings for run in holding.runs)
+
+    def _holdings(self, runs: Iterable[int]) -> list[Holding]:
+        return list(dict.fromkeys(self._home[run] for run in runs if run in self._home))
+
+    def _shrink(self, holdings: Iterable[Holding], on_host: bool) -> None:
+        calls = []
+        for held in holdings:
+            runs = [run for run in held.runs if self._home[run] is held]
+            if runs and (runs != held.runs or (on_host and not held.on_host)):
+                calls.append(Call("keep", [held], runs, (on_host,), held.worker))
+        kept = [holding for holding, _ in self._perform(calls, wait=False)]
+        for holding in kept:
+            holding.on_host = on_host
+        self._settle(kept)
+
+    def _calls(self, operation: str, runs: list[int], *arguments: Any) -> list[Call]:
+        calls = []
+        for worker, share in self._share_out(runs):
+            for piece in np.array_split(share, -(-len(share) // self.capacity)):
+                some = piece.tolist()
+                calls.append(Call(operation, self._holdings(some), some, arguments, worker))
+        return calls
+
+    def _retrying(self, plan: Callable[[], list[Call]]) -> list[tuple[Holding, Any]]:
+        while True:
+            calls = plan()
+            try:
+                return self._perform(calls)
+            except Exception as error:
+                if not memory.is_out_of_memory(error):
+                    raise
+                largest = max(len(call.runs) for call in calls)
+                if largest == 1:
+                    raise self._too_large() from error
+            # Outside the handler, whose traceback would keep the failed call's tensors alive.
+            self.capacity = largest // 2
+            self._latest = []
+            self._shrink(self._holdings(range(self.n_runs)), on_host=True)
+
+
+class Local(Executor):
+    """Runs every call here and now."""
+
+    def __init__(self, job: Job, n_runs: int, device: torch.device) -> None:
+        super().__init__(job, n_runs)
+        self.device, self.capacity = device, memory.capacity(job, device)
+        try:
+            self.bench = Bench(job, device)
+            self.bench.solver(next(iter(job.stages)))
+        except torch.cuda.OutOfMemoryError as error:
+            raise memory.data_too_large(device) from error
+        if device.type != "cpu":
+            self.capacity = memory.capacity(job, device)  # now that X has taken its share
+
+    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
+        results = []
+        for call in calls:
+            parts = [held.batch for held in call.parts]
+            batch, reply = getattr(self.bench, call.operation)(parts, call.runs, *call.arguments)
+            results.append((Holding(batch, call.runs), reply))
+        return results
+
+    def _too_large(self) -> Exception:
+        return memory.too_large(self.job, self.device)

@@ -1,0 +1,88 @@
+"""When a run moves to another solver or precision. `solvers.choice` says which there are."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.options import Options
+from chitorch.result import Status
+from chitorch.scheduling import Race, Runs
+
+_NEARLY_EXACT = 1e-4  # of ‖X‖²
+_FIRST_TRY = 50  # iterations before Levenberg–Marquardt is first tried
+_PROBATION = 10  # iterations in which it must lower f by…
+_WORTHWHILE = 0.7  # …this factor, or hand the run back
+
+
+@dataclass
+class Ladder:
+    """
+    Attributes:
+        stage: the name of each run's stage.
+        polished: whether the run has had its turn as the winner.
+        next_try: the age from which the run may go to the stage `"exact"`.
+    """
+
+    stage: NDArray[np.str_]
+    polished: NDArray[np.bool_]
+    next_try: Runs
+
+    @staticmethod
+    def of(n_runs: int, first: str) -> "Ladder":
+        return Ladder(
+            np.full(n_runs, first, "U8"), np.zeros(n_runs, bool), np.full(n_runs, _FIRST_TRY)
+        )
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def refine(self, race: Race, max_iter: int) -> None:
+        """A run that is flat only because float32 resolves no more goes on in float64."""
+        blurred = race.has(Status.CONVERGED) & (race.floor > race.tol * race.best)
+        runs = np.flatnonzero(blurred & (self.stage == "coarse"))
+        if len(runs):
+            race.end(runs, Status.MAX_ITER)
+            self._move(race, runs[race.age[runs] < max_iter], "main")
+
+    def chase_exact_fit(self, race: Race, norm2: float) -> None:
+        """Alternating updates approach an exact fit at a crawl, and Gauss–Newton steps in a few."""
+        for run in np.flatnonzero(self.stage == "exact"):
+            tried = race.age[run] - race.reopened[run] >= _PROBATION
+            stalled = race.value(run) > _WORTHWHILE * race.value(run, _PROBATION)
+            if race.status_of(run) is None and tried and stalled:
+                self.next_try[run] = 2 * race.age[run]
+                self._move(race, run, "main")
+        run = race.leader
+        age, value = race.age[run], race.best[run]
+        due = (
+            race.status_of(run) is None and self.stage[run] != "exact" and age >= self.next_try[run]
+        )
+        # On noisy data f levels off. Toward an exact fit it keeps falling, however slowly.
+        if due and value < min(_NEARLY_EXACT * norm2, _WORTHWHILE * race.value(run, age // 2)):
+            self._move(race, run, "exact")
+
+    def polish(self, race: Race, options: Options, target: float) -> bool:
+        """Reopen the winner if it should go on, in full precision. Return whether it was."""
+        run = race.leader
+        spent = race.age[run] >= options.max_iter or race.status_of(run) == Status.DIVERGED
+        if self.polished[run] or spent or race.best[run] <= target:
+            return False
+        coarse = self.stage[run] == "coarse"
+        dropped = race.status_of(run) in (Status.DISCARDED, Status.DUPLICATE, None)
+        further = options.solver == "auto" and options.discard != "paper"
+        if race.status_of(run) == Status.TARGET and not coarse:
+            return False  # only the rounding of the result keeps it from the target
+        if not (coarse or further or (dropped and options.discard == "trend")):
+            return False
+        self.polished[run] = race.status_of(run) == Status.CONVERGED
+        if further and self.polished[run]:
+            # Flat to ε can still be far more than ε from the minimum, and one run is cheap.
+            race.tol[run] = max(race.tol[run] ** 1.5, np.finfo(float).eps)
+        self._move(race, run, "main")
+        return True
+
+    def _move(self, race: Race, runs: Any, stage: str) -> None:
+        self.stage[runs] = stage
+        race.reopen(runs)

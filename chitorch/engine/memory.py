@@ -1,0 +1,126 @@
+"""How much memory is free, and how many runs fit in it."""
+
+import math
+import os
+from pathlib import Path
+
+import torch
+
+from chitorch.engine.bench import Job
+from chitorch.errors import TooLargeError
+from chitorch.solvers.choice import footprint
+
+_SHARE = 0.5  # of the free memory, since the estimates leave out the allocator's waste
+_RECORD_BYTES = 4096  # of a run on the host, apart from its point: history, sketch, objects
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def free_bytes(device: torch.device) -> float:
+    """On a card, what torch can still get. On the host, the least that any limit leaves."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min(_system_free(), _container_free())
+
+
+def run_bytes(job: Job) -> int:
+    """What one run needs while it advances. Only one run at a time is in the stage `"exact"`."""
+    stages = (stage for name, stage in job.stages.items() if name != "exact")
+    return max(footprint(stage, job.problem) for stage in stages)
+
+
+def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
+    """How many runs can advance together."""
+    free, need = free_bytes(device) if free is None else free, run_bytes(job)
+    if need > free:
+        raise too_large(job, device, free)
+    return max(1, int(_SHARE * free // need))
+
+
+def too_large(job: Job, device: torch.device, free: float | None = None) -> TooLargeError:
+    free = free_bytes(device) if free is None else free
+    return TooLargeError(
+        f"one run needs about {_readable(run_bytes(job))} of memory, and {_readable(free)} is free "
+        f"on {device}: lower the rank, or the size of the problem"
+    )
+
+
+def data_too_large(device: torch.device) -> TooLargeError:
+    return TooLargeError(
+        f"X does not fit in the {_readable(free_bytes(device))} of memory free on {device}: pass it "
+        "as float32, or as a Dask array, or use device='cpu'"
+    )
+
+
+def check_records(job: Job, n_runs: int) -> None:
+    """The host keeps every run's state, and in the end its solution."""
+    each = 16 * math.prod(job.problem.shape) + _RECORD_BYTES
+    if n_runs * each > (free := free_bytes(torch.device("cpu"))):
+        raise TooLargeError(
+            f"n_init={n_runs} runs of this rank and size need about {_readable(n_runs * each)} of "
+            f"memory for their results, and {_readable(free)} is free: lower n_init or the rank"
+        )
+
+
+def check_unknowns(size: int) -> None:
+    """Refuse a general problem whose JᵀJ cannot fit, before its function is ever called."""
+    if (need := 8 * size * size) > (free := free_bytes(torch.device("cpu"))):
+        raise TooLargeError(
+            f"size={size} needs more than {_readable(need)} of memory for one run, and "
+            f"{_readable(free)} is free"
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The CPU's allocator raises a plain RuntimeError."""
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
+        return not isinstance(error, TooLargeError)
+    phrases = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED")
+    return isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
+
+
+def _system_free() -> float:
+    available = _field(Path("/proc/meminfo"), "MemAvailable:")
+    if available is not None:
+        return 1024 * available
+    try:  # macOS tells only the total
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    except (AttributeError, ValueError):  # Windows: guess, and halve the batch if that was wrong
+        return 2.0**35
+
+
+def _container_free() -> float:
+    """The tightest cgroup limit on this process, less its use that cannot be reclaimed."""
+    free = math.inf
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers == "":
+            root, names = _CGROUPS, ("memory.max", "memory.current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+            root = _CGROUPS / "memory"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (root / part for part in (own, *own.parents)):
+            if (limit := _read(folder / names[0]).strip()).isdigit():
+                cache = _field(folder / "memory.stat", names[2]) or 0
+                free = min(free, int(limit) - int(_read(folder / names[1]) or 0) + cache)
+    return free
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _field(path: Path, name: str) -> int | None:
+    rows = (line.split() for line in _read(path).splitlines())
+    return next((int(row[1]) for row in rows if row[0] == name), None)
+
+
+def _readable(size: float) -> str:
+    power = min(max(int(math.log10(max(size, 1)) // 3), 2), 5)
+    return f"{size / 1000**power:.3g} {'MGTP'[power - 2]}B"
