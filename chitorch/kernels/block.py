@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from functools import cache
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -42,6 +43,7 @@ class Block:
         spare: `[1 or runs, rank, total]`. A component that is zero in another mode has no effect
             here, so it takes these values, from which the other mode can bring it back.
         row_grams: `[runs, rank, rank, n]`, for weighted data.
+        cache: for what a backend can reuse between calls.
     """
 
     point: Tensor
@@ -55,6 +57,7 @@ class Block:
     method: Method
     sweeps: int
     row_grams: Tensor | None = None
+    cache: Any = None
 
     @property
     def factor(self) -> Tensor:
@@ -65,7 +68,8 @@ class Block:
 class Backend(Protocol):
     """A module of kernels. All work in place, and none waits for the host."""
 
-    NAME: str
+    @property
+    def NAME(self) -> str: ...
 
     def update(self, block: Block, pace: Tensor, change: Tensor) -> None:
         """Solve the block, and go past the solution by the fraction β = `pace[:, 0]` of the step.
@@ -80,11 +84,13 @@ class Backend(Protocol):
         """Apply `chitorch.kernels.pace.next_pace` to every run, after an iteration."""
 
 
+@cache
 def negligible(dtype: torch.dtype) -> float:
     """The diagonal entry of G at or below which a component counts as dead."""
     return float(torch.finfo(dtype).tiny ** 0.75)
 
 
+@cache
 def proximal_ridge(dtype: torch.dtype) -> float:
     """The relative ridge on an exact step. It keeps a singular G solvable, and has no bias."""
     return float(torch.finfo(dtype).eps ** (2 / 3))

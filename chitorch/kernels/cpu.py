@@ -4,6 +4,7 @@ The rows of each run are cut into tasks of a fixed size, whose sums are added in
 the result does not depend on the number of threads, or on the other runs.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -26,30 +27,17 @@ _OLD, _SOLVED, _RHS, _NEW, _WORK = range(_TILES)
 
 def update(block: Block, pace: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
-    point, rhs, dtype = block.point.numpy(), block.rhs.numpy(), block.point.dtype
-    start, start_at, sweeps = point, block.rows.start, block.sweeps
+    tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams, pace
+    if block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
+        block.cache = tensors, [None if tensor is None else tensor.numpy() for tensor in tensors]
+    arrays, dtype = block.cache[1], block.point.dtype
+    start, start_at, sweeps = arrays[0], block.rows.start, block.sweeps
     if block.method == Method.GREEDY:
         start, start_at, sweeps = solve_greedy(block), 0, 0
     ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
-    _update(
-        rhs.size * (rhs.shape[1] + 8) * (sweeps + 2),
-        point,
-        start,
-        rhs,
-        block.spare.numpy(),
-        block.penalty.numpy(),
-        block.grams.numpy(),
-        None if block.row_grams is None else block.row_grams.numpy(),
-        pace.numpy(),
-        change.numpy(),
-        block.mode,
-        block.rows.start,
-        start_at,
-        sweeps,
-        block.nonnegative,
-        ridge,
-        negligible(dtype),
-    )
+    work = arrays[1].size * (arrays[1].shape[1] + 8) * (3 if ridge else sweeps + 2)
+    settings = block.mode, block.rows.start, start_at, sweeps, block.nonnegative, ridge
+    _update(work, start, *arrays, change.numpy(), *settings, negligible(dtype))
 
 
 def adapt(pace: Tensor, change: Tensor) -> None:
@@ -72,8 +60,8 @@ def _adapt(pace: Any, change: Any) -> None:
 @threaded
 def _update(
     threads: int,
-    point: Any,
     start: Any,
+    point: Any,
     rhs: Any,
     spare: Any,
     penalty: Any,

@@ -72,7 +72,7 @@ def threaded(function: Callable[..., Any]) -> Callable[..., None]:
     compiled = entry(function)
 
     def launch(work: int, *args: Any) -> None:
-        if not compiled.signatures:
+        if not compiled.overloads:
             _start_pool()
         threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
         if threads == 1 or work < _WORTH_THREADS or _forked or not _launching.acquire(False):
