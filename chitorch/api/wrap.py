@@ -4,6 +4,9 @@ import inspect
 import math
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,7 +20,21 @@ from chitorch.options import Options
 from chitorch.result import Axis, Result, Run, Status
 
 _SUSPECT, _CERTAIN = 1.5, 10.0  # the largest component's norm over the model's
+_EXACT = 1e-7  # a relative error that diverging components reach only when they are huge
 _GROWTH = 1.05  # of that component, over the second half of the run
+
+
+_one_step = ContextVar("one_step", default=False)
+
+
+@contextmanager
+def as_one_step() -> Iterator[None]:
+    """For searches that are part of a larger job: they do not warn, and Ctrl-C is passed on."""
+    token = _one_step.set(True)
+    try:
+        yield
+    finally:
+        _one_step.reset(token)
 
 
 def wrap(
@@ -54,14 +71,15 @@ def wrap(
     best, solution = runs[race.leader], outcome.solutions[race.leader]
     point = [array.copy() for array in solution.arrays]
     point = [torch.from_numpy(array).to(home) for array in point] if home else point
+    error = math.sqrt(max(solution.misfit, 0) / norm2) if norm2 else 0.0
     result = Result(
         model=model,
         factors=None if general else point,
         x=point[0] if general else None,
         objective=best.objective,
-        relative_error=math.sqrt(max(solution.misfit, 0) / norm2) if norm2 else 0.0,
+        relative_error=error,
         converged=best.status in (Status.CONVERGED, Status.TARGET),
-        degenerate=_degenerate(solution.cancellation, segments[best.index]),
+        degenerate=_degenerate(solution.cancellation, error, segments[best.index]),
         runs=tuple(runs),
         best_index=best.index,
         random_state=outcome.seed,
@@ -69,6 +87,10 @@ def wrap(
         elapsed=time.monotonic() - began,
         axes=axes,
     )
+    if _one_step.get():
+        if outcome.stop == Stop.INTERRUPT:
+            raise KeyboardInterrupt
+        return result
     if result.degenerate:
         warn(
             f"the fit is degenerate: its largest component is {solution.cancellation:.3g} times the "
@@ -90,8 +112,8 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _degenerate(cancellation: float, segments: NDArray[np.float64]) -> bool:
-    if cancellation <= _SUSPECT or not len(segments):
+def _degenerate(cancellation: float, error: float, segments: NDArray[np.float64]) -> bool:
+    if cancellation <= _SUSPECT or error < _EXACT or not len(segments):
         return cancellation > _CERTAIN
     ages, largest = segments[:, 2], segments[:, 3]
     halfway = largest[np.searchsorted(ages, ages[-1] / 2)]

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey, split_of
-from chitorch.kernels.contract import contraction
 
 _COPY_LIMIT = 2**24
 """A tensor with more entries gets no second copy in another dtype, and is cast block by block."""
 
+_PANEL = 1024  # MKL is up to 1.6 times slower on a much wider float32 output
 _SAFE_GAIN = 1e28  # beyond this, float32 could overflow before the gain is applied
 
 Calls = list[Callable[[], object]]
@@ -90,7 +90,7 @@ class Dense(Data):
                 last_side = side
                 others = _khatri_rao(groups[1 - side], calls)
                 shared = others.new_empty(runs * rank, self.matrix.shape[side])
-                calls.append(self._product(others, side, shared))
+                calls += self._product(others, side, shared)
             place, out = mode - side * self.split, shared
             if before := groups[side][:place]:
                 out = _contract(out, _khatri_rao(before, calls), calls, leading=True)
@@ -124,11 +124,14 @@ class Dense(Data):
     def _groups(self, per_mode: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         return per_mode[: self.split], per_mode[self.split :]
 
-    def _product(self, others: Tensor, side: int, out: Tensor) -> Callable[[], object]:
-        """The call that contracts the matrix with `others` and keeps `side`, for all runs."""
+    def _product(self, others: Tensor, side: int, out: Tensor) -> Calls:
+        """Plan the contraction of the matrix with `others` that keeps `side`, for all runs."""
         if self.dtype == self.array.dtype:
             matrix = self.matrix if side else self.matrix.T
-            return partial(out.addmm_, others, matrix, beta=0, alpha=self.gain)
+            panels = [(out, matrix)]
+            if out.is_cpu and self.dtype == torch.float32 and out.shape[1] > 3 * _PANEL:
+                panels = list(zip(out.split(_PANEL, 1), matrix.split(_PANEL, 1), strict=True))
+            return [partial(a.addmm_, others, b, beta=0, alpha=self.gain) for a, b in panels]
 
         def by_blocks() -> None:
             out.zero_()
@@ -138,7 +141,7 @@ class Dense(Data):
                 else:
                     out[:, rows].addmm_(others[:, columns], block.T)
 
-        return by_blocks
+        return [by_blocks]
 
     def _tiling(self, copies: int, device: torch.device | None = None) -> list[tuple[slice, slice]]:
         """Blocks of the matrix of which `copies` fit in the cache, or keep a card busy."""
@@ -177,7 +180,9 @@ def _khatri_rao(factors: Sequence[Tensor], calls: Calls) -> Tensor:
 def _contract(source: Tensor, factor: Tensor, calls: Calls, *, leading: bool) -> Tensor:
     """Plan the sum over the leading or trailing modes of each row of `source`."""
     out = source.new_empty(len(source), source.shape[1] // factor.shape[1])
-    calls.append(contraction(source, factor, out, leading))
+    sizes = factor.shape[1], out.shape[1]
+    matrices = source.unflatten(1, sizes) if leading else source.unflatten(1, sizes[::-1]).mT
+    calls.append(partial(torch.bmm, factor[:, None], matrices, out=out[:, None]))
     return out
 
 

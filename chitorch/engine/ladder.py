@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from chitorch.options import Options
 from chitorch.result import Status
 from chitorch.scheduling import Race, Runs
+from chitorch.scheduling.race import OPEN
 
 _NEARLY_EXACT = 1e-4  # of ‖X‖²
+_LEAST_POLISH = 30  # iterations
 _FIRST_TRY = 50  # iterations before Levenberg–Marquardt is first tried
 _PROBATION = 10  # iterations in which it must lower f by…
 _WORTHWHILE = 0.7  # …this factor, or hand the run back
@@ -21,22 +23,31 @@ class Ladder:
     """
     Attributes:
         stage: the name of each run's stage.
-        polished: whether the run has had its turn as the winner.
+        polish_until: for a winner that had converged, the age at which its polishing ends; else 0.
         next_try: the age from which the run may go to the stage `"exact"`.
     """
 
     stage: NDArray[np.str_]
-    polished: NDArray[np.bool_]
+    polish_until: Runs
     next_try: Runs
 
     @staticmethod
     def of(n_runs: int, first: str) -> "Ladder":
         return Ladder(
-            np.full(n_runs, first, "U8"), np.zeros(n_runs, bool), np.full(n_runs, _FIRST_TRY)
+            np.full(n_runs, first, "U8"), np.zeros(n_runs, int), np.full(n_runs, _FIRST_TRY)
         )
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def polished(self) -> NDArray[np.bool_]:
+        return self.polish_until > 0
+
+    def end_polishing(self, race: Race) -> None:
+        """A slow run could polish for as long as it searched, to gain what `tol` did not ask for."""
+        due = self.polished & (race.age >= self.polish_until) & (self.stage != "exact")
+        race.end(due & (race.status == OPEN), Status.CONVERGED)
 
     def refine(self, race: Race, max_iter: int) -> None:
         """A run that is flat only because float32 resolves no more goes on in float64."""
@@ -76,7 +87,8 @@ class Ladder:
             return False  # only the rounding of the result keeps it from the target
         if not (coarse or further or (dropped and options.discard == "trend")):
             return False
-        self.polished[run] = race.status_of(run) == Status.CONVERGED
+        if race.status_of(run) == Status.CONVERGED:
+            self.polish_until[run] = race.age[run] + max(_LEAST_POLISH, race.age[run] // 4)
         if further and self.polished[run]:
             # Flat to ε can still be far more than ε from the minimum, and one run is cheap.
             race.tol[run] = max(race.tol[run] ** 1.5, np.finfo(float).eps)

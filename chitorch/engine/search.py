@@ -100,6 +100,7 @@ class _Search:
         while True:
             with uninterrupted():
                 self.ladder.refine(self.race, options.max_iter)
+                self.ladder.end_polishing(self.race)
                 if self.scheduler.at_target:
                     return Stop.TARGET
                 if not len(self.race.open):

@@ -18,25 +18,32 @@ def plan_row_grams(weights: Data, factors: Sequence[Tensor], modes: Sequence[int
 
     All of them together are one MTTKRP of the weights with the products of pairs of columns.
     """
-    rank, device = factors[0].shape[1], factors[0].device
+    runs, rank, _ = factors[0].shape
+    first, second, place = _pair_indices(rank, factors[0].device)
+    both = torch.cat([first, second])
+    gathered = [factor.index_select(1, both) for factor in factors]
+    halves = [columns.chunk(2, 1) for columns in gathered]
+    pairs = [a * b for a, b in halves]
+
+    def step(updated: int, mttkrp: Step, flat: Tensor, grams: Tensor) -> Tensor:
+        torch.index_select(factors[updated], 1, both, out=gathered[updated])
+        torch.mul(*halves[updated], out=pairs[updated])
+        torch.index_select(mttkrp(), 1, place, out=flat)
+        return grams
+
+    steps: list[Step] = []
+    for i, mttkrp in enumerate(weights.plan(pairs, modes)):
+        grams = pairs[0].new_empty(runs, rank, rank, weights.shape[modes[i]])
+        steps.append(partial(step, modes[i - 1], mttkrp, grams.flatten(1, 2), grams))
+    return steps
+
+
+def _pair_indices(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The two members of each unordered pair, and the place among them of each ordered one."""
     first, second = torch.tril_indices(rank, rank, device=device)
     index = torch.arange(rank, device=device)
     high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
-    place = (high * (high + 1) // 2 + low).flatten()
-
-    def pairs_of(mode: int, out: Tensor | None = None) -> Tensor:
-        factor = factors[mode]
-        return torch.mul(factor.index_select(1, first), factor.index_select(1, second), out=out)
-
-    pairs = [pairs_of(mode) for mode in range(len(factors))]
-
-    def step(updated: int, mttkrp: Step) -> Tensor:
-        pairs_of(updated, pairs[updated])
-        return mttkrp().index_select(1, place).unflatten(1, (rank, rank))
-
-    return [
-        partial(step, modes[i - 1], mttkrp) for i, mttkrp in enumerate(weights.plan(pairs, modes))
-    ]
+    return first, second, (high * (high + 1) // 2 + low).flatten()
 
 
 def linearize(

@@ -17,7 +17,7 @@ _LEADERS = 64  # a duplicate of a run further behind is left to the trend
 class Trend(Rule):
     needs_sketch = True
 
-    patience = 8.0
+    patience = 4.0
     """A run stays while this many times its age, at its present speed, would make it the best."""
 
     likeness = 1e-3
@@ -25,10 +25,10 @@ class Trend(Rule):
 
     def judge(self, race: Race, runs: Runs) -> None:
         span = max(self.segment, _SPAN)
-        due = (race.age[runs] >= 2 * span) & (race.age[runs] > race.reopened[runs])
-        runs = runs[due & (runs != race.leader)]
-        if len(runs):
-            self._drop_slow(race, self._drop_duplicates(race, runs), span)
+        due = (race.age[runs] >= span) & (race.age[runs] > race.reopened[runs])
+        if len(runs := runs[due & (runs != race.leader)]):
+            runs = self._drop_duplicates(race, runs)
+            self._drop_slow(race, runs[race.age[runs] >= 2 * span], span)
 
     def _drop_slow(self, race: Race, runs: Runs, span: int) -> None:
         speed = (np.ptp(race.window(runs, span + 1), axis=1) + race.promise[runs]) / span

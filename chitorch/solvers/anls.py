@@ -15,7 +15,8 @@ from chitorch.kernels.pace import initial_pace
 from chitorch.kernels.reference import others_gram
 from chitorch.problems import CP, Problem
 from chitorch.problems.penalty import Penalty, rescaled, sizes_of
-from chitorch.solvers.base import Solver, State, choose_runs, measured
+from chitorch.solvers.base import Solver, State, choose_runs, common_state
+from chitorch.solvers.fading import Fade
 from chitorch.solvers.precision import product_eps
 from chitorch.solvers.sweep import Sweep, empty_changes
 
@@ -47,12 +48,22 @@ class ANLS(Alternating):
 
     problem: CP
 
+    def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
+        super().__init__(problem, greedy)
+        self.fade = fade
+
     def start(self, points: Tensor) -> State:
+        return self._measured(points, points.new_zeros(len(points), dtype=torch.int64))
+
+    def _measured(self, points: Tensor, age: Tensor) -> State:
         points = self.problem.balance(points)
-        return measured(self.problem, points) | {
+        state = common_state(points, self.problem.measure(points))
+        if self.fade:
+            state["value"] += self.fade.at(age) * points.square().sum((1, 2))
+        return state | {
             "grams": self.problem.grams(points),
             "pace": initial_pace(len(points), points.device),
-            "age": points.new_zeros(len(points), dtype=torch.int64),
+            "age": age,
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
@@ -63,9 +74,10 @@ class ANLS(Alternating):
         for iteration, change in enumerate(changes):
             if penalty:
                 self._penalised_sweep(sweep, penalty, state["age"] + iteration, change)
+            elif self.fade:
+                self._fading_sweep(sweep, self.fade, state["age"] + iteration, change)
             else:
-                for place in range(len(sweep.blocks)):
-                    sweep.update(sweep.prepare(place), change)
+                sweep.update_all(change)
             sweep.adapt(change)
 
         new = state | self.account(state, changes, self._amplification(grams))
@@ -75,8 +87,14 @@ class ANLS(Alternating):
         return new, changes.T
 
     def refresh(self, state: State) -> State:
-        fresh = self.start(state["point"])
+        fresh = self._measured(state["point"], state["age"])
         return state | {name: fresh[name] for name in ("point", "grams", "value", "drift")}
+
+    def _fading_sweep(self, sweep: Sweep, fade: Fade, age: Tensor, change: Tensor) -> None:
+        block, ridge = sweep.blocks[0], fade.at(age + 1)  # the blocks share grams and penalty
+        change += (ridge - fade.at(age)) * block.grams.diagonal(0, 2, 3).sum((1, 2))
+        block.penalty[:, 1] = ridge[:, None]
+        sweep.update_all(change)
 
     def _penalised_sweep(self, sweep: Sweep, penalty: Penalty, age: Tensor, change: Tensor) -> None:
         """A sweep that ends at the best scales, and is undone if a revival has raised f."""

@@ -39,9 +39,8 @@ class Solver(ABC):
         return state
 
 
-def measured(problem: Problem, points: Tensor) -> State:
-    """The entries that every state has."""
-    value = problem.measure(points)
+def common_state(points: Tensor, value: Tensor) -> State:
+    """The entries that every state has, for points at which f was just measured."""
     zeros = {name: torch.zeros_like(value) for name in ("drift", "floor", "promise")}
     return {"point": points, "value": value, **zeros}
 

@@ -1,6 +1,7 @@
 """Which solvers a search uses, and in which precision."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,11 +10,13 @@ from chitorch.options import Options
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
+from chitorch.solvers.fading import Fade
 from chitorch.solvers.lm import LevenbergMarquardt
 from chitorch.solvers.precision import reduced_precision
 from chitorch.solvers.symmetric import SymmetricANLS
 
 _WORTH_FLOAT32 = 4e5  # entries × rank: below this the calls cost more than the arithmetic
+_FADE = Fade(first=3e-3, rate=0.972, length=200)
 
 
 class Stage(NamedTuple):
@@ -21,13 +24,14 @@ class Stage(NamedTuple):
 
     solver: str
     dtype: str
+    fade: Sequence[float] = ()
 
 
 def choose(problem: Problem, options: Options, device: torch.device) -> dict[str, Stage]:
     """The stages of a search, in the order in which a run may go through them.
 
-    `"main"` is always there. `"coarse"` is the same solver in float32, to begin with, and
-    `"exact"` is Levenberg–Marquardt for a run that crawls toward an exact fit.
+    `"main"` is always there. `"coarse"` comes before it: the same solver in float32, or with a
+    fading ridge. `"exact"` is Levenberg–Marquardt for a run that crawls toward an exact fit.
     """
     precision = str(problem.result_dtype).removeprefix("torch.")
     model = problem.pair if isinstance(problem, Symmetric) else problem
@@ -45,6 +49,8 @@ def choose(problem: Problem, options: Options, device: torch.device) -> dict[str
         large = device.type != "cpu" or model.data.cost * model.rank >= _WORTH_FLOAT32
         coarse = large and options.dtype is None
     stages = {"coarse": Stage(solver, "float32")} if coarse else {}
+    if options.solver == "auto" and _overcomplete(model) and options.max_iter >= 2 * _FADE.length:
+        stages["coarse"] = Stage(solver, "float32" if coarse else precision, _FADE)
     stages["main"] = Stage(solver, "float64" if coarse else precision)
     if options.solver == "auto" and model.direct and model.penalty is None:
         stages["exact"] = Stage("lm", "float64")
@@ -55,14 +61,24 @@ def build(stage: Stage, problem: Problem) -> Solver:
     """The stage's solver, for a problem in the stage's precision."""
     if stage.solver == "lm":
         return LevenbergMarquardt(problem)
-    kind = SymmetricANLS if isinstance(problem, Symmetric) else ANLS
-    return kind(problem, greedy=stage.solver == "gcd")
+    if isinstance(problem, Symmetric):
+        return SymmetricANLS(problem, greedy=stage.solver == "gcd")
+    assert isinstance(problem, CP)
+    fade = Fade(stage.fade[0], stage.fade[1], int(stage.fade[2])) if stage.fade else None
+    return ANLS(problem, greedy=stage.solver == "gcd", fade=fade)
 
 
 def footprint(stage: Stage, problem: Problem) -> int:
     """The bytes that one run needs while it advances."""
     numbers = 4 * math.prod(problem.shape) + problem.workspace(linearized=stage.solver == "lm")
     return numbers * int(getattr(torch, stage.dtype).itemsize)
+
+
+def _overcomplete(problem: CP) -> bool:
+    """With more components than any mode has rows, most random starts diverge if they can."""
+    plain = not (problem.penalty or problem.fixed or problem.init)
+    shape = problem.data.shape
+    return plain and problem.can_cancel and len(shape) > 2 and problem.rank > max(shape)
 
 
 def _check_smooth(problem: CP) -> None:

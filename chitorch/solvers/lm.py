@@ -7,7 +7,7 @@ from torch import Tensor
 
 from chitorch.kernels.reference import cholesky_solve
 from chitorch.problems import Linearization, Problem
-from chitorch.solvers.base import Solver, State, choose_runs, measured
+from chitorch.solvers.base import Solver, State, choose_runs, common_state
 from chitorch.solvers.precision import product_eps
 
 _FIRST_DAMPING = 1e-2
@@ -19,20 +19,21 @@ _BOUND_PASSES = 3
 
 class LevenbergMarquardt(Solver):
     """Solves (JᵀJ + μ·metric) p = −Jᵀr. μ follows the ratio of real to predicted decrease
-    (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`."""
+    (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`.
+
+    A state may be given `held`, `[runs, size]`: the unknowns that each run must not move.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.eps = product_eps(problem.device, problem.dtype)
 
     def start(self, points: Tensor) -> State:
-        state = measured(self.problem, points)
-        value = self.problem.value(points)  # as each step will evaluate it
-        return state | {
-            "value": value,
-            "damping": torch.full_like(value, _FIRST_DAMPING),
-            "growth": torch.full_like(value, 2.0),
-        }
+        value = self.problem.value(points)
+        state = common_state(points, value)
+        state["damping"] = torch.full_like(value, _FIRST_DAMPING)
+        state["growth"] = torch.full_like(value, 2.0)
+        return state
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
         changes = []
@@ -44,10 +45,9 @@ class LevenbergMarquardt(Solver):
 
     def _iterate(self, state: State) -> State:
         point, value, damping = state["point"], state["value"], state["damping"]
-        model = self.problem.linearize(point)
-        x = point.flatten(1)
+        x, model = point.flatten(1), self.problem.linearize(point)
         shift = damping[:, None].to(x.dtype) * model.metric + torch.finfo(x.dtype).tiny ** 0.5
-        moved = self._step(model, x, shift)
+        moved = self._step(model, x, shift, state.get("held"))
         step = moved - x
         predicted = -(step * (2 * model.gradient + model.times(step))).sum(1).double()
         trial = self.problem.value(moved.view_as(point))
@@ -55,6 +55,7 @@ class LevenbergMarquardt(Solver):
         accepted = (trial < value) & (predicted > 0)  # false for NaN, as from a failed solve
         ratio = (value - trial) / predicted
         eased = damping * (1 - (2 * ratio - 1) ** 3).clamp(min=1 / 3)
+        damping = torch.where(accepted, eased, damping * state["growth"])
         # A step that says nothing, because it failed or was cut by the bounds, promises all of f.
         unknown = ~(predicted >= 0) & (damping < _MOST_DAMPING)
         promise = torch.where(unknown, value, predicted.nan_to_num(0).clamp(min=0))
@@ -62,23 +63,22 @@ class LevenbergMarquardt(Solver):
         return state | {
             "point": choose_runs(accepted, moved.view_as(point), point),
             "value": torch.where(accepted, trial, value).masked_fill(stuck, math.nan),
-            "damping": torch.where(accepted, eased, damping * state["growth"]).clamp(
-                4 * self.eps, _MOST_DAMPING
-            ),
+            "damping": damping.clamp(4 * self.eps, _MOST_DAMPING),
             "growth": torch.where(accepted, 2.0, (2 * state["growth"]).clamp(max=_MOST_DAMPING)),
             "promise": promise.masked_fill(accepted, 0),
         }
 
-    def _step(self, model: Linearization, x: Tensor, shift: Tensor) -> Tensor:
-        """The new point. Unknowns that would cross a bound are put on it, and the rest solved again."""
-        bounds, held = self.problem.lower_bounds, self.problem.held
+    def _step(self, model: Linearization, x: Tensor, shift: Tensor, held: Tensor | None) -> Tensor:
+        """The new point. Unknowns that would cross a bound are put on it, and the rest redone."""
+        bounds, held = self.problem.lower_bounds, self.problem.held if held is None else held
+        gradient = model.gradient
         if bounds is None:
-            return x + _solve(model, shift, -model.gradient, None if held is None else ~held)
-        pinned = (x <= bounds) & (model.gradient > 0)
+            return x + _solve(model, shift, -gradient, None if held is None else ~held)
+        pinned = (x <= bounds) & (gradient > 0)
         for _ in range(_BOUND_PASSES):
             jump = torch.where(pinned, -x, 0)
             free = ~pinned if held is None else ~(pinned | held)
-            moved = x + jump + _solve(model, shift, -model.gradient - model.times(jump), free)
+            moved = x + jump + _solve(model, shift, -gradient - model.times(jump), free)
             pinned = pinned | (moved < bounds)
         return torch.maximum(moved, bounds)
 

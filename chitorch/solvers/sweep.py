@@ -53,6 +53,10 @@ class Sweep:
     def update(self, block: Block, change: Tensor) -> None:
         self.kernels.update(block, self.pace, change)
 
+    def update_all(self, change: Tensor) -> None:
+        for place in range(len(self.blocks)):
+            self.update(self.prepare(place), change)
+
     def adapt(self, change: Tensor) -> None:
         """Set the extrapolation for the next iteration. The paper's greedy descent has none."""
         if len(self.blocks) > 1 and self.blocks[0].method != Method.GREEDY:

@@ -10,7 +10,7 @@ from chitorch.kernels.pace import initial_pace
 from chitorch.problems import Symmetric
 from chitorch.problems.symmetric import twice
 from chitorch.solvers.anls import Alternating
-from chitorch.solvers.base import State, choose_runs, measured
+from chitorch.solvers.base import State, choose_runs, common_state
 from chitorch.solvers.sweep import Sweep, empty_changes
 
 _GEOMETRIC = 1.01
@@ -26,7 +26,7 @@ class SymmetricANLS(Alternating):
 
     def start(self, points: Tensor) -> State:
         pair, both = self.problem.pair, twice(points)
-        state = measured(self.problem, points)
+        state = common_state(points, self.problem.measure(points))
         return state | {
             "pair": both,
             "grams": pair.grams(both),
