@@ -1,0 +1,7 @@
+"""Judging a factorization, and choosing its rank."""
+
+from chitorch.analysis.agreement import Consensus, consensus, match_score
+from chitorch.analysis.core import core_consistency
+from chitorch.analysis.ranks import RankSweep, sweep_ranks
+
+__all__ = ["Consensus", "RankSweep", "consensus", "core_consistency", "match_score", "sweep_ranks"]

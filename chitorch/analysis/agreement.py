@@ -1,0 +1,103 @@
+"""How far models, and the runs of a search, agree with each other."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.analysis.models import factors_of, split_weights
+from chitorch.api.factors import mode_number
+from chitorch.api.wrap import warn
+from chitorch.result import Result
+
+
+def match_score(a: Any, b: Any, *, weights: bool = True) -> float:
+    """The factor match score of two models, from 0 to 1.
+
+    Components are paired so as to maximise the sum of their scores. A pair's score is the product
+    of the cosines between its columns, or 0 if that is negative. So the order of the components,
+    the way their scale is shared among the modes, and signs that flip in pairs do not matter.
+    Zero components are ignored, and one that finds no partner scores 0.
+
+    Args:
+        a: a `Result`, one of its `runs`, or a tensorly `CPTensor`.
+        b: another, of the same shape and of any rank.
+        weights: also multiply each pair's score by the ratio of the smaller norm to the larger.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> A, B = numpy.eye(3)[:, :2], numpy.array([[1.0, 0], [1, 2]])
+        >>> round(chitorch.match_score((None, [A, B]), (None, [-2 * A[:, ::-1], B[:, ::-1] / -2])), 9)
+        1.0
+    """
+    from scipy.optimize import linear_sum_assignment  # SciPy's larger parts are slow to import
+
+    (u, left), (v, right) = split_weights(factors_of("a", a)), split_weights(factors_of("b", b))
+    shapes = [tuple(len(factor) for factor in factors) for factors in (left, right)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"a and b must be models of the same shape, not {shapes[0]} and {shapes[1]}"
+        )
+    scores = np.prod([x.T @ y for x, y in zip(left, right, strict=True)], axis=0)
+    scores, u, v = scores[u > 0][:, v > 0].clip(0, 1), u[u > 0], v[v > 0]
+    if not len(u) and not len(v):
+        return 1.0
+    if weights:
+        scores *= np.minimum.outer(u, v) / np.maximum.outer(u, v)
+    return float(scores[linear_sum_assignment(scores, maximize=True)].sum() / max(scores.shape))
+
+
+class Consensus(NamedTuple):
+    """How consistently the runs cluster the rows of one mode.
+
+    Attributes:
+        matrix: `[n, n]`, the fraction of runs that put two rows in the same cluster.
+        cophenetic: the correlation between 1 − `matrix` and the distances in its average-linkage
+            tree. It is 1 when all runs agree.
+    """
+
+    matrix: NDArray[np.float64]
+    cophenetic: float
+
+
+def consensus(result: Result, mode: int = 0) -> Consensus:
+    """The consensus matrix of Brunet et al. (2004), from the runs that were finished.
+
+    In each run, a row belongs to the component in which it is largest, the other modes having
+    unit columns. A duplicate counts as the run that it had joined. Discarded runs do not count,
+    so search with `discard="none"` to see the poorer minima too.
+
+    Args:
+        result: of a factorization.
+        mode: whose rows are clustered. 0 is the rows of X, and 1 its columns.
+    """
+    from scipy.cluster.hierarchy import cophenet
+    from scipy.spatial.distance import squareform
+
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+    mode = mode_number("mode", mode, len(factors_of("result", result)))
+    votes = Counter(end for end in map(result.original, result.runs) if end.finished)
+    if not votes:
+        raise ValueError("result has no run that was finished: search for longer")
+    if votes.total() == 1:
+        warn("only one run was finished, so it agrees with itself: use discard='none'", UserWarning)
+    matrix: Any = 0
+    for run, count in votes.items():
+        norms, factors = split_weights(factors_of("result", run))
+        cluster = np.abs(factors[mode] * norms).argmax(1)
+        matrix += count * (cluster[:, None] == cluster)
+    matrix = matrix / votes.total()
+    distances = squareform(1 - matrix, checks=False)
+    if not len(distances) or np.ptp(distances) == 0:
+        return Consensus(matrix, 1.0)
+    return Consensus(matrix, float(cophenet(tree_of(matrix), distances)[0]))
+
+
+def tree_of(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The average-linkage tree of a consensus matrix, as SciPy has it."""
+    from scipy.cluster.hierarchy import linkage
+    from scipy.spatial.distance import squareform
+
+    return np.asarray(linkage(squareform(1 - matrix, checks=False), "average"))

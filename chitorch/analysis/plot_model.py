@@ -1,0 +1,144 @@
+"""Pictures of a model: its factors, and the clusters that its runs agree on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from chitorch.analysis import agreement
+from chitorch.analysis.axes import AS_TEXT, label_ticks, pyplot, single, whole_ticks
+from chitorch.analysis.models import factors_of, split_weights
+from chitorch.api.factors import mode_number
+from chitorch.options import one_of
+from chitorch.problems.cp import Matrix
+from chitorch.result import Axis, Result
+
+_MOST_BARS = 16
+_MOST_LEGEND = 10
+
+
+def factors(
+    result: Result,
+    ax: Any = None,
+    *,
+    modes: Sequence[int] | None = None,
+    kind: str | Sequence[str] = "auto",
+    image_shape: Mapping[int, tuple[int, int]] | None = None,
+) -> Any:
+    """The factors, one mode to a panel, with unit columns and X's labels.
+
+    Args:
+        result: of a factorization.
+        ax: one axes for each mode that is drawn; new ones if `None`.
+        modes: which modes to draw; all by default.
+        kind: `"line"`, `"bar"`, `"image"` or `"auto"`, for all modes or for each. `"image"` is a
+            heat map of the factor. `"auto"` is bars for a short mode and lines for a long one.
+        image_shape: `{mode: (height, width)}` for modes whose rows are pixels. Each of their
+            components is drawn as a picture.
+
+    Returns:
+        The axes, as an array.
+    """
+    matrices = split_weights(factors_of("result", result))[1]
+    order = len(matrices)
+    if modes is None:
+        modes = range(1 if result.model == "symnmf" else order)
+    modes = [mode_number("modes", mode, order) for mode in modes]
+    shapes = {mode_number("image_shape", m, order): s for m, s in (image_shape or {}).items()}
+    check = one_of("auto", "line", "bar", "image")
+    kinds = [check("kind", k) for k in ([kind] * len(modes) if isinstance(kind, str) else kind)]
+    if len(kinds) != len(modes):
+        raise ValueError(f"kind must be one name, or one for each of the {len(modes)} modes")
+    for mode, shape in shapes.items():
+        if len(shape) != 2 or math.prod(shape) != len(matrices[mode]):
+            raise ValueError(
+                f"image_shape {shape} does not hold mode {mode}'s {len(matrices[mode])} rows"
+            )
+    if ax is None:
+        ax = pyplot().subplots(1, len(modes), figsize=(4 * len(modes), 3.4), layout="constrained")[
+            1
+        ]
+    if len(panels := np.ravel(ax)) != len(modes):
+        raise ValueError(f"ax must have one axes for each of the {len(modes)} modes drawn")
+
+    for panel, mode, name in zip(panels, modes, kinds, strict=True):
+        axis = result.axes[mode] if result.axes else None
+        if mode in shapes:
+            _mosaic(panel, matrices[mode], shapes[mode])
+        else:
+            _profile(panel, matrices[mode], axis, name)
+        panel.set_title((axis and axis.name) or f"mode {mode}", **AS_TEXT)
+    labelled = [panel for panel in panels if panel.get_legend_handles_labels()[0]]
+    if labelled and matrices[0].shape[1] <= _MOST_LEGEND:
+        labelled[-1].legend(title="component", loc="upper left", bbox_to_anchor=(1, 1))
+    return panels
+
+
+def consensus(result: Result, ax: Any = None, *, mode: int = 0) -> Any:
+    """The consensus matrix, ordered so that the clusters are blocks.
+
+    Args:
+        result: of a factorization, best with `discard="none"`.
+        ax: the axes to draw on; new ones if `None`.
+        mode: whose rows are clustered.
+
+    Returns:
+        The axes.
+    """
+    from scipy.cluster.hierarchy import leaves_list
+
+    matrix, cophenetic = agreement.consensus(result, mode)
+    order = leaves_list(agreement.tree_of(matrix)) if len(matrix) > 1 else [0]
+    ax = single(ax)
+    image = ax.imshow(matrix[np.ix_(order, order)], vmin=0, vmax=1, cmap="Blues")
+    ax.figure.colorbar(image, ax=ax, label="runs that agree")
+    labels = (result.axes[mode].labels if result.axes else np.arange(len(matrix)))[order]
+    label_ticks(ax.xaxis, labels, rotation=90)
+    label_ticks(ax.yaxis, labels)
+    ax.set_title(f"cophenetic correlation {cophenetic:.3f}")
+    return ax
+
+
+def _profile(ax: Any, factor: Matrix, axis: Axis | None, kind: str) -> None:
+    n, rank = factor.shape
+    if kind == "auto":
+        kind = "bar" if n <= _MOST_BARS else "line"
+    continuous = kind == "line" and axis is not None and _increasing(axis.labels)
+    places = axis.labels if axis and continuous else np.arange(n)
+    if kind == "image":
+        ax.imshow(factor.T, aspect="auto", interpolation="nearest", **_colours(factor))
+        ax.set_ylabel("component")
+        whole_ticks(ax.yaxis)
+    for component, column in enumerate(factor.T):
+        if kind == "line":
+            ax.plot(places, column, linewidth=1.2, label=str(component))
+        elif kind == "bar":
+            offset = 0.8 * ((component + 0.5) / rank - 0.5)
+            ax.bar(places + offset, column, 0.8 / rank, label=str(component))
+    if axis is None:
+        whole_ticks(ax.xaxis)
+    elif not continuous:
+        label_ticks(ax.xaxis, axis.labels, rotation=90)
+
+
+def _mosaic(ax: Any, factor: Matrix, shape: tuple[int, int]) -> None:
+    rank, (height, width) = factor.shape[1], shape
+    across = math.ceil(math.sqrt(rank))
+    canvas = np.full((-(-rank // across), height + 1, across, width + 1), np.nan)
+    for component, column in enumerate(factor.T):
+        row, place = divmod(component, across)
+        canvas[row, :-1, place, :-1] = column.reshape(shape) / (np.abs(column).max() or 1)
+    picture = canvas.reshape(-1, across * (width + 1))[:-1, :-1]
+    ax.imshow(picture, interpolation="nearest", **_colours(picture))
+    ax.set_axis_off()
+
+
+def _colours(values: Matrix) -> dict[str, Any]:
+    top = np.nanmax(np.abs(values)) or 1
+    signed = np.nanmin(values) < 0
+    return {"cmap": "RdBu_r" if signed else "viridis", "vmin": -top * signed, "vmax": top}
+
+
+def _increasing(labels: Any) -> bool:
+    return labels.dtype.kind in "iufM" and bool((labels[1:] > labels[:-1]).all())

@@ -1,0 +1,30 @@
+"""Calling chitorch by scikit-learn's conventions."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sklearn.exceptions
+
+from chitorch.errors import ConvergenceWarning
+from chitorch.options import parse
+from chitorch.result import Result
+
+
+def fit(function: Callable[..., Result], X: Any, rank: int, **options: Any) -> Result:
+    """Warns with scikit-learn's own `ConvergenceWarning`, which its users' filters know."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function(X, rank, **options)
+    for warning in caught:
+        ours = warning.category is ConvergenceWarning
+        category = sklearn.exceptions.ConvergenceWarning if ours else warning.category
+        warnings.warn(str(warning.message), category, stacklevel=3)
+    return result
+
+
+def as_seed(random_state: Any) -> int:
+    """An int from any of the things that `random_state` may be, for all that one fit draws."""
+    seed = parse("fit", {"random_state": random_state}).random_state
+    return int(np.random.default_rng().integers(2**32)) if seed is None else seed

@@ -1,0 +1,190 @@
+"""A stand-in for `sklearn.decomposition.NMF`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
+
+from chitorch import api
+from chitorch.estimators import bridge
+from chitorch.estimators.starts import nndsvd
+from chitorch.options import nonnegative_number, one_of, whole_number
+from chitorch.problems.cp import Matrix
+
+_INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
+
+
+class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Nonnegative matrix factorization, X ≈ W H, as the best of `n_init` starts.
+
+    It minimises the same objective as scikit-learn's `NMF`, and takes the same arguments.
+
+    Args:
+        n_components: the rank. `"auto"` is that of a custom start, or else, like `None`, the
+            number of features.
+        init: the first start: `"random"`, `"nndsvd"`, `"nndsvda"`, `"nndsvdar"`, or `"custom"`
+            for the W and H given to `fit`. `None` is `"nndsvda"` where the rank allows it.
+        solver: `"cd"` or `"mu"`. Both get chitorch's own solver.
+        beta_loss: only `"frobenius"` (or 2).
+        tol: as in scikit-learn it speaks of the gradient, so f must be flat to its square.
+        max_iter: the most iterations for one start.
+        random_state: an int or a generator.
+        alpha_W: the weight of the penalty on W, which is multiplied by the number of features.
+        alpha_H: the same for H, with the number of samples. If only one of the two is zero, the
+            objective has no minimum, so that factor is held to components of unit length.
+        l1_ratio: the share of l1 in the penalties.
+        verbose: show a progress bar.
+        shuffle: accepted, and without effect.
+        n_init: the number of starts.
+        discard: as for `chitorch.nmf`.
+        device: as for `chitorch.nmf`.
+
+    Attributes:
+        components_: H, `[n_components, n_features]`.
+        n_components_: the rank.
+        reconstruction_err_: ‖X − W H‖.
+        n_iter_: the iterations of the best start.
+        result_: the whole `Result`.
+
+    Examples:
+        >>> from chitorch.estimators import NMF
+        >>> NMF(2, random_state=0).fit_transform([[1, 0, 1], [0, 1, 1], [1, 1, 2]]).shape
+        (3, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: str | None = None,
+        solver: str = "cd",
+        beta_loss: str | float = "frobenius",
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        random_state: Any = None,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        verbose: int = 0,
+        shuffle: bool = False,
+        n_init: int = 10,
+        discard: str = "trend",
+        device: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.verbose = verbose
+        self.shuffle = shuffle
+        self.n_init = n_init
+        self.discard = discard
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None, **params: Any) -> "NMF":
+        """Learn the components. `params` are those of `fit_transform`."""
+        self.fit_transform(X, **params)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+        """Learn the components, and return W. `W` and `H` are the start for `init="custom"`."""
+        if self.beta_loss not in ("frobenius", 2):
+            raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: only 'frobenius' is")
+        one_of("cd", "mu")("solver", self.solver)
+        X, seed = self._checked(X, reset=True), bridge.as_seed(self.random_state)
+        rank = self._rank(X, H)
+        l1, l2 = self._penalties(X.shape)
+        self.result_ = bridge.fit(
+            api.nmf,
+            X,
+            rank,
+            init=self._first_start(X, rank, W, H, seed),
+            l1=l1,
+            l2=l2,
+            tol=nonnegative_number("tol", self.tol) ** 2,
+            random_state=seed,
+            progress=True if self.verbose else None,
+            **{name: getattr(self, name) for name in ("max_iter", "n_init", "discard", "device")},
+        )
+        self.components_ = np.ascontiguousarray(self.result_.factors[1].T)
+        self.n_components_ = self._n_features_out = rank
+        self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
+        W = self._coefficients(X)
+        self.reconstruction_err_ = _distance(X, W, self.components_)
+        return W
+
+    def transform(self, X: Any) -> Any:
+        """The best W for X with the learnt components."""
+        check_is_fitted(self)
+        return self._coefficients(self._checked(X, reset=False))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The data that the coefficients X stand for."""
+        check_is_fitted(self)
+        return check_array(X, accept_sparse=True) @ self.components_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
+        X = validate_data(self, X, reset=reset, **kinds)
+        check_non_negative(X, "NMF (input X)")
+        return X
+
+    def _rank(self, X: Any, H: Any) -> int:
+        if self.n_components == "auto" and self.init == "custom" and H is not None:
+            return len(H)
+        if self.n_components in ("auto", None):
+            return int(X.shape[1])
+        return whole_number("n_components", self.n_components)
+
+    def _penalties(self, shape: tuple[int, int]) -> tuple[list[float], list[float]]:
+        """l1 and l2 for W and H. scikit-learn's objective is half of chitorch's."""
+        alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
+        alphas = nonnegative_number("alpha_W", self.alpha_W), nonnegative_number("alpha_H", alpha_H)
+        if (ratio := nonnegative_number("l1_ratio", self.l1_ratio)) > 1:
+            raise ValueError(f"l1_ratio must be at most 1, not {ratio}")
+        weights = [alphas[0] * shape[1], alphas[1] * shape[0]]
+        return [2 * ratio * w for w in weights], [(1 - ratio) * w for w in weights]
+
+    def _first_start(self, X: Any, rank: int, W: Any, H: Any, seed: int) -> list[Matrix] | None:
+        default = "nndsvda" if rank <= min(X.shape) else "random"
+        name = default if self.init is None else one_of(*_INITS)("init", self.init)
+        if (name == "custom") != (W is not None and H is not None):
+            raise ValueError("init='custom' and the arguments W and H go together")
+        if name == "custom":
+            return [np.asarray(W), np.asarray(H).T]
+        return None if name == "random" else nndsvd(X, rank, name, seed)
+
+    def _coefficients(self, X: Any) -> Matrix:
+        """Each row exactly, so that it does not depend on the rows that come with it."""
+        H = self.components_.astype(float)
+        (l1, _), (l2, _) = self._penalties(X.shape)
+        values, vectors = np.linalg.eigh(H @ H.T + l2 * np.eye(len(H)))
+        if values[-1] <= 0:
+            return np.zeros((X.shape[0], len(H)), X.dtype)
+        roots = np.sqrt(values.clip(min=1e-14 * values[-1]))
+        root, targets = roots[:, None] * vectors.T, (X @ H.T - l1 / 2) @ (vectors / roots)
+        rows = [scipy.optimize.nnls(root, target, maxiter=50 * len(H))[0] for target in targets]
+        return (np.array(rows) * H.any(1)).astype(X.dtype)
+
+
+def _distance(X: Any, W: Matrix, H: Matrix) -> float:
+    if not scipy.sparse.issparse(X):
+        return float(np.linalg.norm(X - W @ H))
+    X, W, H = X.astype(float), W.astype(float), H.astype(float)
+    square = X.multiply(X).sum() - 2 * np.vdot(X @ H.T, W) + np.vdot(W.T @ W, H @ H.T)
+    return float(np.sqrt(max(square, 0)))
