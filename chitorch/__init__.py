@@ -4,6 +4,18 @@ The names in `__all__` are public, as are those of `chitorch.plot`, `chitorch.es
 `chitorch.matmul`. Every other module is internal.
 """
 
+import importlib
+from types import ModuleType
+
+from chitorch import matmul, plot
+from chitorch.analysis import (
+    Consensus,
+    RankSweep,
+    consensus,
+    core_consistency,
+    match_score,
+    sweep_ranks,
+)
 from chitorch.api import cp, least_squares, ncp, nmf, similarity, symnmf
 from chitorch.errors import (
     ConvergenceWarning,
@@ -18,20 +30,34 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Axis",
+    "Consensus",
     "ConvergenceWarning",
     "DegeneracyWarning",
     "DivergenceError",
     "FormatError",
+    "RankSweep",
     "Result",
     "Run",
     "SearchState",
     "Status",
     "TooLargeError",
+    "consensus",
+    "core_consistency",
     "cp",
     "least_squares",
     "load",
+    "match_score",
+    "matmul",
     "ncp",
     "nmf",
+    "plot",
     "similarity",
+    "sweep_ranks",
     "symnmf",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "estimators":  # imports scikit-learn, so only when it is asked for
+        return importlib.import_module("chitorch.estimators")
+    raise AttributeError(f"module 'chitorch' has no attribute {name!r}")

@@ -1,0 +1,144 @@
+"""Check chitorch on a device against the CPU's float64: `python -m chitorch.selfcheck`."""
+
+import argparse
+import importlib.metadata
+import platform
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import tensorly
+import torch
+
+import chitorch
+from chitorch.api.inputs import work_device
+from chitorch.kernels import backend
+from chitorch.options import parse
+
+Fit = Callable[..., chitorch.Result]
+
+_TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
+
+
+def _noisy(shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:
+    """A model with well separated components, and its tensor with noise."""
+    generator = np.random.default_rng(0)
+    model = tensorly.cp_tensor.CPTensor(
+        (np.ones(rank), [generator.random((n, rank)) ** 3 for n in shape])
+    )
+    X = tensorly.cp_to_tensor(model)
+    return model, X + 0.1 * X.std() * generator.standard_normal(shape)
+
+
+def _squares(X: Any, result: chitorch.Result) -> float:
+    return float(np.nansum((X - result.reconstruct()) ** 2))
+
+
+def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
+    """Each case's name, its call, and its objective computed anew in NumPy."""
+    (_, matrix), (model, cube) = _noisy((40, 30), 3), _noisy((12, 10, 8), 3)
+    gappy = np.where(np.random.default_rng(1).random(cube.shape) < 0.3, np.nan, cube)
+    thin, square = matrix * (matrix > 0.2), matrix.T @ matrix
+    for solver in ("anls", "gcd", "lm"):
+        for function, X in ((chitorch.nmf, matrix), (chitorch.cp, cube), (chitorch.symnmf, square)):
+            call = partial(function, X, 2, solver=solver)
+            yield f"{function.__name__}, {solver}", call, partial(_squares, X)
+    yield "ncp, missing entries", partial(chitorch.ncp, gappy, 3), partial(_squares, gappy)
+    yield (
+        "nmf, sparse",
+        partial(chitorch.nmf, scipy.sparse.csr_array(thin), 2),
+        partial(_squares, thin),
+    )
+    yield "ncp, factored", partial(chitorch.ncp, model, 2), partial(_squares, model.to_tensor())
+    yield (
+        "nmf, l1",
+        partial(chitorch.nmf, matrix, 3, l1=0.05),
+        lambda result: _squares(matrix, result) + 0.05 * sum(f.sum() for f in result.factors),
+    )
+    yield (
+        "least_squares",
+        partial(chitorch.least_squares, _decay, 2),
+        lambda result: float(_decay(result.x.cpu().double()).square().sum()),
+    )
+
+
+def _decay(x: torch.Tensor) -> torch.Tensor:
+    times = torch.linspace(0, 2, 20, dtype=x.dtype, device=x.device)
+    return x[0] * torch.exp(-x[1] * times) - 1 / (1 + times)
+
+
+def _check(device: str) -> int:
+    """Print a line for each case, and return how many went wrong."""
+    failures = 0
+    # On the CPU, float32 would only compile every kernel a second time.
+    for dtype in ("float64",) if device == "cpu" else ("float64", "float32"):
+        for name, call, recompute in _cases():
+            expected = call(device="cpu", dtype="float64", n_init=3, random_state=0).objective
+            try:
+                result = call(device=device, dtype=dtype, n_init=3, random_state=1)
+                error = max(abs(f / expected - 1) for f in (result.objective, recompute(result)))
+                verdict = f"{'ok' if error <= _TOLERANCE[dtype] else 'MISMATCH'} ({error:.0e})"
+            except Exception as problem:
+                verdict = f"FAILED: {type(problem).__name__}: {problem}"
+            failures += not verdict.startswith("ok")
+            print(f"  {name:22}{dtype:9}{verdict}", flush=True)
+    return failures
+
+
+def _time(device: str) -> None:
+    _, X = _noisy((300, 200), 8)
+    dtype = "float64" if device == "cpu" else None
+    options = {"n_init": 64, "random_state": 0, "discard": "none", "max_iter": 50, "dtype": dtype}
+
+    def seconds(**settings: Any) -> float:
+        chitorch.nmf(X, 8, **options | settings | {"max_iter": 1})
+        return chitorch.nmf(X, 8, **options | settings).elapsed
+
+    batched, sequential = seconds(device=device), seconds(device=device, batch_size=1)
+    print("NMF of 300×200 at rank 8, 64 starts, up to 50 iterations each")
+    print(f"  batched {batched:.3f} s, sequential {sequential:.3f} s: {sequential / batched:.1f}×")
+    if device != "cpu":
+        host = seconds(device="cpu", dtype="float64")
+        print(f"  {device} {batched:.3f} s, cpu in float64 {host:.3f} s: {host / batched:.1f}×")
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {importlib.metadata.version(package)}"
+    except importlib.metadata.PackageNotFoundError:
+        return f"no {package}"
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m chitorch.selfcheck", description=__doc__)
+    parser.add_argument("--device", help="cpu, cuda or cuda:N; by default CUDA if present")
+    try:
+        device = work_device(parse("selfcheck", vars(parser.parse_args(arguments))), None)
+    except ValueError as error:
+        parser.error(str(error))
+    began = time.monotonic()
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    print(f"device    {device} ({name}), {torch.get_num_threads()} CPU threads")
+    print(
+        f"versions  chitorch {chitorch.__version__}, Python {platform.python_version()}, ", end=""
+    )
+    print(", ".join(map(_version, ("torch", "numpy", "numba", "triton"))))
+    print("f against the CPU's in float64, and against f of the factors in NumPy")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", chitorch.ConvergenceWarning)
+        failures = _check(str(device))
+        if not failures:
+            _time(str(device))
+    print(f"kernel    {backend(torch.empty(0, device=device).device).NAME}")
+    print(f"{failures} checks failed" if failures else "all checks passed", end="")
+    print(f" in {time.monotonic() - began:.0f} s")
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
