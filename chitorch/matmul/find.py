@@ -30,7 +30,7 @@ _TAKEN = ("random_state", "time_limit", "device", "progress", "n_init")
 _FIT_ITERATIONS = 400  # the ridge fades over the first half
 _PROMISING = 1e-5  # f; runs that diverge are still at 1e-3 by then
 _SPARSITY = 0.01  # l1
-_CANDIDATES = 12  # made discrete together
+_CANDIDATES = 8  # made discrete together
 
 
 class NotFoundError(RuntimeError):

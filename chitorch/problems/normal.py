@@ -25,16 +25,18 @@ def plan_row_grams(weights: Data, factors: Sequence[Tensor], modes: Sequence[int
     halves = [columns.chunk(2, 1) for columns in gathered]
     pairs = [a * b for a, b in halves]
 
-    def step(updated: int, mttkrp: Step, flat: Tensor, grams: Tensor) -> Tensor:
-        torch.index_select(factors[updated], 1, both, out=gathered[updated])
-        torch.mul(*halves[updated], out=pairs[updated])
+    def step(changed: Sequence[int], mttkrp: Step, flat: Tensor, grams: Tensor) -> Tensor:
+        for mode in changed:
+            torch.index_select(factors[mode], 1, both, out=gathered[mode])
+            torch.mul(*halves[mode], out=pairs[mode])
         torch.index_select(mttkrp(), 1, place, out=flat)
         return grams
 
     steps: list[Step] = []
     for i, mttkrp in enumerate(weights.plan(pairs, modes)):
         grams = pairs[0].new_empty(runs, rank, rank, weights.shape[modes[i]])
-        steps.append(partial(step, modes[i - 1], mttkrp, grams.flatten(1, 2), grams))
+        changed = [modes[i - 1]] if i else [m for m in range(len(pairs)) if m != modes[0]]
+        steps.append(partial(step, changed, mttkrp, grams.flatten(1, 2), grams))
     return steps
 
 

@@ -6,6 +6,9 @@ anew when the drift could matter.
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
@@ -33,6 +36,21 @@ class Alternating(Solver):
     def __init__(self, problem: Problem, greedy: bool) -> None:
         self.problem, self.greedy = problem, greedy
         self.eps = product_eps(problem.device, problem.dtype)
+        self._idle: deque[Sweep] = deque(maxlen=1)
+
+    @contextmanager
+    def sweeping(self, problem: CP, state: State) -> Iterator[Sweep]:
+        """A sweep that holds `state`, and that no other thread is using."""
+        sweep = None
+        with suppress(IndexError):
+            sweep = self._idle.pop()
+        if sweep and sweep.point.shape == state["point"].shape:
+            sweep.load(state)
+        else:
+            del sweep  # before its successor is allocated
+            sweep = Sweep(problem, state, self.greedy)
+        yield sweep
+        self._idle.append(sweep)
 
     def account(self, state: State, changes: Tensor, amplification: Tensor | float = 1.0) -> State:
         """The common entries after these `[iterations, runs]` changes."""
@@ -67,23 +85,21 @@ class ANLS(Alternating):
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        point, grams, pace = (state[name].clone() for name in ("point", "grams", "pace"))
-        sweep = Sweep(self.problem, point, grams, pace, self.greedy)
-        changes = empty_changes(iterations, point)
+        changes = empty_changes(iterations, state["point"])
         penalty = self.problem.penalty if self.problem.penalised else None
-        for iteration, change in enumerate(changes):
-            if penalty:
-                self._penalised_sweep(sweep, penalty, state["age"] + iteration, change)
-            elif self.fade:
-                self._fading_sweep(sweep, self.fade, state["age"] + iteration, change)
-            else:
-                sweep.update_all(change)
-            sweep.adapt(change)
-
-        new = state | self.account(state, changes, self._amplification(grams))
-        lopsided = grams.diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
-        new["drift"] = new["drift"].masked_fill(lopsided, math.inf)
-        new |= {"point": point, "grams": grams, "pace": pace, "age": state["age"] + iterations}
+        with self.sweeping(self.problem, state) as sweep:
+            for iteration, change in enumerate(changes):
+                if penalty:
+                    self._penalised_sweep(sweep, penalty, state["age"] + iteration, change)
+                elif self.fade:
+                    self._fading_sweep(sweep, self.fade, state["age"] + iteration, change)
+                else:
+                    sweep.update_all(change)
+                sweep.adapt(change)
+            new = state | sweep.unload() | {"age": state["age"] + iterations}
+        new |= self.account(state, changes, self._amplification(new["grams"]))
+        lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
+        new["drift"].masked_fill_(lopsided, math.inf)
         return new, changes.T
 
     def refresh(self, state: State) -> State:
@@ -91,14 +107,14 @@ class ANLS(Alternating):
         return state | {name: fresh[name] for name in ("point", "grams", "value", "drift")}
 
     def _fading_sweep(self, sweep: Sweep, fade: Fade, age: Tensor, change: Tensor) -> None:
-        block, ridge = sweep.blocks[0], fade.at(age + 1)  # the blocks share grams and penalty
-        change += (ridge - fade.at(age)) * block.grams.diagonal(0, 2, 3).sum((1, 2))
-        block.penalty[:, 1] = ridge[:, None]
+        ridge = fade.at(age + 1)
+        change += (ridge - fade.at(age)) * sweep.grams.diagonal(0, 2, 3).sum((1, 2))
+        sweep.penalty[:, 1] = ridge[:, None]
         sweep.update_all(change)
 
     def _penalised_sweep(self, sweep: Sweep, penalty: Penalty, age: Tensor, change: Tensor) -> None:
         """A sweep that ends at the best scales, and is undone if a revival has raised f."""
-        point, grams = sweep.blocks[0].point, sweep.blocks[0].grams
+        point, grams = sweep.point, sweep.grams
         old_point, old_grams = point.clone(), grams.clone()
         sweep.ration_revivals(self.problem.spare, age)
         sizes = penalty.sizes(sweep.factors)

@@ -70,7 +70,7 @@ def build(stage: Stage, problem: Problem) -> Solver:
 
 def footprint(stage: Stage, problem: Problem) -> int:
     """The bytes that one run needs while it advances."""
-    numbers = 4 * math.prod(problem.shape) + problem.workspace(linearized=stage.solver == "lm")
+    numbers = 5 * math.prod(problem.shape) + problem.workspace(linearized=stage.solver == "lm")
     return numbers * int(getattr(torch, stage.dtype).itemsize)
 
 

@@ -19,10 +19,7 @@ _BOUND_PASSES = 3
 
 class LevenbergMarquardt(Solver):
     """Solves (JᵀJ + μ·metric) p = −Jᵀr. μ follows the ratio of real to predicted decrease
-    (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`.
-
-    A state may be given `held`, `[runs, size]`: the unknowns that each run must not move.
-    """
+    (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -47,7 +44,7 @@ class LevenbergMarquardt(Solver):
         point, value, damping = state["point"], state["value"], state["damping"]
         x, model = point.flatten(1), self.problem.linearize(point)
         shift = damping[:, None].to(x.dtype) * model.metric + torch.finfo(x.dtype).tiny ** 0.5
-        moved = self._step(model, x, shift, state.get("held"))
+        moved = self._step(model, x, shift)
         step = moved - x
         predicted = -(step * (2 * model.gradient + model.times(step))).sum(1).double()
         trial = self.problem.value(moved.view_as(point))
@@ -68,9 +65,9 @@ class LevenbergMarquardt(Solver):
             "promise": promise.masked_fill(accepted, 0),
         }
 
-    def _step(self, model: Linearization, x: Tensor, shift: Tensor, held: Tensor | None) -> Tensor:
+    def _step(self, model: Linearization, x: Tensor, shift: Tensor) -> Tensor:
         """The new point. Unknowns that would cross a bound are put on it, and the rest redone."""
-        bounds, held = self.problem.lower_bounds, self.problem.held if held is None else held
+        bounds, held = self.problem.lower_bounds, self.problem.held
         gradient = model.gradient
         if bounds is None:
             return x + _solve(model, shift, -gradient, None if held is None else ~held)

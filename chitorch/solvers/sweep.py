@@ -1,4 +1,4 @@
-"""One segment's view of the alternating updates: the blocks, and the products that feed them."""
+"""The alternating updates of a batch: the blocks, and the products that feed them."""
 
 import torch
 from torch import Tensor
@@ -6,26 +6,30 @@ from torch import Tensor
 from chitorch.kernels import Block, Method, backend
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
+from chitorch.solvers.base import State
 
 _SWEEP_SHARE = 0.4
 """A mode's inner sweeps may cost this fraction of an iteration's matrix products."""
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 12
 _CALL_COST = 4000  # of starting the products at all, in entries of X
+_OWN = ("point", "grams", "pace")
 
 
 class Sweep:
-    """Works in place on `point`, `grams` and `pace`, with buffers that last for the segment."""
+    """Works in place on its own `point`, `grams` and `pace`, which have the shapes of the state's.
 
-    def __init__(
-        self, problem: CP, point: Tensor, grams: Tensor, pace: Tensor, greedy: bool
-    ) -> None:
-        self.kernels, self.pace = backend(point.device), pace
-        self.factors = problem.factors(point)
+    On small problems, planning the products costs as much as several iterations. So a solver keeps
+    its sweep, and loads the next state into it, for as long as the batch has the same size.
+    """
+
+    def __init__(self, problem: CP, state: State, greedy: bool) -> None:
+        self.point, self.grams, self.pace = point, grams, _ = [state[k].clone() for k in _OWN]
+        self.kernels, self.factors = backend(point.device), problem.factors(point)
         self._mttkrps = problem.data.plan(self.factors, problem.free)
         weights = problem.data.weights
         self._row_grams = weights and plan_row_grams(weights, self.factors, problem.free)
-        unpenalised = point.new_zeros(len(point), 2, problem.rank)
+        self.penalty = point.new_zeros(len(point), 2, problem.rank)
         self.blocks = [
             Block(
                 point=point,
@@ -33,7 +37,7 @@ class Sweep:
                 grams=grams,
                 mode=mode,
                 rhs=self.factors[mode],  # stands in until `prepare`
-                penalty=unpenalised,
+                penalty=self.penalty,
                 spare=problem.spare,
                 nonnegative=problem.nonnegative[mode],
                 method=Method.GREEDY if greedy else _method(problem, mode),
@@ -41,6 +45,13 @@ class Sweep:
             )
             for mode in problem.free
         ]
+
+    def load(self, state: State) -> None:
+        for name in _OWN:
+            getattr(self, name).copy_(state[name])
+
+    def unload(self) -> State:
+        return {name: getattr(self, name).clone() for name in _OWN}
 
     def prepare(self, place: int) -> Block:
         """The block at this place in the sweep, with its normal equations."""

@@ -38,12 +38,12 @@ class SymmetricANLS(Alternating):
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        pair = self.problem.pair
-        both, grams, pace = (state[name].clone() for name in ("pair", "grams", "pace"))
-        best, product, beta, excess = (
-            state[name] for name in ("point", "product", "beta", "excess")
-        )
-        sweep = Sweep(pair, both, grams, pace, self.greedy)
+        with self.sweeping(self.problem.pair, state | {"point": state["pair"]}) as sweep:
+            return self._advance(sweep, state, iterations)
+
+    def _advance(self, sweep: Sweep, state: State, iterations: int) -> tuple[State, Tensor]:
+        pair, both, grams = self.problem.pair, sweep.point, sweep.grams
+        best, product, beta, excess = (state[k] for k in ("point", "product", "beta", "excess"))
         w, h = sweep.factors
         changes, descents = empty_changes(iterations, both), empty_changes(iterations, both)
         for iteration, (change, descent) in enumerate(zip(changes, descents, strict=True)):
@@ -65,8 +65,9 @@ class SymmetricANLS(Alternating):
             gap = (w - h).square().sum((1, 2))
             beta = self._next_beta(beta, gap, (h - old[0]).square().sum((1, 2)))
 
-        new = state | self.account(state, changes) | {"age": state["age"] + iterations}
-        new |= {"pair": both, "grams": grams, "pace": pace, "product": product, "beta": beta}
+        new = state | sweep.unload() | self.account(state, changes)
+        new |= {"pair": new["point"], "product": product, "beta": beta}
+        new["age"] = state["age"] + iterations
         promise = (alpha[:, 0, 0] * gap).double()  # f is not flat while the gap is open
         return new | {"point": best, "excess": excess, "promise": promise}, changes.T
 

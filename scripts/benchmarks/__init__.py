@@ -1,0 +1,1 @@
+"""chitorch against its peers, and against itself. `scripts/benchmark` runs it."""

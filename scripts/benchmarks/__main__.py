@@ -1,0 +1,87 @@
+"""Measure chitorch against its peers and against itself. Run it with nothing else running."""
+
+import argparse
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import threadpoolctl
+import torch
+
+from benchmarks import algorithms, batching, discarding, race, report, scaling
+from benchmarks.datasets import from_folder
+
+_PARTS = {
+    "products": race.against_products,
+    "batching": batching.measure,
+    "discarding": discarding.measure,
+    "scaling": scaling.measure,
+    "matmul": algorithms.measure,
+}
+_PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
+
+
+def machine(device: str) -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    blas = re.search(r"BLAS_INFO=(\w+)", torch.__config__.show())
+    return {
+        "processor": model[1] if model else platform.processor(),
+        "cores": os.cpu_count(),
+        "device": torch.cuda.get_device_name(device) if device.startswith("cuda") else device,
+        "threads": torch.get_num_threads(),
+        "torch BLAS": blas and blas[1],
+        "peers' BLAS": sorted(
+            {f"{p['internal_api']} {p['version']} {p.get('architecture', '')}" for p in pools}
+        ),
+        "python": platform.python_version(),
+    } | {name: importlib.metadata.version(name) for name in _PACKAGES.split()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    add = parser.add_argument
+    add("data", nargs="?", type=Path, help="a folder of .npz files: sparse, or with an array X")
+    add("--rank", type=int, default=5, help="for the folder's data sets (default 5)")
+    add("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    add("--quick", action="store_true", help="small problems, to see that it works")
+    add("--only", nargs="+", choices=["peers", *_PARTS], default=["peers", *_PARTS])
+    add("--jobs", nargs="+", metavar="NAME", help="only the peers' jobs on these data sets")
+    add("--patience", type=float, default=math.inf, help="a peer slower than this gets one seed")
+    add("--output", type=Path, default=Path("output/benchmark"))
+    given = parser.parse_args()
+    if given.data and not given.data.is_dir():
+        parser.error(f"{given.data} is not a folder")
+
+    warnings.simplefilter("ignore")
+    threadpoolctl.threadpool_limits(torch.get_num_threads(), user_api="blas")
+    given.output.mkdir(parents=True, exist_ok=True)
+    results: dict[str, Any] = {"machine": machine(given.device)}
+
+    def keep(part: str, value: Any) -> None:
+        results[part] = value
+        (given.output / "results.json").write_text(json.dumps(results, indent=1))
+        print(f"measured: {part}", flush=True)
+
+    if "peers" in given.only:
+        if not given.quick:
+            keep("first_call", race.first_calls(given.device))
+        jobs = race.quick_jobs() if given.quick else race.jobs(from_folder(given.data), given.rank)
+        for job in (job for job in jobs if not given.jobs or job.name in given.jobs):
+            row = race.measure(job, given.device, range(1 if given.quick else 3), given.patience)
+            keep("peers", [*results.get("peers", []), row])
+    for part in _PARTS:
+        if part in given.only:
+            keep(part, _PARTS[part](given.device, given.quick))
+    print(report.write(results, given.output))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,169 @@
+"""The benchmark's results as tables and plots."""
+
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tables import table
+
+_SAME_F = 1 + 1e-4
+
+
+def write(results: dict[str, Any], folder: Path) -> str:
+    sections = [f"## {part}\n\n{_TABLES[part](value)}" for part, value in results.items()]
+    text = "\n\n".join(sections) + "\n"
+    (folder / "report.md").write_text(text, encoding="utf-8")
+    for part, draw in (("peers", _draw_peers), ("batching", _draw_batching)):
+        if part in results:
+            draw(results[part]).savefig(folder / f"{part}.png", dpi=110)
+    return text
+
+
+def _listing(values: dict[str, Any]) -> str:
+    rows = ((name, f"{v:.4g}" if isinstance(v, float) else v) for name, v in values.items())
+    return table(["", "value"], rows)
+
+
+def _ratio(ours: dict[str, float], theirs: dict[str, float]) -> str:
+    """A time counts only for an answer that is as good."""
+    ratio = f"{theirs['seconds'] / ours['seconds']:.1f}×"
+    return ratio if ours["f"] <= theirs["f"] * _SAME_F + 1e-9 else f"({ratio}, worse f)"
+
+
+def _peers(rows: list[dict[str, Any]]) -> str:
+    header = ["job", "peer", "peer, s", "ours, s", "speed-up", 'with `"none"`']
+    header += ["µs per start and iteration, peer / ours", "one start", "our f / peer's − 1"]
+    return table(
+        header,
+        [
+            [
+                row["job"],
+                name + " (one seed)" * (peer["seeds"] == 1),
+                f"{peer['seconds']:.3g}",
+                f"{row['default']['seconds']:.3g}",
+                _ratio(row["default"], peer),
+                _ratio(row["none"], peer),
+                f"{1e6 * peer['per_iteration']:.0f} / {1e6 * row['none']['per_iteration']:.0f}",
+                f"{peer['single_seconds'] / row['single']['seconds']:.1f}×",
+                f"{row['default']['f'] / peer['f'] - 1:.0e}",
+            ]
+            for row in rows
+            for name, peer in row["peers"].items()
+        ],
+    )
+
+
+def _batching(rows: list[dict[str, Any]]) -> str:
+    header = ["problem", "starts", "rule", *(f"batch {size}" for size in rows[0]["batches"])]
+    lines = []
+    for row in rows:
+        batches = row["batches"]
+        cells = [f"{b['seconds']:.3g} s, {b['iterations']}, {b['f']:.7g}" for b in batches.values()]
+        ratio = batches["1"]["seconds"] / batches["all"]["seconds"]
+        lines.append([row["problem"], row["n_init"], row["discard"], *cells, f"{ratio:.1f}×"])
+    return table([*header, "all against 1"], lines)
+
+
+def _discarding(rows: list[dict[str, Any]]) -> str:
+    def verdict(some: list[dict[str, Any]], rule: str) -> str:
+        scores = [row[rule] for row in some]
+        saved = sum(s["all_iterations"] for s in scores) / sum(s["iterations"] for s in scores)
+        return f"{100 * mean(s['kept'] for s in scores):.1f} %, {saved:.1f}×"
+
+    lines = []
+    for tuned, title in ((True, "tuning"), (False, "held-out")):
+        if some := [row for row in rows if row["tuned_on"] == tuned]:
+            for row in some:
+                excess = [f"{max(value, 0):.0e}" for value in row["equal_time"].values()]
+                lines.append(
+                    [row["problem"], verdict([row], "trend"), verdict([row], "paper"), *excess]
+                )
+            lines.append(
+                [
+                    f"**all {title} problems**",
+                    verdict(some, "trend"),
+                    verdict(some, "paper"),
+                    "",
+                    "",
+                    "",
+                ]
+            )
+    timed = [f"equal time: {rule}" for rule in rows[0]["equal_time"]]
+    return table(["problem", "trend: kept, saved", "paper: kept, saved", *timed], lines)
+
+
+def _scaling(found: dict[str, Any]) -> str:
+    lines = [
+        [rule, *(f"{run['seconds']:.3g}" for run in runs.values()), _ratio(runs["2"], runs["1"])]
+        for rule, runs in found.items()
+        if rule != "round" and runs
+    ]
+    header = ["rule", "one worker, s", "two workers, s", "speed-up"]
+    return f"{table(header, lines)}\n\n{_listing(found['round'])}"
+
+
+def _matmul(rows: list[dict[str, Any]]) -> str:
+    return table(
+        ["product", "rank", "limit, s", "seconds (additions), by seed"],
+        [
+            [
+                "⟨{},{},{}⟩".format(*row["shape"]),
+                row["rank"],
+                row["limit"],
+                ", ".join(
+                    t.get("failure") or f"{t['seconds']:.1f} ({t['additions']})"
+                    for t in row["trials"]
+                ),
+            ]
+            for row in rows
+        ],
+    )
+
+
+_TABLES: dict[str, Any] = {
+    "machine": _listing,
+    "first_call": _listing,
+    "peers": _peers,
+    "products": _listing,
+    "batching": _batching,
+    "discarding": _discarding,
+    "scaling": _scaling,
+    "matmul": _matmul,
+}
+
+
+def _draw_peers(rows: list[dict[str, Any]]) -> Figure:
+    figure = Figure(figsize=(8.5, 1.2 + 0.36 * len(rows)), layout="constrained")
+    ax = figure.subplots()
+    for place, row in enumerate(rows):
+        name, peer = min(row["peers"].items(), key=lambda item: item[1]["seconds"])
+        times = row["default"]["seconds"], peer["seconds"]
+        ax.plot(times, [place] * 2, color="#bbbbbb", zorder=1)
+        ax.scatter(times[0], place, color="#d55e00", label=None if place else "chitorch")
+        ax.scatter(times[1], place, color="#0072b2", label=None if place else "fastest peer")
+        middle = {"ha": "center", "va": "bottom", "fontsize": 9}
+        ax.text(np.sqrt(np.prod(times)), place - 0.04, _ratio(row["default"], peer), **middle)
+        ax.annotate(name, (times[1], place), (7, -3), textcoords="offset points", fontsize=8)
+    ax.set_yticks(range(len(rows)), [row["job"] for row in rows], parse_math=False)
+    ax.set(xscale="log", xlabel="seconds for the best of 16 starts", ylim=(len(rows) - 0.5, -0.8))
+    ax.set_xlim(right=12 * ax.get_xlim()[1])
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _draw_batching(rows: list[dict[str, Any]]) -> Figure:
+    shown = {row["problem"]: row for row in rows if row["n_init"] in (8, 32, 64)}
+    figure = Figure(figsize=(3.2 * len(shown), 3.3), layout="constrained")
+    for ax, row in zip(np.ravel(figure.subplots(1, len(shown))), shown.values(), strict=True):
+        lowest = min(batch["f"] for batch in row["batches"].values())
+        for size, batch in row["batches"].items():
+            seconds, values = np.transpose(batch["trace"])
+            ax.step(seconds, np.maximum(values / lowest - 1, 1e-7), where="post", label=size)
+        ax.set(xscale="log", yscale="log", xlabel="seconds")
+        ax.set_title(f"{row['problem']}\n{row['n_init']} starts, {row['discard']}", fontsize=9)
+    figure.axes[0].set_ylabel("best f / final f − 1")
+    figure.axes[0].legend(title="batch_size", fontsize=8)
+    return figure

@@ -1,0 +1,73 @@
+"""Starts spread over Dask workers: the speed-up, and the bytes that a round moves."""
+
+import time
+from typing import Any
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+import chitorch
+from benchmarks.datasets import shipped
+
+STARTS = 32
+
+
+def _cluster(workers: int) -> LocalCluster:
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+
+
+def measure(device: str, quick: bool) -> dict[str, Any]:
+    """Single-threaded workers on the Pines cube at rank 10, 100 iterations a run at most."""
+    X = shipped("Pines slice" if quick else "Pines cube")
+    options = {"n_init": STARTS, "max_iter": 20 if quick else 100, "device": device}
+    found: dict[str, Any] = {"none": {}, "trend": {}}
+    for workers in (1, 2):
+        with _cluster(workers) as cluster, Client(cluster) as client:
+            chitorch.ncp(X, 10, client=client, **options | {"n_init": 2, "max_iter": 1})
+            for rule in ("none",) if quick else ("none", "trend"):
+                result = chitorch.ncp(X, 10, client=client, discard=rule, random_state=0, **options)
+                found[rule][str(workers)] = {"seconds": result.elapsed, "f": result.objective}
+            if workers == 2:
+                found["round"] = _round_costs(client, device)
+    return found
+
+
+def _round_costs(client: Client, device: str) -> dict[str, float]:
+    """On a problem so small that a round is all overhead, with every run open throughout."""
+    X, sizes, stamps = np.random.default_rng(0).random((12, 12, 12)), [], []
+    gather = client.gather
+
+    def weigh(futures: Any, **options: Any) -> Any:
+        replies = gather(futures, **options)
+        reports = [vars(reply) for reply in replies if hasattr(reply, "sketch")]
+        sizes.append(sum(array.nbytes for report in reports for array in report.values()))
+        return replies
+
+    def count(state: chitorch.SearchState) -> bool:
+        stamps.append((time.perf_counter(), len(state.advanced), sizes[-1], _loopback_bytes()))
+        return state.round == 12
+
+    client.gather = weigh
+    try:
+        costs = {}
+        for starts in (8, 256):
+            stamps.clear()
+            options = {"n_init": starts, "segment": 1, "tol": 0, "random_state": 0}
+            chitorch.ncp(X, 4, client=client, device=device, callback=count, **options)
+            seconds, runs, replies, wire = np.array(stamps[1:10]).T
+            assert (runs == starts).all()
+            costs[f"reply bytes, {starts} runs"] = float(replies.mean())
+            costs[f"wire bytes, {starts} runs"] = float(np.median(np.diff(wire)))
+            costs[f"seconds, {starts} runs"] = float(np.median(np.diff(seconds)))
+        return costs
+    finally:
+        del client.gather
+
+
+def _loopback_bytes() -> int:
+    import psutil
+
+    counters = psutil.net_io_counters(pernic=True)
+    return int(sum(nic.bytes_sent for name, nic in counters.items() if name.startswith("lo")))
