@@ -197,8 +197,9 @@ class Options:
     dtype: torch.dtype | None = _option(
         None,
         _dtype,
-        "float32 or float64, for the work and the result. `None` gives float32 for float32 input. "
-        "Other input gives float64, and may be searched in float32 while that resolves it.",
+        "float32 or float64, for the work and the result. `None` gives a float32 result for "
+        "float32 input and a float64 one otherwise; large data is then searched in float32, and the "
+        "winner finished in float64.",
     )
     progress: bool | None = _option(
         None,

@@ -28,7 +28,8 @@ def match_score(a: Any, b: Any, *, weights: bool = True) -> float:
     Examples:
         >>> import chitorch, numpy
         >>> A, B = numpy.eye(3)[:, :2], numpy.array([[1.0, 0], [1, 2]])
-        >>> round(chitorch.match_score((None, [A, B]), (None, [-2 * A[:, ::-1], B[:, ::-1] / -2])), 9)
+        >>> shuffled = (None, [-2 * A[:, ::-1], B[:, ::-1] / -2])
+        >>> round(chitorch.match_score((None, [A, B]), shuffled), 9)
         1.0
     """
     from scipy.optimize import linear_sum_assignment  # SciPy's larger parts are slow to import

@@ -11,6 +11,7 @@ from chitorch.data import Data, Dense, Masked
 from chitorch.engine.bench import quiet_torch
 from chitorch.options import Options
 from chitorch.problems.cp import Matrix
+from chitorch.result.values import outer_sum
 
 
 def core_consistency(result: Any, X: Any) -> float:
@@ -42,11 +43,8 @@ def _filled(data: Data, factors: list[Matrix]) -> Data:
         return data
     if not isinstance(data, Masked):
         raise ValueError("X has NaN and is a Dask array, which core_consistency cannot fill")
-    modes = len(factors)
-    model = np.einsum(*(x for m in range(modes) for x in (factors[m], [m, modes])), range(modes))
-    return Dense(
-        data.values.array.where(data.weights.array > 0, torch.from_numpy(model)).contiguous()
-    )
+    model = outer_sum([torch.from_numpy(factor) for factor in factors])
+    return Dense(data.values.array.where(data.weights.array > 0, model).contiguous())
 
 
 def _core(data: Data, inverses: list[torch.Tensor]) -> torch.Tensor:

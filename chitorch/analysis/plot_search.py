@@ -1,5 +1,6 @@
 """Pictures of a search: its runs, its schedule, its minima, and a sweep of ranks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,7 @@ def sweep(ranks: Any, ax: Any = None) -> Any:
     return ax
 
 
-def _mark_ends(ax: Any, marks: list[tuple[Run, float, float]]) -> None:
+def _mark_ends(ax: Any, marks: Sequence[tuple[Run, float, float]]) -> None:
     for status, (colour, marker) in _STYLES.items():
         if points := [(x, y) for run, x, y in marks if run.status == status]:
             label = f"{status} ({len(points)})"

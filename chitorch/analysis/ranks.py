@@ -106,7 +106,7 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
             each = options | {"random_state": seed, "progress": False, "callback": callback}
             try:
                 result = fit(X, rank, **each)
-                partial = holdout and fit(X, rank, **each | {"mask": holdout.mask})
+                partial = fit(X, rank, **each | {"mask": holdout.mask}) if holdout else result
             except KeyboardInterrupt:
                 break
             errors[rank] = holdout.errors(partial) if holdout else result.relative_error**2

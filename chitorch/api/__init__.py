@@ -1,4 +1,4 @@
-"""The five functions: each checks its input, builds a problem, runs the search, wraps the result."""
+"""The five functions: check the input, build a problem, run the search, wrap the result."""
 
 from chitorch.api.factorize import cp, ncp, nmf, symnmf
 from chitorch.api.general import least_squares

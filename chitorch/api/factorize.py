@@ -1,7 +1,7 @@
 """The four factorizations."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -126,7 +126,9 @@ def _factorize(
         options = replace(options, n_init=max(options.n_init, len(pair.init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
             options = replace(options, client=None)
-        outcome = search(problem, options, device, model, began)
+        outcome = search(
+            problem, options, device, model, began, _parts(given, pair, options, schedule)
+        )
         norm2 = pair.norm2 * pair.unit
         return wrap(model, outcome, options, norm2, given.home, given.axes, began)
 
@@ -156,6 +158,15 @@ def _cp_problem(
         l2=factors.per_mode("l2", options.l2, len(shape)),
         weight_unit=given.weight_unit,
     )
+
+
+def _parts(given: inputs.Input, pair: CP, options: Options, schedule: str) -> Iterator[Any]:
+    shape, fixed = given.data.shape, sorted(pair.fixed)
+    yield [shape, pair.rank, pair.nonnegative, fixed, len(pair.init), given.weight_unit, schedule]
+    yield [factors.per_mode(name, getattr(options, name), len(shape)) for name in ("l1", "l2")]
+    yield from (pair.fixed[mode] for mode in fixed)
+    yield from (factor for start in pair.init for factor in start)
+    yield from given.data.contents()
 
 
 def _check_symmetric(given: inputs.Input, options: Options) -> None:

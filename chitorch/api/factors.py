@@ -89,7 +89,7 @@ def _start(start: Any, shape: Sequence[int], rank: int, symmetric: bool) -> list
         weights = arrays.matrix("init's weights", weights, (rank,))
         factors = [factor * np.abs(weights) ** (1 / len(shape)) for factor in factors]
         factors[0] *= np.sign(weights)
-    if symmetric and not np.allclose(*factors, rtol=1e-5, atol=0):
+    if symmetric and not np.allclose(factors[0], factors[1], rtol=1e-5, atol=0):
         raise ValueError("init must be symmetric for symnmf: pass W, or [W, W]")
     return factors
 

@@ -60,7 +60,11 @@ def least_squares(
         )
         problem = Residual(residual, probe, nonnegative, init)
         settings = replace(settings, device=settings.device or probe.device)
-        outcome = search(problem, settings, probe.device, "least_squares", began)
+        # A function has no fingerprint, so its value at the probe stands for it.
+        signs = np.random.default_rng(0).choice([-1, 1], len(problem.sample))
+        sums = [f"{(problem.sample * weights).sum():.8e}" for weights in (signs, problem.sample)]
+        given = [[size, nonnegative, len(signs), sums], *init]
+        outcome = search(problem, settings, probe.device, "least_squares", began, given)
         norm2 = float(outcome.race.history[:, 0].min())
         return wrap("least_squares", outcome, settings, norm2, probe.device, None, began)
 

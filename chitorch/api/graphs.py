@@ -21,7 +21,7 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
     Args:
         points: `[n, features]`, with n ≥ 2.
         sigma: the width σ. `None` is twice the median distance from a point to its seventh
-            nearest neighbour (a nearer one if n < 40), not counting copies of the point.
+            nearest neighbour (a nearer one if n < 70), not counting copies of the point.
 
     Returns:
         A symmetric `[n, n]` array, or a tensor if `points` is one.
@@ -49,7 +49,7 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
 
 
 def _width(distance: Tensor) -> float:
-    neighbour = max(1, min(_NEIGHBOUR, len(distance) // 5))
+    neighbour = max(1, min(_NEIGHBOUR, len(distance) // 10))
     nearest = distance.masked_fill(distance == 0, torch.inf).topk(neighbour, largest=False).values
     reach = nearest.nan_to_num(posinf=0).amax(1)
     return 2 * float(reach.median()) or 1.0

@@ -179,7 +179,9 @@ def _chunked(name: str, X: Any, mask: Any, options: Options) -> tuple[Chunked, f
         if client is None:
             return dask.base.get_scheduler(collections=[X])(graph, keys)
         workers_of(client)
-        return client.get(graph, keys)
+        # The graph carries the factors, which are new in every pass.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return client.get(graph, keys)
 
     weight_unit = 1.0
     if mask is not None:

@@ -93,8 +93,8 @@ def wrap(
         return result
     if result.degenerate:
         warn(
-            f"the fit is degenerate: its largest component is {solution.cancellation:.3g} times the "
-            "size of the whole model, because components grow and cancel each other. A best fit of "
+            f"the fit is degenerate: its largest component is {solution.cancellation:.3g} times "
+            "the size of the whole model, because components grow and cancel. A best fit of "
             "this rank may not exist, and these components should not be interpreted. Try a lower "
             "rank, nonnegative modes, or a small l2",
             DegeneracyWarning,

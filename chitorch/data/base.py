@@ -79,9 +79,9 @@ class Data(ABC):
         """How many numbers a plan holds for each component of each run."""
         return sum(self.shape)
 
+    @abstractmethod
     def asymmetry(self) -> float:
         """The size of M − Mᵀ, for a square matrix."""
-        raise TypeError(f"M cannot be {type(self).__name__.lower()} data in symnmf")
 
 
 def split_of(shape: Sequence[int]) -> int:

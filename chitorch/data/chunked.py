@@ -85,6 +85,9 @@ class Chunked(Data):
     def contents(self) -> Iterator[NDArray[Any]]:
         yield self._checksums
 
+    def asymmetry(self) -> float:
+        raise TypeError("symnmf cannot check that a Dask array is symmetric: pass M.compute()")
+
     def scaled(self, gain: float) -> "Chunked":
         return self._with(gain=gain * self._reader.gain)
 

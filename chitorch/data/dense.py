@@ -43,8 +43,8 @@ class Dense(Data):
     def scaled(self, gain: float) -> "Dense":
         gain *= self.gain
         if self.array.dtype == torch.float32 and not 1 / _SAFE_GAIN < gain < _SAFE_GAIN:
-            root = math.sqrt(gain)
-            return Dense((self.array * root).mul_(root), 1.0, self.dtype)
+            root = 2.0 ** round(math.log2(gain) / 2)  # exact, and itself a float32
+            return Dense((self.array * root).mul_(root), gain / root / root, self.dtype)
         return Dense(self.array, gain, self.dtype)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Dense":
@@ -118,8 +118,7 @@ class Dense(Data):
         return float(max(gaps))
 
     def contents(self) -> Iterator[NDArray[Any]]:
-        for rows, columns in self._tiling(1, torch.device("cpu")):
-            yield self.matrix[rows, columns].cpu().numpy()
+        return (part.cpu().numpy() for part in self.array.view(-1).split(2**22))
 
     def _groups(self, per_mode: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         return per_mode[: self.split], per_mode[self.split :]
@@ -143,10 +142,10 @@ class Dense(Data):
 
         return [by_blocks]
 
-    def _tiling(self, copies: int, device: torch.device | None = None) -> list[tuple[slice, slice]]:
+    def _tiling(self, copies: int) -> list[tuple[slice, slice]]:
         """Blocks of the matrix of which `copies` fit in the cache, or keep a card busy."""
         height, width = self.matrix.shape
-        size = max(2**12, (2**19 if (device or self.device).type == "cpu" else 2**26) // copies)
+        size = max(2**12, (2**19 if self.device.type == "cpu" else 2**26) // copies)
         across = min(width, max(size // height, math.isqrt(size)))
         down = size // across
         return [

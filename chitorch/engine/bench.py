@@ -99,9 +99,10 @@ class Bench:
         return None, self.keep(parts, runs, True)[0]
 
     def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
-        """The runs' best points as the user gets them, measured in float64 if the problem can be."""
+        """The runs' best points as the user gets them, measured in float64 where possible."""
         exact = self._problem.dtype if self._problem.has_one_dtype else torch.float64
-        problem, solutions = self.problem(exact), {}
+        problem = self.problem(exact)
+        solutions: dict[int, Solution] = {}
         for part in self._pick(parts, runs):
             points = part.state["point"]
             pieces = points.split(max(1, _CONCLUDE_AT_ONCE // points[0].numel()))

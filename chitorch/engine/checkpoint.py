@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,10 +43,12 @@ class Snapshot:
 
 
 class Checkpoint:
-    def __init__(self, path: Path, problem: Problem, options: Options) -> None:
+    def __init__(
+        self, path: Path, problem: Problem, options: Options, given: Iterable[Any]
+    ) -> None:
         self.path, self._seed, self._next = path, options.random_state, 0.0
         self._identity = {name: getattr(options, name) for name in _DECISIVE}
-        self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(problem)}
+        self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
 
     @property
     def due(self) -> bool:
@@ -98,14 +101,14 @@ class Checkpoint:
         ]
         if differences:
             raise FormatError(
-                f"checkpoint {self.path} is of another search, with {'; '.join(differences)}. It is "
-                "left untouched: repeat that call, or name another file"
+                f"checkpoint {self.path} is of another search, with {'; '.join(differences)}. It "
+                "is left untouched: repeat that call, or name another file"
             )
 
 
-def _fingerprint(problem: Problem) -> str:
+def _fingerprint(given: Iterable[Any]) -> str:
     digest = hashlib.blake2b(digest_size=16)
-    for part in problem.contents():
+    for part in given:
         if isinstance(part, np.ndarray):
             digest.update(np.ascontiguousarray(part).data)
         else:

@@ -10,11 +10,11 @@ import operator
 import threading
 import time
 import uuid
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import torch
-from distributed import WorkerPlugin, get_worker, wait
+from distributed import WorkerPlugin, get_worker
 
 from chitorch.engine import memory
 from chitorch.engine.bench import Batch, Bench, Job, quiet_torch
@@ -32,7 +32,8 @@ class _Resident(WorkerPlugin):
         self.packed, self.device = cloudpickle.dumps(job), device
 
     def setup(self, worker: Any) -> None:
-        self._lock, self._bench = threading.Lock(), None
+        self._lock = threading.Lock()
+        self._bench: Bench | None = None
 
     def bench(self) -> Bench:
         with self._lock:
@@ -42,15 +43,19 @@ class _Resident(WorkerPlugin):
             return self._bench
 
 
+def _bench(name: str) -> Bench:
+    return cast(_Resident, get_worker().plugins[name]).bench()
+
+
 def _operate(name: str, operation: str, runs: list[int], arguments: Any, *parts: Batch) -> Any:
     with quiet_torch():
-        bench = get_worker().plugins[name].bench()
+        bench = _bench(name)
         return getattr(bench, operation)(list(parts), runs, *arguments)
 
 
 def _free_bytes(name: str) -> tuple[float, torch.device]:
     worker = get_worker()
-    device = worker.plugins[name].bench().device
+    device = _bench(name).device
     free = memory.free_bytes(device)
     if device.type == "cpu" and (limit := worker.memory_manager.memory_limit):
         free = min(free, limit - worker.monitor.get_process_memory())
@@ -93,7 +98,7 @@ class Cluster(Executor):
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             self._workers, self._counted = workers_of(self.client), time.monotonic()
         shares: dict[Any, list[int]] = {worker: [] for worker in self._workers}
-        homeless = []
+        homeless: list[int] = []
         for run in runs:
             worker = self._home[run].worker if run in self._home else None
             shares.get(worker, homeless).append(run)
@@ -108,7 +113,7 @@ class Cluster(Executor):
         return [(worker, sorted(share)) for worker, share in shares.items() if share]
 
     def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
-        holdings, replies = [], []
+        holdings, replies, self._pending = [], [], []
         for call in calls:
             parts = (held.batch for held in call.parts)
             arguments = (self.name, call.operation, call.runs, call.arguments, *parts)
@@ -117,7 +122,6 @@ class Cluster(Executor):
             holdings.append(Holding(batch, call.runs, call.worker))
             if wait:
                 replies.append(self._submit(operator.getitem, both, 1, worker=call.worker))
-        self._pending = [*replies, *(holding.batch for holding in holdings)]
         answers = self._gather(replies) if wait else [None] * len(calls)
         self._pending = []
         return list(zip(holdings, answers, strict=True))
@@ -125,20 +129,23 @@ class Cluster(Executor):
     def _submit(self, function: Any, *arguments: Any, worker: Any) -> Any:
         self._issued += 1
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
-        return self.client.submit(function, *arguments, key=(self.name, self._issued), **place)
+        future = self.client.submit(function, *arguments, key=(self.name, self._issued), **place)
+        self._pending.append(future)  # a traceback could keep it alive, so `close` cancels it
+        return future
 
     def _gather(self, futures: list[Any]) -> list[Any]:
         """Wait for as long as there is a worker to wait for."""
         while True:
             try:
-                wait(futures, timeout=PATIENCE)
-                return list(self.client.gather(futures))
+                for future in futures:
+                    future.exception(timeout=PATIENCE)
             except TimeoutError:
                 self._workers = workers_of(self.client)
             except Exception:
-                if self.client.status != "running":
-                    workers_of(self.client)  # says that the client is closed
+                workers_of(self.client)  # says so if the client was closed
                 raise
+            else:
+                return list(self.client.gather(futures))
 
     def _too_large(self) -> Exception:
         return memory.too_large(self.job, self._device, self._free)

@@ -45,21 +45,21 @@ class Ladder:
         return self.polish_until > 0
 
     def end_polishing(self, race: Race) -> None:
-        """A slow run could polish for as long as it searched, to gain what `tol` did not ask for."""
+        """A slow run could polish as long as it searched, for more than `tol` asked."""
         due = self.polished & (race.age >= self.polish_until) & (self.stage != "exact")
         race.end(due & (race.status == OPEN), Status.CONVERGED)
 
-    def refine(self, race: Race, max_iter: int) -> None:
-        """A run that is flat only because float32 resolves no more goes on in float64."""
+    def refine(self, race: Race, max_iter: int, target: float) -> None:
+        """A run that has ended only because the coarse stage sees no better goes on in the main."""
         blurred = race.has(Status.CONVERGED) & (race.floor > race.tol * race.best)
-        runs = np.flatnonzero(blurred & (self.stage == "coarse"))
-        if len(runs):
+        short = race.has(Status.TARGET) & (race.best > target)
+        if len(runs := np.flatnonzero((blurred | short) & (self.stage == "coarse"))):
             race.end(runs, Status.MAX_ITER)
             self._move(race, runs[race.age[runs] < max_iter], "main")
 
     def chase_exact_fit(self, race: Race, norm2: float) -> None:
         """Alternating updates approach an exact fit at a crawl, and Gauss–Newton steps in a few."""
-        for run in np.flatnonzero(self.stage == "exact"):
+        for run in np.flatnonzero(self.stage == "exact").tolist():
             tried = race.age[run] - race.reopened[run] >= _PROBATION
             stalled = race.value(run) > _WORTHWHILE * race.value(run, _PROBATION)
             if race.status_of(run) is None and tried and stalled:
@@ -74,18 +74,14 @@ class Ladder:
         if due and value < min(_NEARLY_EXACT * norm2, _WORTHWHILE * race.value(run, age // 2)):
             self._move(race, run, "exact")
 
-    def polish(self, race: Race, options: Options, target: float) -> bool:
+    def polish(self, race: Race, options: Options) -> bool:
         """Reopen the winner if it should go on, in full precision. Return whether it was."""
         run = race.leader
         spent = race.age[run] >= options.max_iter or race.status_of(run) == Status.DIVERGED
-        if self.polished[run] or spent or race.best[run] <= target:
-            return False
-        coarse = self.stage[run] == "coarse"
-        dropped = race.status_of(run) in (Status.DISCARDED, Status.DUPLICATE, None)
+        dropped = race.status_of(run) in (Status.DISCARDED, Status.DUPLICATE)
         further = options.solver == "auto" and options.discard != "paper"
-        if race.status_of(run) == Status.TARGET and not coarse:
-            return False  # only the rounding of the result keeps it from the target
-        if not (coarse or further or (dropped and options.discard == "trend")):
+        wanted = further or self.stage[run] == "coarse" or (dropped and options.discard == "trend")
+        if self.polished[run] or spent or not wanted:
             return False
         if race.status_of(run) == Status.CONVERGED:
             self.polish_until[run] = race.age[run] + max(_LEAST_POLISH, race.age[run] // 4)

@@ -47,8 +47,8 @@ def too_large(job: Job, device: torch.device, free: float | None = None) -> TooL
 
 def data_too_large(device: torch.device) -> TooLargeError:
     return TooLargeError(
-        f"X does not fit in the {_readable(free_bytes(device))} of memory free on {device}: pass it "
-        "as float32, or as a Dask array, or use device='cpu'"
+        f"X does not fit in the {_readable(free_bytes(device))} of memory free on {device}: pass "
+        "it as float32, or as a Dask array, or use device='cpu'"
     )
 
 

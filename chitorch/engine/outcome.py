@@ -22,7 +22,7 @@ class Stop(Enum):
 
 
 class Log:
-    """One row for each segment: its round, its run, and then the run's age and largest component."""
+    """A row for each segment: its round, its run, and the run's age and largest component."""
 
     def __init__(self) -> None:
         self._rows = [np.empty((0, 4))]

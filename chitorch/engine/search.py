@@ -3,7 +3,9 @@
 import secrets
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import closing
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,13 +27,24 @@ from chitorch.solvers import choose
 
 
 def search(
-    problem: Problem, options: Options, device: torch.device, title: str, began: float
+    problem: Problem,
+    options: Options,
+    device: torch.device,
+    title: str,
+    began: float,
+    given: Iterable[Any],
 ) -> Outcome:
-    """Minimise `problem` from `options.n_init` starts. `began` is a `time.monotonic()`."""
+    """Minimise `problem` from `options.n_init` starts.
+
+    Args:
+        began: the `time.monotonic()` of the user's call.
+        given: the arrays and plain values that the problem was made from. They identify it in a
+            checkpoint, and are read only if there is one.
+    """
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
     stages, sketch = choose(problem, options, device), RULES[options.discard].needs_sketch
     memory.check_records(Job(problem, stages, seed, sketch), options.n_init)
-    checkpoint = options.checkpoint and Checkpoint(options.checkpoint, problem, options)
+    checkpoint = Checkpoint(path, problem, options, given) if (path := options.checkpoint) else None
     if stored := checkpoint.read() if checkpoint else None:
         seed, stages = stored.seed, stored.stages
     with (
@@ -76,17 +89,15 @@ class _Search:
     def run(self) -> Outcome:
         race, target = self.race, self.scheduler.target
         try:
-            while True:
+            stop = self._rounds()
+            while stop in (None, Stop.TARGET) and self._more_to_do():
                 stop = self._rounds()
-                self._conclude()
-                if stop not in (None, Stop.TARGET) or not self.ladder.polish(
-                    race, self.options, target
-                ):
-                    break
         except KeyboardInterrupt:
             stop = Stop.INTERRUPT
         self._save()
         self._conclude()
+        if self.scheduler.at_target:  # the exact values may have made another run the winner
+            race.end(race.leader, Status.TARGET)
         race.end(race.open, Status.STOPPED)
         # A run that is being polished had converged before, however the polishing ended.
         race.end(self.ladder.polished & race.has(Status.STOPPED, Status.MAX_ITER), Status.CONVERGED)
@@ -99,7 +110,7 @@ class _Search:
         options, problem = self.options, self.job.problem
         while True:
             with uninterrupted():
-                self.ladder.refine(self.race, options.max_iter)
+                self.ladder.refine(self.race, options.max_iter, self.scheduler.target)
                 self.ladder.end_polishing(self.race)
                 if self.scheduler.at_target:
                     return Stop.TARGET
@@ -142,6 +153,15 @@ class _Search:
             for run in runs.tolist() if self.solutions else ():
                 self.solutions.pop(run, None)
         return runs
+
+    def _more_to_do(self) -> bool:
+        """Whether the search must go on, now that every run's f is known exactly."""
+        self._conclude()
+        with uninterrupted():
+            self.ladder.refine(self.race, self.options.max_iter, self.scheduler.target)
+            if self.scheduler.at_target:
+                return False
+            return len(self.race.open) > 0 or self.ladder.polish(self.race, self.options)
 
     def _conclude(self) -> None:
         """Measure exactly the runs that have moved, so that the winner is the true one."""

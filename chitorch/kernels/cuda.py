@@ -10,22 +10,23 @@ from torch import Tensor
 
 from chitorch.kernels import pace as pacing
 from chitorch.kernels import reference, triton_source
-from chitorch.kernels.block import Block, Method, negligible
+from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 
 NAME = "triton"
 
 _TILE = 1024  # entries; about eight such tiles are live, in the registers of four warps
+_LARGEST_SQUARE = 64  # the rank up to which G itself fits in registers as well
 _RUNS = 128
 
 
 def update(block: Block, pace: Tensor, change: Tensor) -> None:
-    """See `Backend.update`. Exact and greedy solutions come from torch, and are finished here."""
-    point, (runs, rank, n) = block.point, block.rhs.shape
-    start, start_offset, sweeps = point, block.rows.start, block.sweeps
-    if block.method != Method.CYCLIC:
-        start, start_offset, sweeps = reference.solve(block).contiguous(), 0, 0
+    """See `Backend.update`. What the kernel cannot solve, torch does, and the kernel finishes."""
+    point, (runs, rank, n), fixed = block.point, block.rhs.shape, constants(block)
+    start, start_offset = point, block.rows.start
+    sweeps = block.sweeps if block.method == Method.CYCLIC else 0
+    if not (sweeps or fixed["ELIMINATE"]):
+        start, start_offset = reference.solve(block).contiguous(), 0
     gram = reference.others_gram(block.grams, block.mode).contiguous()
-    fixed = constants(block)
     changes = change.new_empty(runs, triton.cdiv(n, fixed["ROWS"]))
     row_grams = gram if block.row_grams is None else block.row_grams
     tensors = point, start, block.rhs, gram, row_grams, block.penalty, block.spare, pace, changes
@@ -56,12 +57,15 @@ ADAPT_CONSTANTS = {
 def constants(block: Block) -> dict[str, Any]:
     """What the kernel is compiled for."""
     padded = triton.next_power_of_2(block.rhs.shape[1])
+    shared = block.row_grams is None
     return {
         "DEAD_EXPONENT": math.log2(negligible(block.point.dtype)),
+        "RIDGE_EXPONENT": math.log2(proximal_ridge(block.point.dtype)),
         "PACE_FIELDS": pacing.FIELDS,
+        "ELIMINATE": block.method == Method.EXACT and shared and padded <= _LARGEST_SQUARE,
         "NONNEGATIVE": block.nonnegative,
         "KEEP_ZEROS": block.method != Method.EXACT,
-        "PER_ROW": block.row_grams is not None,
+        "PER_ROW": not shared,
         "RANK": padded,
         "ROWS": min(128, max(1, _TILE // padded)),
     }

@@ -76,7 +76,7 @@ def example(
     method: Method,
     per_row: bool,
 ) -> Block:
-    """A well conditioned block on the CPU, with penalties, and a dead component in the first run."""
+    """A well conditioned block on the CPU, with penalties, and a dead component in run 0."""
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:

@@ -28,6 +28,22 @@ def _gram_row(
         return tl.load(gram + place, mask=component[:, None] < rank, other=0.0)
 
 
+@triton.jit
+def _eliminate(
+    matrix: tl.tensor, tile: tl.tensor, least: tl.tensor, component: tl.tensor, rank: tl.tensor
+) -> tl.tensor:
+    """matrix⁻¹ tile by Gauss–Jordan. A component whose pivot is not above `least` gets zeros."""
+    for s in range(rank):
+        this = component[:, None] == s
+        column = tl.sum(tl.where(component[None, :] == s, matrix, 0.0), 1)[:, None]
+        usable = this & (column > least)
+        pick = tl.where(usable, 1 / tl.where(usable, column, 1.0), 0.0)
+        own_row, own_tile = tl.sum(pick * matrix, 0)[None, :], tl.sum(pick * tile, 0)[None, :]
+        matrix = tl.where(this, own_row, matrix - column * own_row)
+        tile = tl.where(this, own_tile, tile - column * own_tile)
+    return tile
+
+
 # Without this, each size that is 1 or a multiple of 16 would compile a kernel of its own.
 _SIZES = ["rank", "n", "total", "offset", "start_stride", "start_offset", "spare_runs", "sweeps"]
 
@@ -52,7 +68,9 @@ def update(
     spare_runs: tl.tensor,
     sweeps: tl.tensor,
     DEAD_EXPONENT: tl.constexpr,
+    RIDGE_EXPONENT: tl.constexpr,
     PACE_FIELDS: tl.constexpr,
+    ELIMINATE: tl.constexpr,
     NONNEGATIVE: tl.constexpr,
     KEEP_ZEROS: tl.constexpr,
     PER_ROW: tl.constexpr,
@@ -87,6 +105,13 @@ def update(
         curvature = diagonal + l2
     inverse = tl.where(curvature > dead, 1 / tl.where(curvature > dead, curvature, 1.0), 0.0)
 
+    if ELIMINATE:
+        ridge = tl.exp2(tl.full((1, 1), RIDGE_EXPONENT, old.dtype)) * curvature
+        square = real & (component[None, :] < rank)
+        matrix = tl.load(gram + line * rank + component[None, :], mask=square, other=0.0)
+        matrix += tl.where(component[:, None] == component[None, :], l2 + ridge, 0.0)
+        least = tl.where(curvature > dead, ridge / 4, 2 * dead)
+        new = _eliminate(matrix, b + ridge * new, least, component, rank)
     for _ in range(sweeps):
         for s in range(rank):
             this = component[:, None] == s

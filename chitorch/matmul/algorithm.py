@@ -89,7 +89,8 @@ class Algorithm:
 
     def __repr__(self) -> str:
         m, k, n = self.shape
-        return f"<Algorithm for {m}×{k} by {k}×{n}: {self.rank} multiplications, {self.additions} additions>"
+        cost = f"{self.rank} multiplications, {self.additions} additions"
+        return f"<Algorithm for {m}×{k} by {k}×{n}: {cost}>"
 
     def __str__(self) -> str:
         m, k, n = self.shape

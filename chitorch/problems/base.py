@@ -1,7 +1,7 @@
 """What a problem must offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,7 +122,3 @@ class Problem(ABC):
     @abstractmethod
     def workspace(self, linearized: bool) -> int:
         """How many numbers one run needs for a sweep, or for a linearization."""
-
-    @abstractmethod
-    def contents(self) -> Iterator[Any]:
-        """Arrays and plain values that identify the problem, for a checkpoint's fingerprint."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.data import Data, Survey
+from chitorch.data import Data, Dense, Survey
 from chitorch.data.base import sweep_order
 from chitorch.problems import normal
 from chitorch.problems.base import DIRECT_LIMIT, Linearization, Problem, Solution
@@ -134,15 +134,25 @@ class CP(Problem):
         return torch.stack([factor @ factor.mT for factor in self.factors(points)], 1)
 
     def start(self, run: int, generator: np.random.Generator) -> Matrix:
-        given = dict(enumerate(self.init[run])) if run < len(self.init) else {}
-        given.update(self.fixed)
         point = self._random(generator)
-        for mode, factor in given.items():
+        if run < len(self.init):
+            factors = [self.fixed.get(mode, factor) for mode, factor in enumerate(self.init[run])]
+            seen_zero = np.zeros(self.rank, bool)
+            for mode, factor in enumerate(factors):
+                # One zero column makes a component vanish. A second would leave it no gradient
+                # by which to come back, so that one stays random.
+                zero = ~factor.any(0)
+                given = ~(zero & seen_zero) | (mode in self.fixed)
+                point[given, self.rows[mode]] = factor.T[given] / self.units[mode]
+                seen_zero |= zero
+            return point
+        for mode, factor in self.fixed.items():
             point[:, self.rows[mode]] = factor.T / self.units[mode]
-        if run >= len(self.init):
-            # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
-            grams = (np.einsum("si,ti->st", point[:, rows], point[:, rows]) for rows in self.rows)
-            self._fit_size(point, math.prod(grams).sum())  # type: ignore[attr-defined]
+        # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
+        grams = [np.einsum("si,ti->st", point[:, rows], point[:, rows]) for rows in self.rows]
+        if (norm2 := np.prod(grams, axis=0).sum()) > 0:
+            for mode in self.free:
+                point[:, self.rows[mode]] *= norm2 ** (-0.5 / len(self.free))
         return point
 
     def _random(self, generator: np.random.Generator) -> Matrix:
@@ -154,10 +164,6 @@ class CP(Problem):
                 factor -= 0.5
             factor *= self.survey.occupied[mode] * math.sqrt(3 / factor.shape[1])
         return point
-
-    def _fit_size(self, point: Matrix, norm2: float) -> None:
-        for mode in self.free if norm2 > 0 else ():
-            point[:, self.rows[mode]] *= norm2 ** (-0.5 / len(self.free))
 
     @cached_property
     def spare(self) -> Tensor:
@@ -214,7 +220,8 @@ class CP(Problem):
     @property
     def direct(self) -> bool:
         """Whether JᵀJ is built, rather than only applied."""
-        return self.data.weights is None and math.prod(self.shape) <= DIRECT_LIMIT
+        at_hand = isinstance(self.data.weights, Dense | None)
+        return at_hand and math.prod(self.shape) <= DIRECT_LIMIT
 
     def _per_unknown(self, per_mode: Sequence[Any], dtype: torch.dtype) -> Tensor:
         row = np.repeat(per_mode, self.data.shape)
@@ -307,17 +314,6 @@ class CP(Problem):
         if linearized:
             total = 2 * total + 12 * size + 4 * size * size * self.direct
         return total
-
-    def contents(self) -> Iterator[Any]:
-        yield [self.data.shape, self.rank, self.nonnegative, sorted(self.fixed), len(self.init)]
-        yield self.penalty and [
-            [f"{value:.9e}" for value in part.values()]
-            for part in (self.penalty.l1, self.penalty.l2)
-        ]
-        yield f"{self.unit:.9e}"
-        yield from (self.fixed[mode] for mode in sorted(self.fixed))
-        yield from itertools.chain.from_iterable(self.init)
-        yield from self.data.contents()
 
 
 def largest_first(points: Tensor, norms: Tensor) -> Tensor:

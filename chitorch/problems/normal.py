@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from chitorch.data import Data, Step
+from chitorch.data import Data, Dense, Step
 from chitorch.kernels.reference import cholesky_solve, others_gram
 from chitorch.problems.base import Linearization, Operator
 from chitorch.problems.penalty import Penalty
@@ -75,7 +76,8 @@ def linearize(
     ridged = [block + ridge * identity for block, ridge in zip(blocks, l2, strict=True)]
     metric = torch.stack(ridged, 1).diagonal(0, 2, 3).mean((1, 2))[:, None]
     if direct:
-        return Linearization.of_matrix(gradient, metric, _matrix(factors, grams, ridged))
+        weights = data.weights.array.to(grams.dtype) if isinstance(data.weights, Dense) else None
+        return Linearization.of_matrix(gradient, metric, _matrix(factors, grams, l2, weights))
 
     def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]]) -> Operator:
         return lambda v: torch.cat(function(v.view(runs, rank, -1).split(sizes, 2)), 2).flatten(1)
@@ -94,18 +96,34 @@ def linearize(
     return Linearization(gradient, metric, by_mode(times), preconditioner=preconditioner)
 
 
-def _matrix(factors: Sequence[Tensor], grams: Tensor, blocks: Sequence[Tensor]) -> Tensor:
+def _matrix(
+    factors: Sequence[Tensor], grams: Tensor, l2: Sequence[float], weights: Tensor | None
+) -> Tensor:
     """JᵀJ in closed form. The unknowns are ordered by component, then mode, then row."""
     runs, rank, _ = factors[0].shape
     sizes = [factor.shape[2] for factor in factors]
     matrix = grams.new_zeros(runs, rank, sum(sizes), rank, sum(sizes))
     parts = [band.split(sizes, 4) for band in matrix.split(sizes, 2)]
-    for mode, block in enumerate(blocks):
-        parts[mode][mode].diagonal(0, 2, 4).copy_(block[..., None])
+
+    def others(*modes: int) -> Tensor:
+        """Γ, the sum over all other modes: `[runs, rank, rank]`, then 1 or n for each of these."""
+        if weights is None:
+            return others_gram(grams, *modes).view(runs, rank, rank, *[1] * len(modes))
+        # The indices 0, 1 and 2 are the run and the two components.
+        operands: list[Any] = [weights, [3 + mode for mode in range(len(factors))]]
+        operands += [grams.new_ones(1, 1, 1), [0, 1, 2]]
+        for mode, factor in enumerate(factors):
+            if mode not in modes:
+                operands += [factor[:, :, None] * factor[:, None], [0, 1, 2, 3 + mode]]
+        return torch.einsum(*operands, [0, 1, 2, *(3 + mode for mode in modes)])
+
+    for mode, ridge in enumerate(l2):
+        block = parts[mode][mode].diagonal(0, 2, 4)
+        block.copy_(others(mode)).diagonal(0, 1, 2).add_(ridge)
     for m, k in itertools.permutations(range(len(factors)), 2):
-        # At (s, i), (t, j): Γ[s, t] · A_m[t, i] · A_k[s, j].
-        left = others_gram(grams, m, k)[:, :, None] * factors[m].mT[:, None]
-        torch.mul(left[..., None], factors[k][:, :, None, None], out=parts[m][k])
+        # At (s, i), (t, j): Γ[s, t, i, j] · A_m[t, i] · A_k[s, j].
+        left = others(m, k).transpose(2, 3) * factors[m].mT[:, None, :, :, None]
+        torch.mul(left, factors[k][:, :, None, None], out=parts[m][k])
     return matrix.view(runs, rank * sum(sizes), -1)
 
 

@@ -1,8 +1,7 @@
 """The general problem: ‖residual(x)‖² for a function written in torch."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -73,12 +72,6 @@ class Residual(Problem):
 
     def workspace(self, linearized: bool) -> int:
         return 4 * self.shape[0] * (self.shape[0] + len(self.sample))
-
-    def contents(self) -> Iterator[Any]:
-        """A function has no fingerprint, so its value at the probe stands for it."""
-        yield [self.shape, self.nonnegative, [f"{value:.5e}" for value in self.sample[:1000]]]
-        yield f"{np.abs(self.sample).sum():.9e}"
-        yield from self.init
 
     def _residual(self, x: Tensor) -> Tensor:
         value = self.function(x.clone())  # a function that writes to x must not move the run

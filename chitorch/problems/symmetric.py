@@ -1,8 +1,5 @@
 """Symmetric NMF: the two-mode CP model with both factors the same."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -25,10 +22,11 @@ class Symmetric(Problem):
         return Symmetric(self.pair.on(device, dtype), self.schedule)
 
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
-        point = self.pair.start(run, generator)[:, self.pair.rows[0]]
-        if run >= len(self.pair.init) and point.any():
-            point = point / np.square(np.einsum("si,ti->st", point, point)).sum() ** 0.25
-        return point
+        point, other = np.hsplit(self.pair.start(run, generator), 2)
+        if run < len(self.pair.init):
+            # A zero column has no gradient, so it becomes a small one. `other` is random there.
+            return np.where(point.any(1, keepdims=True), point, other / 30)
+        return point / (np.square(np.einsum("si,ti->st", point, point)).sum() ** 0.25 or 1)
 
     def value(self, points: Tensor) -> Tensor:
         return self.pair.value(twice(points))
@@ -71,10 +69,6 @@ class Symmetric(Problem):
 
     def workspace(self, linearized: bool) -> int:
         return self.pair.workspace(linearized) + 6 * self.shape[0] * self.shape[1]
-
-    def contents(self) -> Iterator[Any]:
-        yield self.schedule
-        yield from self.pair.contents()
 
 
 def twice(points: Tensor) -> Tensor:

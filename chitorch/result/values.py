@@ -169,7 +169,8 @@ class Result:
     def cp_tensor(self) -> Any:
         """The same model as a tensorly `CPTensor`: unit columns, with weights.
 
-        It suits tensorly's backend at the time of asking: with PyTorch's it holds tensors.
+        Its arrays are those of tensorly's backend at the time of asking, since tensorly's functions
+        take no others.
         """
         import tensorly  # slow to import, and most calls never need it
 
@@ -180,8 +181,7 @@ class Result:
             (factor / torch.where(norm > 0, norm, 1)).to(factor.dtype)
             for factor, norm in zip(factors, norms, strict=True)
         ]
-        on_host = weights.device.type == "cpu"
-        if tensorly.get_backend() != "pytorch" and not (self._is_torch and on_host):
+        if tensorly.get_backend() != "pytorch":
             parts = [tensorly.tensor(part.cpu().numpy()) for part in parts]
         return tensorly.cp_tensor.CPTensor((parts[0], parts[1:]))
 
@@ -196,10 +196,7 @@ class Result:
 
     def reconstruct(self) -> Any:
         """The model as a dense array, of X's shape."""
-        first, *middle, last = factors = self._factors("reconstruct()")
-        for factor in middle:
-            first = (first[:, None] * factor).flatten(0, 1)
-        full = (first @ last.T).reshape([len(factor) for factor in factors])
+        full = outer_sum(self._factors("reconstruct()"))
         return full if self._is_torch else full.numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -226,3 +223,11 @@ class Result:
         if self.factors is None:
             raise AttributeError(f"{purpose} is for factorizations; least_squares gives x")
         return [torch.as_tensor(factor) for factor in self.factors]
+
+
+def outer_sum(factors: list[torch.Tensor]) -> torch.Tensor:
+    """The dense tensor of `[n, rank]` factors."""
+    first, *middle, last = factors
+    for factor in middle:
+        first = (first[:, None] * factor).flatten(0, 1)
+    return (first @ last.T).reshape([len(factor) for factor in factors])

@@ -145,7 +145,7 @@ class Race:
         self.best[runs[~finite]] = np.inf
 
     def _shift(self, runs: Runs, new: Floats, old: Floats) -> None:
-        """Histories are sums of accurate changes, so a better value for one point moves them all."""
+        """A history is a sum of accurate changes, so a better value for one point moves it all."""
         if len(runs):
             with np.errstate(invalid="ignore"):
                 shifted = (self.history[runs] - old[:, None]) + new[:, None]

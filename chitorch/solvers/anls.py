@@ -23,8 +23,10 @@ from chitorch.solvers.fading import Fade
 from chitorch.solvers.precision import product_eps
 from chitorch.solvers.sweep import Sweep, empty_changes
 
-_NOISE = 50.0
-"""An iteration at a minimum changes f by up to this many eps²·‖X‖²."""
+_NOISE, _MOST_NOISE = 50.0, 2e6
+"""At a minimum, rounding alone makes an iteration change f by a number of eps²·‖X‖². It is a few
+for most data, but up to a million where the errors of a long sum all point the same way. So the
+longer a run's changes stay below the upper figure, the more of them is put down to rounding."""
 
 _LOPSIDED = 2.0**30
 """A squared column length at which the modes are evened out, well before float32 overflows."""
@@ -33,13 +35,14 @@ _LOPSIDED = 2.0**30
 class Alternating(Solver):
     """What the plain and the symmetric method share: f as a running sum."""
 
-    def __init__(self, problem: Problem, greedy: bool) -> None:
-        self.problem, self.greedy = problem, greedy
+    def __init__(self, problem: Problem, swept: CP, greedy: bool) -> None:
+        self.problem, self.swept, self.greedy = problem, swept, greedy
+        self.spare = swept.spare  # made now, so that no segment waits for its transfer
         self.eps = product_eps(problem.device, problem.dtype)
         self._idle: deque[Sweep] = deque(maxlen=1)
 
     @contextmanager
-    def sweeping(self, problem: CP, state: State) -> Iterator[Sweep]:
+    def sweeping(self, state: State) -> Iterator[Sweep]:
         """A sweep that holds `state`, and that no other thread is using."""
         sweep = None
         with suppress(IndexError):
@@ -48,7 +51,7 @@ class Alternating(Solver):
             sweep.load(state)
         else:
             del sweep  # before its successor is allocated
-            sweep = Sweep(problem, state, self.greedy)
+            sweep = Sweep(self.swept, state, self.greedy)
         yield sweep
         self._idle.append(sweep)
 
@@ -57,8 +60,10 @@ class Alternating(Solver):
         norm2 = self.problem.norm2
         total, travel = changes.sum(0), changes.abs().sqrt().sum(0)
         drift = state["drift"] + self.eps * (math.sqrt(norm2) * travel + total.abs())
-        floor = torch.full_like(total, _NOISE * self.eps**2 * norm2) * amplification
-        return {"value": state["value"] + total, "drift": drift, "floor": floor}
+        unit, iterations = self.eps**2 * norm2, len(changes)
+        quiet = (state["quiet"] + iterations) * (total.abs() < _MOST_NOISE * unit * iterations)
+        floor = (_NOISE * (1 + quiet / 5) ** 2).clamp(max=2 * _MOST_NOISE) * unit * amplification
+        return {"value": state["value"] + total, "drift": drift, "floor": floor, "quiet": quiet}
 
 
 class ANLS(Alternating):
@@ -67,7 +72,7 @@ class ANLS(Alternating):
     problem: CP
 
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
-        super().__init__(problem, greedy)
+        super().__init__(problem, problem, greedy)
         self.fade = fade
 
     def start(self, points: Tensor) -> State:
@@ -82,12 +87,13 @@ class ANLS(Alternating):
             "grams": self.problem.grams(points),
             "pace": initial_pace(len(points), points.device),
             "age": age,
+            "quiet": torch.zeros_like(state["value"]),
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
         penalty = self.problem.penalty if self.problem.penalised else None
-        with self.sweeping(self.problem, state) as sweep:
+        with self.sweeping(state) as sweep:
             for iteration, change in enumerate(changes):
                 if penalty:
                     self._penalised_sweep(sweep, penalty, state["age"] + iteration, change)
@@ -116,7 +122,7 @@ class ANLS(Alternating):
         """A sweep that ends at the best scales, and is undone if a revival has raised f."""
         point, grams = sweep.point, sweep.grams
         old_point, old_grams = point.clone(), grams.clone()
-        sweep.ration_revivals(self.problem.spare, age)
+        sweep.ration_revivals(self.spare, age)
         sizes = penalty.sizes(sweep.factors)
         paid = penalty.value(sizes)
         for place in range(len(sweep.blocks)):

@@ -43,15 +43,15 @@ def choose(problem: Problem, options: Options, device: torch.device) -> dict[str
     solver = "anls" if options.solver == "auto" else options.solver
     if solver == "lm":
         _check_smooth(model)
-    if precision == "float32":
-        coarse = reduced_precision(device)  # then float32 cannot tell that a run has converged
-    else:
+    if options.dtype is None:
         large = device.type != "cpu" or model.data.cost * model.rank >= _WORTH_FLOAT32
-        coarse = large and options.dtype is None
-    stages = {"coarse": Stage(solver, "float32")} if coarse else {}
+        first, last = "float32" if large else "float64", "float64"
+    else:  # with TF32, float32 cannot tell that a run has converged
+        first, last = precision, "float64" if reduced_precision(device) else precision
+    stages = {"coarse": Stage(solver, first)} if first != last else {}
     if options.solver == "auto" and _overcomplete(model) and options.max_iter >= 2 * _FADE.length:
-        stages["coarse"] = Stage(solver, "float32" if coarse else precision, _FADE)
-    stages["main"] = Stage(solver, "float64" if coarse else precision)
+        stages["coarse"] = Stage(solver, first, _FADE)
+    stages["main"] = Stage(solver, last)
     if options.solver == "auto" and model.direct and model.penalty is None:
         stages["exact"] = Stage("lm", "float64")
     return stages
@@ -62,7 +62,7 @@ def build(stage: Stage, problem: Problem) -> Solver:
     if stage.solver == "lm":
         return LevenbergMarquardt(problem)
     if isinstance(problem, Symmetric):
-        return SymmetricANLS(problem, greedy=stage.solver == "gcd")
+        return SymmetricANLS(problem, problem.pair, greedy=stage.solver == "gcd")
     assert isinstance(problem, CP)
     fade = Fade(stage.fade[0], stage.fade[1], int(stage.fade[2])) if stage.fade else None
     return ANLS(problem, greedy=stage.solver == "gcd", fade=fade)

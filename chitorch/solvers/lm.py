@@ -22,7 +22,7 @@ class LevenbergMarquardt(Solver):
     (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.bounds, self.held = problem, problem.lower_bounds, problem.held
         self.eps = product_eps(problem.device, problem.dtype)
 
     def start(self, points: Tensor) -> State:
@@ -67,7 +67,7 @@ class LevenbergMarquardt(Solver):
 
     def _step(self, model: Linearization, x: Tensor, shift: Tensor) -> Tensor:
         """The new point. Unknowns that would cross a bound are put on it, and the rest redone."""
-        bounds, held = self.problem.lower_bounds, self.problem.held
+        bounds, held = self.bounds, self.held
         gradient = model.gradient
         if bounds is None:
             return x + _solve(model, shift, -gradient, None if held is None else ~held)

@@ -34,11 +34,12 @@ class SymmetricANLS(Alternating):
             "pace": initial_pace(len(points), points.device),
             "age": points.new_zeros(len(points), dtype=torch.int64),
             "beta": torch.ones_like(state["value"]),
+            "quiet": torch.zeros_like(state["value"]),
             "excess": torch.zeros_like(state["value"]),
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        with self.sweeping(self.problem.pair, state | {"point": state["pair"]}) as sweep:
+        with self.sweeping(state | {"point": state["pair"]}) as sweep:
             return self._advance(sweep, state, iterations)
 
     def _advance(self, sweep: Sweep, state: State, iterations: int) -> tuple[State, Tensor]:
@@ -47,7 +48,7 @@ class SymmetricANLS(Alternating):
         w, h = sweep.factors
         changes, descents = empty_changes(iterations, both), empty_changes(iterations, both)
         for iteration, (change, descent) in enumerate(zip(changes, descents, strict=True)):
-            sweep.ration_revivals(pair.spare, state["age"] + iteration)
+            sweep.ration_revivals(self.spare, state["age"] + iteration)
             alpha = (beta * (pair.survey.largest / pair.scale)).to(both.dtype)[:, None, None]
             penalty = self._penalty(alpha)
             old = h.clone(), grams[:, 1].clone(), product

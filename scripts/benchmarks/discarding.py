@@ -114,7 +114,8 @@ def in_equal_time(case: Case, device: str, repeats: int) -> dict[str, float]:
         )
         found["none"].append(full.objective)
         for rule in RULES[1:]:
-            deadline, values = time.monotonic() + full.elapsed, []
+            deadline = time.monotonic() + full.elapsed
+            values: list[float] = []
             while (left := deadline - time.monotonic()) > 0:
                 settings = {"time_limit": left, "random_state": 1000 * repeat + len(values)}
                 values.append(

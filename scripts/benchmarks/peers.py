@@ -54,7 +54,7 @@ def pyttb_als(X: Any, rank: int, seed: int) -> Fit:
 
     generator = np.random.default_rng(seed)
     start = pyttb.ktensor([generator.random((n, rank)) for n in X.shape])
-    options = {"stoptol": TOL, "maxiters": MAX_ITER, "printitn": 0}
+    options: dict[str, Any] = {"stoptol": TOL, "maxiters": MAX_ITER, "printitn": 0}
     model, _, report = pyttb.cp_als(pyttb.tensor(X), rank, init=start, **options)
     first, *others = model.factor_matrices
     return [first * model.weights, *others], report["iters"] + 1

@@ -39,7 +39,7 @@ class Job:
 
 
 def jobs(further: dict[str, Any], rank: int) -> Iterator[Job]:
-    """Of further data sets, a matrix gets NMF and a tensor CP, at `rank` unless it is well known."""
+    """A further matrix gets NMF and a further tensor CP, at `rank` unless it is well known."""
     yield Job("digits", chitorch.nmf, shipped("digits"), 16, _NMF)
     yield Job("Pines matrix", chitorch.nmf, shipped("Pines matrix"), 12, _NMF)
     yield Job("digits cube", chitorch.ncp, shipped("digits cube"), 12, _NCP)
@@ -148,7 +148,7 @@ def _over_products(X: torch.Tensor, rounds: int) -> float:
         stamps.append(time.perf_counter())
 
     options = {"discard": "none", "tol": 0, "max_iter": 10 * rounds, "random_state": 0}
-    chitorch.ncp(X, 10, n_init=STARTS, callback=between_rounds, **options)
+    chitorch.ncp(X, 10, n_init=STARTS, dtype=X.dtype, callback=between_rounds, **options)
     return float(np.median(np.diff(stamps)[1::2]) / 10 / min(map(median, products.values())))
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-
 from tables import table
 
 _SAME_F = 1 + 1e-4
@@ -144,7 +143,7 @@ def _draw_peers(rows: list[dict[str, Any]]) -> Figure:
         ax.plot(times, [place] * 2, color="#bbbbbb", zorder=1)
         ax.scatter(times[0], place, color="#d55e00", label=None if place else "chitorch")
         ax.scatter(times[1], place, color="#0072b2", label=None if place else "fastest peer")
-        middle = {"ha": "center", "va": "bottom", "fontsize": 9}
+        middle: dict[str, Any] = {"ha": "center", "va": "bottom", "fontsize": 9}
         ax.text(np.sqrt(np.prod(times)), place - 0.04, _ratio(row["default"], peer), **middle)
         ax.annotate(name, (times[1], place), (7, -3), textcoords="offset points", fontsize=8)
     ax.set_yticks(range(len(rows)), [row["job"] for row in rows], parse_math=False)

@@ -2,6 +2,7 @@
 
 import time
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from distributed import Client, LocalCluster
@@ -49,8 +50,7 @@ def _round_costs(client: Client, device: str) -> dict[str, float]:
         stamps.append((time.perf_counter(), len(state.advanced), sizes[-1], _loopback_bytes()))
         return state.round == 12
 
-    client.gather = weigh
-    try:
+    with mock.patch.object(client, "gather", weigh):
         costs = {}
         for starts in (8, 256):
             stamps.clear()
@@ -62,8 +62,6 @@ def _round_costs(client: Client, device: str) -> dict[str, float]:
             costs[f"wire bytes, {starts} runs"] = float(np.median(np.diff(wire)))
             costs[f"seconds, {starts} runs"] = float(np.median(np.diff(seconds)))
         return costs
-    finally:
-        del client.gather
 
 
 def _loopback_bytes() -> int:

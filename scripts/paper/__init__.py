@@ -1,0 +1,1 @@
+"""The experiments of Favati, Lotti, Menchi and Romani (2019). `scripts/reproduce` runs them."""

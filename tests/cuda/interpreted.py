@@ -1,0 +1,69 @@
+"""Run by `test_triton.py` in a process of its own: Triton reads TRITON_INTERPRET on import."""
+
+import numpy as np
+import pytest
+import torch
+
+import chitorch
+from chitorch.kernels import Method, cuda, reference
+from chitorch.kernels.guard import Guarded, compare, example
+from chitorch.kernels.pace import initial_pace
+from chitorch.solvers import sweep
+
+CPU = torch.device("cpu")
+CYCLIC, GREEDY, EXACT = Method
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("per_row", [False, True])
+@pytest.mark.parametrize(
+    ("rank", "n", "nonnegative", "method"),
+    [
+        (1, 1, True, CYCLIC),
+        (1, 200, False, EXACT),
+        (3, 300, True, CYCLIC),
+        (4, 9, False, CYCLIC),
+        (4, 9, True, GREEDY),
+        (17, 33, True, CYCLIC),
+        (17, 1, False, EXACT),
+        (100, 1, True, CYCLIC),
+        (100, 2, False, EXACT),
+    ],
+)
+def test_update(rank, n, nonnegative, method, per_row, dtype):
+    compare(cuda, example(2, rank, n, dtype, nonnegative, method, per_row), CPU)
+
+
+@pytest.mark.parametrize("per_row", [False, True])
+@pytest.mark.parametrize("method", [CYCLIC, EXACT])
+def test_a_zero_diagonal(method, per_row):
+    block = example(2, 5, 9, torch.float64, method == CYCLIC, method, per_row)
+    block.penalty.zero_()
+    block.spare = torch.cat([block.spare, 2 * block.spare])
+    if per_row:
+        block.row_grams[..., 4] = block.rhs[..., 4] = 0  # a row with nothing observed
+    compare(cuda, block, CPU)
+
+
+def test_adapt():
+    fast, plain = initial_pace(130, CPU), initial_pace(130, CPU)
+    for change in -(torch.rand(25, 130, generator=torch.Generator().manual_seed(0)).double() ** 8):
+        cuda.adapt(fast, change)
+        reference.adapt(plain, change)
+        torch.testing.assert_close(fast, plain)
+
+
+@pytest.mark.filterwarnings("ignore::chitorch.ConvergenceWarning")
+@pytest.mark.parametrize("model", ["ncp", "cp", "symnmf"])
+@pytest.mark.parametrize(
+    "extra", [{}, {"l2": 0.1}, {"mask": np.eye(6) == 0}], ids=["", "l2", "mask"]
+)
+def test_a_whole_search(model, extra, monkeypatch):
+    X = np.random.default_rng(0).random((6, 6))
+    options = {"n_init": 2, "max_iter": 6, "random_state": 0, "device": "cpu"} | extra
+    results = []
+    for kernels in (reference, guarded := Guarded(CPU)):
+        monkeypatch.setattr(sweep, "backend", lambda _, kernels=kernels: kernels)
+        results.append(getattr(chitorch, model)(X + X.T, 2, **options))
+    assert guarded.NAME == "triton"
+    np.testing.assert_allclose(results[0].runs[1].history, results[1].runs[1].history, rtol=1e-8)

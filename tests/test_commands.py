@@ -1,0 +1,79 @@
+import json
+import shutil
+import subprocess
+
+import pytest
+from helpers import ROOT, python
+
+from chitorch import selfcheck
+from chitorch.problems import CP
+
+SCRIPTS = ROOT / "scripts"
+
+
+def test_demo(tmp_path):
+    done = python(SCRIPTS / "demo.py", cwd=tmp_path)
+    assert "Best fit: f = 454358.13" in done.stdout and "discarded" in done.stdout
+    assert "16/16" in done.stderr
+    assert (tmp_path / "output" / "demo.png").stat().st_size > 10_000
+
+
+def test_reproduce_quick(tmp_path):
+    python("-m", "paper", "--quick", "--output", tmp_path, cwd=SCRIPTS)
+    rows = json.loads((tmp_path / "results.json").read_text())
+    assert [(row["table"], row["reached"]) for row in rows] == [(n, True) for n in range(1, 5)]
+    assert len(list(tmp_path.glob("figure-*.png"))) == 4
+
+
+def test_benchmark_quick(tmp_path):
+    python("-m", "benchmarks", "--quick", "--output", tmp_path, cwd=SCRIPTS)
+    results = json.loads((tmp_path / "results.json").read_text())
+    for row in results["peers"]:
+        assert all(row["default"]["f"] <= 1.0001 * peer["f"] for peer in row["peers"].values())
+    assert "worse f" not in (tmp_path / "report.md").read_text("utf-8")
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    costs = results["scaling"]["round"]
+    assert costs["reply bytes, 8 runs"] == 8 * 8 * (1 + 36)  # as docs/scale.md says
+
+
+def test_selfcheck_passes_and_can_fail(capsys, monkeypatch):
+    assert selfcheck.main(["--device", "cpu"]) == 0
+    assert "kernel    numba" in capsys.readouterr().out
+    misfit = CP.misfit
+    monkeypatch.setattr(CP, "misfit", lambda *arguments: 1.001 * misfit(*arguments))
+    monkeypatch.setattr(selfcheck, "_cases", lambda cases=selfcheck._cases: [next(cases())])
+    assert selfcheck.main(["--device", "cpu"]) == 1
+    assert "MISMATCH" in capsys.readouterr().out
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A repository with the package's files as they are now."""
+    folder = tmp_path_factory.mktemp("source")
+    shutil.copytree(
+        ROOT / "chitorch", folder / "chitorch", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
+        subprocess.run(["git", *command], cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+def test_a_wheel_runs_outside_the_checkout_and_its_kernels_are_reused(source, tmp_path):
+    """pip makes the same wheel from a folder and from git, so one run stands for all three."""
+    wheels = []
+    for place, origin in enumerate((source, f"git+{source.as_uri()}")):
+        python("-m", "pip", "wheel", "--no-deps", "-w", tmp_path / str(place), origin)
+        wheels += (tmp_path / str(place)).glob("*.whl")
+    assert wheels[0].read_bytes() == wheels[1].read_bytes()
+    python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheels[0])
+    assert (tmp_path / "site" / "chitorch" / "py.typed").exists()
+
+    code = "import chitorch; result = chitorch.nmf([[1, 2], [2, 3]], 1, device='cpu');"
+    code += "print(chitorch.__file__, result.converged)"
+    variables = {"PYTHONPATH": tmp_path / "site", "NUMBA_DEBUG_CACHE": 1}
+    first, second = (python("-c", code, cwd=tmp_path, **variables).stdout for _ in range(2))
+    assert f"{tmp_path / 'site' / 'chitorch' / '__init__.py'} True" in first
+    assert "data saved" in first and "data saved" not in second

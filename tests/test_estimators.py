@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import sklearn.datasets
+import sklearn.decomposition
+import sklearn.exceptions
+from helpers import planted, random_factors
+from sklearn.linear_model import RidgeClassifier
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from chitorch.estimators import NMF, SymNMFClustering
+
+X = np.abs(planted((40, 12), 5, noise=0.1))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "estimator", [NMF(n_init=2), NMF(2, n_init=2), SymNMFClustering(3, n_init=2)], ids=str
+)
+def test_scikit_learns_checks(estimator):
+    check_estimator(estimator)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "penalty",
+    [{}, {"alpha_W": 0.01}, {"alpha_W": 0.002, "alpha_H": 0.001, "l1_ratio": 0.4}],
+    ids=str,
+)
+def test_same_meaning_as_scikit_learn(penalty, convert):
+    settings = {"n_components": 3, "random_state": 0, "max_iter": 20000} | penalty
+    theirs, ours = sklearn.decomposition.NMF(tol=1e-10, **settings), NMF(**settings)
+    expected = theirs.inverse_transform(theirs.fit_transform(X))
+    W = ours.fit_transform(convert(X))
+    np.testing.assert_allclose(ours.inverse_transform(W), expected, atol=1e-3)
+    np.testing.assert_allclose(ours.transform(X), W, atol=1e-6)
+    assert ours.reconstruction_err_ == pytest.approx(theirs.reconstruction_err_, rel=1e-4)
+    assert ours.components_.shape == (3, 12)
+
+
+@pytest.mark.parametrize("init", ["nndsvd", "nndsvda", "custom"])
+def test_init_gives_the_first_start(init):
+    W, H = random_factors(X.shape, 3)
+    start = {"W": W, "H": H.T.copy()} if init == "custom" else {}
+    ours = NMF(3, init=init, n_init=1, max_iter=1, random_state=0)
+    first = ours._first_start(X, 3, start.get("W"), start.get("H"), 0)
+    theirs = (
+        (W, H.T)
+        if start
+        else sklearn.decomposition._nmf._initialize_nmf(X, 3, init, random_state=0)
+    )
+    np.testing.assert_allclose(first[0] @ first[1].T, theirs[0] @ theirs[1], atol=1e-6)
+    with pytest.warns(sklearn.exceptions.ConvergenceWarning):
+        a, b = (ours.set_params(random_state=seed).fit(X, **start).components_ for seed in (1, 2))
+    np.testing.assert_allclose(a, b, atol=1e-6)
+
+
+def test_a_penalty_on_one_side_only():
+    model = NMF(3, alpha_W=0.05, alpha_H=0, l1_ratio=1, random_state=0).fit(X)
+    np.testing.assert_allclose(np.linalg.norm(model.components_, axis=1), 1)
+
+
+def test_another_loss_is_refused_by_name():
+    with pytest.raises(ValueError, match="beta_loss='kullback-leibler'"):
+        NMF(2, beta_loss="kullback-leibler", solver="mu").fit(X)
+
+
+def test_feature_names_and_set_output():
+    frame = pd.DataFrame(X, columns=list("abcdefghijkl"), index=range(100, 140))
+    model = NMF(2, random_state=0).set_output(transform="pandas")
+    W = model.fit_transform(frame)
+    assert (list(W.columns), W.index[0], model.feature_names_in_[0]) == (["nmf0", "nmf1"], 100, "a")
+
+
+def test_pipelines_and_grid_search():
+    digits, labels = (part[:300] for part in sklearn.datasets.load_digits(return_X_y=True))
+    pipeline = make_pipeline(NMF(n_init=2, random_state=0), RidgeClassifier())
+    search = GridSearchCV(pipeline, {"nmf__n_components": [1, 8]}, cv=2).fit(digits, labels)
+    assert search.best_params_ == {"nmf__n_components": 8}
+
+    points, labels = sklearn.datasets.make_blobs(90, centers=3, cluster_std=0.3, random_state=0)
+    pipeline = make_pipeline(StandardScaler(), SymNMFClustering(n_init=3, random_state=0))
+    grid = {"symnmfclustering__n_clusters": [2, 3]}
+    assert (
+        GridSearchCV(pipeline, grid, scoring="adjusted_rand_score", cv=2)
+        .fit(points, labels)
+        .best_score_
+        == 1
+    )

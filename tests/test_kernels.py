@@ -1,0 +1,124 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+from chitorch.kernels import Method, compensated, cpu, reference, scatter
+from chitorch.kernels.guard import compare, example
+from chitorch.kernels.pace import initial_pace
+
+CPU = torch.device("cpu")
+KINDS = [
+    (True, Method.CYCLIC),
+    (False, Method.CYCLIC),
+    (True, Method.GREEDY),
+    (False, Method.GREEDY),
+    (False, Method.EXACT),
+]
+
+
+def update(kernels, block, beta=0.0):
+    pace, change = initial_pace(len(block.point), CPU), torch.zeros(len(block.point)).double()
+    pace[:, 0] = beta
+    kernels.update(block, pace, change)
+    return change
+
+
+def block_value(block):
+    a = block.factor
+    quadratic = (reference.block_gram(block) * a[:, None] * a[:, :, None]).sum((1, 2, 3))
+    return quadratic + (block.penalty[:, 0, :, None] * a.abs() - 2 * block.rhs * a).sum((1, 2))
+
+
+@pytest.mark.parametrize("per_row", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("nonnegative", "method"), KINDS)
+def test_fused_kernel_matches_the_reference(nonnegative, method, dtype, per_row, two_threads):
+    sizes = [(1, 1), (3, 63), (5, 64), (17, 65), (4, 1100), (100, 2)]
+    # In float32, a near tie can send greedy descent down another path.
+    for rank, n in sizes[:2] if method == Method.GREEDY and dtype == torch.float32 else sizes:
+        compare(cpu, example(3, rank, n, dtype, nonnegative, method, per_row), CPU)
+
+
+def test_the_comparison_notices_a_wrong_kernel():
+    class Lazy:
+        adapt = staticmethod(reference.adapt)
+
+        @staticmethod
+        def update(block, pace, change):
+            block.sweeps = 1
+            reference.update(block, pace, change)
+
+    with pytest.raises(AssertionError, match="differs"):
+        compare(Lazy, example(2, 5, 9, torch.float64, True, Method.CYCLIC, False), CPU)
+
+
+@pytest.mark.parametrize("kernels", [reference, cpu])
+@pytest.mark.parametrize("method", [Method.CYCLIC, Method.GREEDY])
+def test_updates_converge_to_scipy_nnls(kernels, method):
+    block = example(2, 6, 7, torch.float64, True, method, False)
+    block.penalty.zero_()
+    for _ in range(60):
+        update(kernels, block)
+    lower = np.linalg.cholesky(block.grams[1, 0].numpy())
+    expected = [scipy.optimize.nnls(lower.T, b)[0] for b in np.linalg.solve(lower, block.rhs[1]).T]
+    np.testing.assert_allclose(block.factor[1].T, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("kernels", [reference, cpu])
+@pytest.mark.parametrize("per_row", [False, True])
+@pytest.mark.parametrize(("nonnegative", "method"), KINDS)
+def test_the_change_is_true_and_never_a_rise(kernels, nonnegative, method, per_row):
+    block = example(3, 4, 40, torch.float64, nonnegative, method, per_row)
+    before = block_value(block)
+    change = update(kernels, block, beta=3.0)  # far too long a step, so rows must restart
+    assert (change < 0).all()
+    torch.testing.assert_close(change[1:], (block_value(block) - before)[1:])
+
+
+def test_threads_do_not_change_a_bit(two_threads):
+    points = []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        block = example(3, 8, 3000, torch.float32, True, Method.CYCLIC, False)
+        points.append((update(cpu, block, 0.5), block.point, block.grams))
+    assert all(torch.equal(*pair) for pair in zip(*points, strict=True))
+
+
+def test_pace_matches_the_reference_through_restarts():
+    changes = -(torch.rand(60, 5, generator=torch.Generator().manual_seed(0)).double() ** 8)
+    fast, plain, betas = initial_pace(5, CPU), initial_pace(5, CPU), []
+    for change in changes:
+        cpu.adapt(fast, change)
+        reference.adapt(plain, change)
+        torch.testing.assert_close(fast, plain)
+        betas.append(fast[:, 0].clone())
+    steps = torch.stack(betas).diff(dim=0)
+    assert (steps < 0).any() and (steps > 0).any()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(70, 130), (9, 1, 7)])
+@pytest.mark.parametrize("width", [1, 16, 37])
+def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
+    generator = torch.Generator().manual_seed(0)
+    indices = torch.stack([torch.randint(n, (900,), generator=generator) for n in shape])
+    values = torch.rand(900, generator=generator, dtype=dtype)
+    factors = torch.rand(width, sum(shape), generator=generator, dtype=dtype).split(list(shape), 1)
+    for mode, n in enumerate(shape):
+        fast, plain = torch.empty(2, width, n, dtype=dtype)
+        scatter.sparse_mttkrp(indices, values, factors, mode, fast)
+        scatter.reference_mttkrp(indices, values, factors, mode, plain)
+        torch.testing.assert_close(fast, plain, rtol=1e-5, atol=0)
+
+
+def test_compensated_inner_product_has_thirty_digits():
+    factors = [
+        torch.rand(1, 3, n, generator=torch.Generator().manual_seed(n)).double() / 3 for n in (5, 7)
+    ]
+    a, b = (np.vectorize(Fraction)(factor[0].numpy()) for factor in factors)
+    high, low = compensated.inner(factors, factors)
+    exact = ((a @ a.T) * (b @ b.T)).sum()
+    assert abs(Fraction(high.item()) + Fraction(low.item()) - exact) < 1e-30 * exact

@@ -1,0 +1,64 @@
+import ast
+
+import pytest
+from helpers import ROOT, python
+
+ROOMS = [
+    {"__init__", "selfcheck", "plot", "estimators", "analysis", "matmul"},
+    {"api"},
+    {"engine"},
+    {"scheduling"},
+    {"solvers"},
+    {"problems"},
+    {"data"},
+    {"kernels"},
+    {"options", "result", "errors", "extras"},
+]
+LEVEL = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
+PACKAGE = ROOT / "chitorch"
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in PACKAGE.rglob("*.py"):
+        room = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports(path):
+            package, other, *_ = [*name.split("."), "__init__"]
+            if package == "chitorch":
+                assert LEVEL.get(other, 0) >= LEVEL[room], f"{path} imports {name}"
+
+
+def test_the_scheduler_knows_nothing_of_tensors():
+    names = [name for path in (PACKAGE / "scheduling").glob("*.py") for name in imports(path)]
+    assert not [name for name in names if name.startswith(("torch", "chitorch.solvers"))]
+
+
+def test_import_compiles_nothing_and_loads_no_extra(tmp_path):
+    code = (
+        "import sys, chitorch; from chitorch.kernels import cpu; assert not cpu._adapt.overloads;"
+        "print([m for m in ('sklearn', 'matplotlib', 'dask', 'pandas') if m in sys.modules])"
+    )
+    assert python("-c", code, NUMBA_CACHE_DIR=tmp_path).stdout.strip() == "[]"
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
+@pytest.mark.parametrize(
+    ("module", "use", "extra"),
+    [
+        ("sklearn", "chitorch.estimators", "sklearn"),
+        ("matplotlib", "chitorch.plot.race(chitorch.load('files/result-1.npz'))", "plot"),
+    ],
+)
+def test_a_missing_extra_is_named(module, use, extra):
+    done = python(
+        "-c", f"import sys; sys.modules[{module!r}] = None; import chitorch; {use}", check=False
+    )
+    assert f"chitorch[{extra}]" in done.stderr.splitlines()[-1]
