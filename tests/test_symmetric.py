@@ -87,3 +87,14 @@ def test_similarity_has_no_nan(points, sigma):
     M = chitorch.similarity(points, sigma)
     assert np.isfinite(M).all() and M.max() <= 1 + 1e-12
     np.testing.assert_array_equal(M, M.T)
+
+
+def test_a_demanding_tol_crosses_a_very_flat_valley():
+    """Five pairs of points. Rotating the components into each other changes f only by 1e-12."""
+    noise = np.random.default_rng([10, 1]).standard_normal((10, 2))
+    points = np.tile([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]], (2, 1)) + 0.06 * noise
+    M = chitorch.similarity(points, 0.25)
+    assert (
+        np.ptp([chitorch.symnmf(M, 5, tol=1e-12, random_state=s).objective for s in range(3)])
+        < 2e-14
+    )

@@ -1,5 +1,6 @@
 """When a run moves to another solver or precision. `solvers.choice` says which there are."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -68,21 +69,29 @@ class Ladder:
         run = race.leader
         age, value = race.age[run], race.best[run]
         due = (
-            race.status_of(run) is None and self.stage[run] != "exact" and age >= self.next_try[run]
+            race.status_of(run) is None
+            and self.stage[run] in ("coarse", "main")
+            and age >= self.next_try[run]
         )
         # On noisy data f levels off. Toward an exact fit it keeps falling, however slowly.
         if due and value < min(_NEARLY_EXACT * norm2, _WORTHWHILE * race.value(run, age // 2)):
             self._move(race, run, "exact")
 
-    def polish(self, race: Race, options: Options) -> bool:
+    def polish(self, race: Race, options: Options, stages: Collection[str]) -> bool:
         """Reopen the winner if it should go on, in full precision. Return whether it was."""
         run = race.leader
         spent = race.age[run] >= options.max_iter or race.status_of(run) == Status.DIVERGED
         dropped = race.status_of(run) in (Status.DISCARDED, Status.DUPLICATE)
         further = options.solver == "auto" and options.discard != "paper"
         wanted = further or self.stage[run] == "coarse" or (dropped and options.discard == "trend")
-        if self.polished[run] or spent or not wanted:
+        if spent or not wanted:
             return False
+        if self.polished[run]:
+            if "last" not in stages or self.stage[run] == "last":
+                return False
+            self.polish_until[run] = race.age[run] + _LEAST_POLISH
+            self._move(race, run, "last")
+            return True
         if race.status_of(run) == Status.CONVERGED:
             self.polish_until[run] = race.age[run] + max(_LEAST_POLISH, race.age[run] // 4)
         if further and self.polished[run]:

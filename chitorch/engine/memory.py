@@ -24,8 +24,8 @@ def free_bytes(device: torch.device) -> float:
 
 
 def run_bytes(job: Job) -> int:
-    """What one run needs while it advances. Only one run at a time is in the stage `"exact"`."""
-    stages = (stage for name, stage in job.stages.items() if name != "exact")
+    """What one run needs while it advances. The other stages take one run at a time."""
+    stages = (stage for name, stage in job.stages.items() if name in ("coarse", "main"))
     return max(footprint(stage, job.problem) for stage in stages)
 
 

@@ -161,7 +161,9 @@ class _Search:
             self.ladder.refine(self.race, self.options.max_iter, self.scheduler.target)
             if self.scheduler.at_target:
                 return False
-            return len(self.race.open) > 0 or self.ladder.polish(self.race, self.options)
+            return len(self.race.open) > 0 or self.ladder.polish(
+                self.race, self.options, self.job.stages
+            )
 
     def _conclude(self) -> None:
         """Measure exactly the runs that have moved, so that the winner is the true one."""

@@ -11,11 +11,12 @@ from chitorch.problems import CP, Problem, Symmetric
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
 from chitorch.solvers.fading import Fade
-from chitorch.solvers.lm import LevenbergMarquardt
+from chitorch.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
 from chitorch.solvers.precision import reduced_precision
 from chitorch.solvers.symmetric import SymmetricANLS
 
 _WORTH_FLOAT32 = 4e5  # entries × rank: below this the calls cost more than the arithmetic
+_DEMANDING_TOL = 1e-10
 _FADE = Fade(first=3e-3, rate=0.972, length=200)
 
 
@@ -25,13 +26,15 @@ class Stage(NamedTuple):
     solver: str
     dtype: str
     fade: Sequence[float] = ()
+    damping: float = FIRST_DAMPING
 
 
 def choose(problem: Problem, options: Options, device: torch.device) -> dict[str, Stage]:
     """The stages of a search, in the order in which a run may go through them.
 
     `"main"` is always there. `"coarse"` comes before it: the same solver in float32, or with a
-    fading ridge. `"exact"` is Levenberg–Marquardt for a run that crawls toward an exact fit.
+    fading ridge. `"exact"` is Levenberg–Marquardt for a run that crawls toward an exact fit,
+    and `"last"` is the same for the winner's last digits, in valleys too flat for the others.
     """
     precision = str(problem.result_dtype).removeprefix("torch.")
     model = problem.pair if isinstance(problem, Symmetric) else problem
@@ -54,13 +57,15 @@ def choose(problem: Problem, options: Options, device: torch.device) -> dict[str
     stages["main"] = Stage(solver, last)
     if options.solver == "auto" and model.direct and model.penalty is None:
         stages["exact"] = Stage("lm", "float64")
+        if options.tol <= _DEMANDING_TOL:
+            stages["last"] = Stage("lm", "float64", damping=1e-6)
     return stages
 
 
 def build(stage: Stage, problem: Problem) -> Solver:
     """The stage's solver, for a problem in the stage's precision."""
     if stage.solver == "lm":
-        return LevenbergMarquardt(problem)
+        return LevenbergMarquardt(problem, stage.damping)
     if isinstance(problem, Symmetric):
         return SymmetricANLS(problem, problem.pair, greedy=stage.solver == "gcd")
     assert isinstance(problem, CP)

@@ -10,7 +10,7 @@ from chitorch.problems import Linearization, Problem
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
 from chitorch.solvers.precision import product_eps
 
-_FIRST_DAMPING = 1e-2
+FIRST_DAMPING = 1e-2
 _MOST_DAMPING = 1e20
 _CG_STEPS = 25
 _CG_TOLERANCE = 1e-6
@@ -21,14 +21,15 @@ class LevenbergMarquardt(Solver):
     """Solves (JᵀJ + μ·metric) p = −Jᵀr. μ follows the ratio of real to predicted decrease
     (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, damping: float = FIRST_DAMPING) -> None:
+        self.damping = damping
         self.problem, self.bounds, self.held = problem, problem.lower_bounds, problem.held
         self.eps = product_eps(problem.device, problem.dtype)
 
     def start(self, points: Tensor) -> State:
         value = self.problem.value(points)
         state = common_state(points, value)
-        state["damping"] = torch.full_like(value, _FIRST_DAMPING)
+        state["damping"] = torch.full_like(value, self.damping)
         state["growth"] = torch.full_like(value, 2.0)
         return state
 

@@ -68,13 +68,15 @@ class Problem:
 
     @cached_property
     def lowest(self) -> Any:
-        """f*, from 64 other starts run until nothing changes, and then Levenberg–Marquardt."""
+        """f*, from 64 other starts, the best of which then takes 5000 iterations with no test of
+        flatness, and is polished."""
         if self.exact:
             return 0.0
-        options = {"tol": 0, "discard": "none", "dtype": "float64"}
-        search = self.fit(n_init=64, random_state=987654321, max_iter=20000, **options)
-        finish = self.fit(init=search, n_init=1, solver="lm", max_iter=30, **options)
-        return min(self.value(search.factors), self.value(finish.factors))
+        options = {"tol": 0, "discard": "none", "dtype": "float64", "max_iter": 20000}
+        search = self.fit(n_init=64, random_state=987654321, **options)
+        finish = self.fit(init=search, n_init=1, segment=5000, **options | {"max_iter": 5000})
+        polish = self.fit(init=finish, n_init=1, segment=100, **options)
+        return min(self.value(result.factors) for result in (search, finish, polish))
 
     @property
     def limit(self) -> float:

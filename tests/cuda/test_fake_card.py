@@ -70,7 +70,7 @@ def problem_of(kind, rank):
     if "factored" in kind:
         data = Factored([torch.ones(3, n).double() for n in X.shape])
     if "general" in kind:
-        return Residual(lambda x: x.sin() * x.sum(), torch.ones(4).double(), True, [])
+        return Residual(lambda x: x.sin() * x[:, None], torch.ones(4).double(), True, [])
     more = {"l2": [0.1] * X.dim()} if "ridge" in kind else {}
     more |= {"fixed": {1: np.ones((8, rank))}} if "fixed" in kind else {}
     signs = ["signed" not in kind] * X.dim()
