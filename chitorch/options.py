@@ -198,8 +198,8 @@ class Options:
         None,
         _dtype,
         "float32 or float64, for the work and the result. `None` gives a float32 result for "
-        "float32 input and a float64 one otherwise; large data is then searched in float32, and the "
-        "winner finished in float64.",
+        "float32 input and a float64 one otherwise; large data is then searched in float32, and "
+        "the winner finished in float64.",
     )
     progress: bool | None = _option(
         None,

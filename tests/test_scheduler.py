@@ -8,6 +8,7 @@ import sklearn.datasets
 from helpers import objective, planted, random_factors, unconverged
 
 import chitorch
+from chitorch.engine.ladder import Ladder
 from chitorch.options import Options
 from chitorch.scheduling import Race, Report, Scheduler
 
@@ -136,3 +137,13 @@ def test_discarding_saves_work_and_keeps_the_answer():
     assert trend.n_iter < 0.8 * none.n_iter
     assert {run.status for run in none.runs} == {"converged"}
     assert {"discarded", "duplicate"} <= {run.status for run in trend.runs}
+
+
+@pytest.mark.parametrize(("slope", "status"), [(1e-10, "converged"), (1e-3, None)])
+def test_a_winner_that_finds_a_way_down_while_it_is_polished_goes_on(slope, status):
+    race, _ = feed(1 - slope * np.arange(41.0)[None], Options(max_iter=40, tol=0))
+    ladder = Ladder.of(1, "main")
+    ladder.polish_until[0] = 40
+    race.reopen(0)
+    ladder.end_polishing(race, 1e-8)
+    assert race.status_of(0) == status

@@ -20,7 +20,8 @@ _RANGE = 1e-270, 1e300  # of ‖X‖², such that an exact fit's f is still a fl
 
 @dataclass(frozen=True)
 class Input:
-    """
+    """X after checking, with what the result needs to know of its form.
+
     Attributes:
         weight_unit: the largest weight. Those of `data` are divided by it.
         home: the device of a torch input, to which the result goes; None for NumPy.

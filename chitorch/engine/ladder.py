@@ -12,8 +12,10 @@ from chitorch.result import Status
 from chitorch.scheduling import Race, Runs
 from chitorch.scheduling.race import OPEN
 
+_EPS = float(np.finfo(float).eps)
 _NEARLY_EXACT = 1e-4  # of ‖X‖²
 _LEAST_POLISH = 30  # iterations
+_ESCAPE = 10  # times tol: a decrease that shows the winner was not at a minimum after all
 _FIRST_TRY = 50  # iterations before Levenberg–Marquardt is first tried
 _PROBATION = 10  # iterations in which it must lower f by…
 _WORTHWHILE = 0.7  # …this factor, or hand the run back
@@ -21,7 +23,8 @@ _WORTHWHILE = 0.7  # …this factor, or hand the run back
 
 @dataclass
 class Ladder:
-    """
+    """Where each run stands among the stages.
+
     Attributes:
         stage: the name of each run's stage.
         polish_until: for a winner that had converged, the age at which its polishing ends; else 0.
@@ -45,10 +48,16 @@ class Ladder:
     def polished(self) -> NDArray[np.bool_]:
         return self.polish_until > 0
 
-    def end_polishing(self, race: Race) -> None:
-        """A slow run could polish as long as it searched, for more than `tol` asked."""
-        due = self.polished & (race.age >= self.polish_until) & (self.stage != "exact")
-        race.end(due & (race.status == OPEN), Status.CONVERGED)
+    def end_polishing(self, race: Race, tol: float, now: bool = False) -> None:
+        """A slow run could polish as long as it searched, for more than `tol` asked. So it has
+        converged when its turn is over, or `now`, unless it has found a way down meanwhile."""
+        over = (race.status == OPEN) & (race.age >= self.polish_until)
+        due = self.polished & (over | (now & race.has(Status.STOPPED, Status.MAX_ITER)))
+        if len(runs := np.flatnonzero(due)):
+            race.tol[runs] = _ESCAPE * max(tol, _EPS)
+            flat = race.flat(runs)
+            race.end(runs[flat], Status.CONVERGED)
+            race.tol[runs], self.polish_until[runs[~flat]] = max(tol, 4 * _EPS), 0
 
     def refine(self, race: Race, max_iter: int, target: float) -> None:
         """A run that has ended only because the coarse stage sees no better goes on in the main."""
@@ -96,7 +105,7 @@ class Ladder:
             self.polish_until[run] = race.age[run] + max(_LEAST_POLISH, race.age[run] // 4)
         if further and self.polished[run]:
             # Flat to ε can still be far more than ε from the minimum, and one run is cheap.
-            race.tol[run] = max(race.tol[run] ** 1.5, np.finfo(float).eps)
+            race.tol[run] = max(race.tol[run] ** 1.5, _EPS)
         self._move(race, run, "main")
         return True
 

@@ -99,8 +99,7 @@ class _Search:
         if self.scheduler.at_target:  # the exact values may have made another run the winner
             race.end(race.leader, Status.TARGET)
         race.end(race.open, Status.STOPPED)
-        # A run that is being polished had converged before, however the polishing ended.
-        race.end(self.ladder.polished & race.has(Status.STOPPED, Status.MAX_ITER), Status.CONVERGED)
+        self.ladder.end_polishing(race, self.options.tol, now=True)
         self._show()
         solutions = [self.solutions[run] for run in range(self.options.n_init)]
         return Outcome(race, self.log, solutions, self.job.seed, target, stop)
@@ -111,7 +110,7 @@ class _Search:
         while True:
             with uninterrupted():
                 self.ladder.refine(self.race, options.max_iter, self.scheduler.target)
-                self.ladder.end_polishing(self.race)
+                self.ladder.end_polishing(self.race, options.tol)
                 if self.scheduler.at_target:
                     return Stop.TARGET
                 if not len(self.race.open):

@@ -40,7 +40,8 @@ class Report:
 
 @dataclass
 class Race:
-    """
+    """What the scheduler knows of the runs.
+
     Attributes:
         history: `[runs, capacity]`, f at the start and after each iteration.
         age: iterations done (h).
