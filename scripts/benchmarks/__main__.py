@@ -14,11 +14,12 @@ from typing import Any
 import threadpoolctl
 import torch
 
-from benchmarks import algorithms, batching, discarding, race, report, scaling
+from benchmarks import algorithms, batching, discarding, footprint, race, report, scaling
 from benchmarks.datasets import from_folder
 
 _PARTS = {
     "products": race.against_products,
+    "memory": footprint.measure,
     "batching": batching.measure,
     "discarding": discarding.measure,
     "scaling": scaling.measure,

@@ -55,6 +55,11 @@ def _peers(rows: list[dict[str, Any]]) -> str:
     )
 
 
+def _memory(jobs: dict[str, Any]) -> str:
+    rows = ([job, f"{s:.2g}", round(peak), round(own)] for job, (s, peak, own) in jobs.items())
+    return table(["job", "seconds", "peak MB of the process", "of which X and the search"], rows)
+
+
 def _batching(rows: list[dict[str, Any]]) -> str:
     header = ["problem", "starts", "rule", *(f"batch {size}" for size in rows[0]["batches"])]
     lines = []
@@ -127,6 +132,7 @@ _TABLES: dict[str, Any] = {
     "first_call": _listing,
     "peers": _peers,
     "products": _listing,
+    "memory": _memory,
     "batching": _batching,
     "discarding": _discarding,
     "scaling": _scaling,
