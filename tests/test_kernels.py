@@ -1,13 +1,17 @@
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from helpers import unconverged
 
-from chitorch.kernels import Method, compensated, cpu, reference, scatter
+import chitorch
+from chitorch.kernels import Method, compensated, cpu, reference, scatter, small
 from chitorch.kernels.guard import compare, example
 from chitorch.kernels.pace import initial_pace
+from chitorch.solvers import sweep
 
 CPU = torch.device("cpu")
 KINDS = [
@@ -112,6 +116,37 @@ def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
         scatter.sparse_mttkrp(indices, values, factors, mode, fast)
         scatter.reference_mttkrp(indices, values, factors, mode, plain)
         torch.testing.assert_close(fast, plain, rtol=1e-5, atol=0)
+
+
+@unconverged
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "rank", "nonnegative", "fixed"),
+    [
+        ((33, 70), 5, [0, 1], []),
+        ((1, 9), 2, [0, 1], []),
+        ((40, 3, 5), 3, [1], [2]),
+        ((6, 5, 4), 2, [], [0, 2]),
+        ((4, 3, 1, 5, 6), 3, [0, 1, 2, 3, 4], []),
+    ],
+)
+def test_a_compiled_segment_matches_the_reference(
+    shape, rank, nonnegative, fixed, weighted, monkeypatch
+):
+    random = np.random.default_rng(0)
+    X, mask = 1e6 * random.random(shape), random.random(shape) if weighted else None
+    options = {"nonnegative": nonnegative, "n_init": 3, "max_iter": 12, "random_state": 0}
+    options |= {"fixed": {mode: random.random((shape[mode], rank)) for mode in fixed}}
+    options |= {"mask": mask, "solver": "anls", "discard": "none", "device": "cpu", "target": 0}
+    with mock.patch.object(small, "_iterate", wraps=small._iterate) as compiled:
+        monkeypatch.setattr(small, "_WORTH_A_CALL", np.inf)
+        fast = chitorch.cp(X, rank, **options)
+        calls = compiled.call_count
+        monkeypatch.setattr(sweep, "backend", lambda device: reference)
+        plain = chitorch.cp(X, rank, **options)
+    assert compiled.call_count == calls > 0
+    for one, other in zip(fast.runs, plain.runs, strict=True):
+        np.testing.assert_allclose(one.history[:10], other.history[:10], rtol=1e-8, atol=1e-3)
 
 
 def test_compensated_inner_product_has_thirty_digits():

@@ -39,7 +39,7 @@ def stop_at(round_):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method", "calls"), [(Sweep, "update", 47), (Scheduler, "record", 2)]
+    ("owner", "method", "calls"), [(Sweep, "iterate", 3), (Scheduler, "record", 2)]
 )
 def test_ctrl_c_returns_the_best_so_far(monkeypatch, owner, method, calls):
     original, count = getattr(owner, method), iter(range(1, 10**9))

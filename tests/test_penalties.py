@@ -99,3 +99,12 @@ def test_a_fixed_factor_keeps_its_order_and_counts_in_the_penalty():
     for l2 in (0.1, [0, 0, 0.1]):
         result = chitorch.ncp(X, 3, fixed={2: factors[2]}, l2=l2, random_state=0)
         assert result.objective == pytest.approx(objective(X, result.factors, l2=l2))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nearly_equal_models_with_different_penalties_are_not_duplicates(seed):
+    X = np.abs(planted((40, 12), 5, noise=0.1))
+    options = {"l1": [0.02, 0.03], "l2": [0.015, 0.025], "random_state": seed}
+    found, full = chitorch.nmf(X, 3, **options), chitorch.nmf(X, 3, discard="none", **options)
+    assert found.objective == pytest.approx(full.objective, rel=1e-6)
+    assert found.n_reached <= full.n_reached < 10

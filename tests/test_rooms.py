@@ -43,7 +43,8 @@ def test_the_scheduler_knows_nothing_of_tensors():
 
 def test_import_compiles_nothing_and_loads_no_extra(tmp_path):
     code = (
-        "import sys, chitorch; from chitorch.kernels import cpu; assert not cpu._adapt.overloads;"
+        "import sys, chitorch; from chitorch.kernels import cpu;"
+        "assert not cpu.adapt_kernel.overloads;"
         "print([m for m in ('sklearn', 'matplotlib', 'dask', 'pandas') if m in sys.modules])"
     )
     assert python("-c", code, NUMBA_CACHE_DIR=tmp_path).stdout.strip() == "[]"

@@ -75,6 +75,10 @@ class Data(ABC):
     def contents(self) -> Iterator[NDArray[Any]]:
         """Arrays that identify the data, for a checkpoint's fingerprint."""
 
+    def unfolded(self) -> Tensor | None:
+        """A copy of what the MTTKRP multiplies, as a matrix cut at `split_of`, if it is dense."""
+        return None
+
     def workspace(self) -> int:
         """How many numbers a plan holds for each component of each run."""
         return sum(self.shape)

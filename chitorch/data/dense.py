@@ -37,6 +37,9 @@ class Dense(Data):
     def cost(self) -> float:
         return self.array.numel()
 
+    def unfolded(self) -> Tensor:
+        return self.matrix.to(self.dtype) * self.gain
+
     def workspace(self) -> int:
         return sum(self.shape) + 2 * sum(self.matrix.shape) * (len(self.shape) > 2)
 

@@ -26,6 +26,9 @@ class Masked(Data):
     def cost(self) -> float:
         return self.values.cost
 
+    def unfolded(self) -> Tensor:
+        return self.weighted.unfolded()
+
     def workspace(self) -> int:
         return self.values.workspace()
 

@@ -42,7 +42,8 @@ def search(
             checkpoint, and are read only if there is one.
     """
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
-    stages, sketch = choose(problem, options, device), RULES[options.discard].needs_sketch
+    stages = choose(problem, options, device)
+    sketch = RULES[options.discard].needs_sketch and options.n_init > 1
     memory.check_records(Job(problem, stages, seed, sketch), options.n_init)
     checkpoint = Checkpoint(path, problem, options, given) if (path := options.checkpoint) else None
     if stored := checkpoint.read() if checkpoint else None:

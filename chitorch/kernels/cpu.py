@@ -30,26 +30,32 @@ def update(block: Block, pace: Tensor, change: Tensor) -> None:
     tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams, pace
     if block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
         block.cache = tensors, [None if tensor is None else tensor.numpy() for tensor in tensors]
-    arrays, dtype = block.cache[1], block.point.dtype
-    start, start_at, sweeps = arrays[0], block.rows.start, block.sweeps
+    arrays = block.cache[1]
+    start, (mode, point_at, start_at, sweeps, nonnegative, ridge, dead) = arrays[0], settings(block)
     if block.method == Method.GREEDY:
         start, start_at, sweeps = solve_greedy(block), 0, 0
-    ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
     work = arrays[1].size * (arrays[1].shape[1] + 8) * (3 if ridge else sweeps + 2)
-    settings = block.mode, block.rows.start, start_at, sweeps, block.nonnegative, ridge
-    _update(work, start, *arrays, change.numpy(), *settings, negligible(dtype))
+    numbers = mode, point_at, start_at, sweeps, nonnegative, ridge, dead
+    update_kernel(work, start, *arrays, change.numpy(), *numbers)
+
+
+def settings(block: Block) -> tuple[int, int, int, int, bool, float, float]:
+    """The last arguments of `update_kernel`, for a block that starts from its own factor."""
+    dtype, first = block.point.dtype, block.rows.start
+    ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
+    return block.mode, first, first, block.sweeps, block.nonnegative, ridge, negligible(dtype)
 
 
 def adapt(pace: Tensor, change: Tensor) -> None:
     """See `Backend.adapt`."""
-    _adapt(pace.numpy(), change.numpy())
+    adapt_kernel(pace.numpy(), change.numpy())
 
 
 _next_pace = jit(next_pace)
 
 
 @entry
-def _adapt(pace: Any, change: Any) -> None:
+def adapt_kernel(pace: Any, change: Any) -> None:
     for run in range(len(pace)):
         p = pace[run]
         p[0], p[1], p[2], p[3], p[4], p[5] = _next_pace(
@@ -58,7 +64,7 @@ def _adapt(pace: Any, change: Any) -> None:
 
 
 @threaded
-def _update(
+def update_kernel(
     threads: int,
     start: Any,
     point: Any,

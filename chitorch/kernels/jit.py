@@ -63,15 +63,18 @@ def _sources_digest() -> str:
     return f"{zlib.crc32(sources):08x}"
 
 
-def threaded(function: Callable[..., Any]) -> Callable[..., None]:
+class threaded:
     """Compile `function(threads, *args)`, to be called as `(work, *args)`.
 
     It gets as many threads as torch uses, or one if `work` (in multiply-adds) is small, and hands
     them to a function made by `in_parallel`.
     """
-    compiled = entry(function)
 
-    def launch(work: int, *args: Any) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._compiled = entry(function)
+
+    def __call__(self, work: int, *args: Any) -> None:
+        compiled = self._compiled
         if not compiled.overloads:
             _start_pool()
         threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
@@ -87,7 +90,30 @@ def threaded(function: Callable[..., Any]) -> Callable[..., None]:
         finally:
             _launching.release()
 
-    return launch
+    def address(self, *args: Any) -> int:
+        """Where the code for arguments of exactly these types is, for `call_at`."""
+        signature = tuple(map(self._compiled.typeof_pyval, (1, *args)))
+        if signature not in self._compiled.overloads:
+            _start_pool()
+            self._compiled.compile(signature)
+        result = self._compiled.overloads[signature]
+        return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+@intrinsic
+def call_at(_: Any, address: Any, args: Any) -> Any:
+    """Call compiled code that returns nothing. A call by name would compile it a second time."""
+    kinds = [types.unliteral(kind) for kind in args]
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        convention, given = context.call_conv, cgutils.unpack_tuple(builder, values[1])
+        kind = convention.get_function_type(types.none, kinds)
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        status, _ = convention.call_function(builder, function, types.none, kinds, given)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+
+    return types.void(address, args), emit
 
 
 def in_parallel(share: Callable[..., None]) -> Any:

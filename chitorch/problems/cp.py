@@ -254,6 +254,8 @@ class CP(Problem):
     def sketch_factors(self, factors: Sequence[Tensor]) -> Tensor:
         pairs = zip(factors, self._probes, strict=True)
         products = torch.stack([factor.flatten(0, 1) @ probe for factor, probe in pairs]).prod(0)
+        if self.penalised:  # the same model can be cut into components at different prices
+            products = products.abs()
         return products.view(-1, self.rank, SKETCH_SIZE).sum(1) / math.sqrt(SKETCH_SIZE)
 
     def largest_component(self, points: Tensor) -> Tensor:
@@ -322,7 +324,7 @@ def largest_first(points: Tensor, norms: Tensor) -> Tensor:
 
 
 def _component_norms(factors: Sequence[Tensor]) -> Tensor:
-    return torch.stack([factor.norm(dim=2) for factor in factors]).prod(0)
+    return torch.stack([torch.linalg.vector_norm(factor, dim=2) for factor in factors]).prod(0)
 
 
 def _column_size(factor: Matrix) -> float:

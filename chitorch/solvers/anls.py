@@ -74,6 +74,8 @@ class ANLS(Alternating):
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, problem, greedy)
         self.fade = fade
+        own = torch.eye(len(problem.rows), dtype=torch.bool)[problem.free]
+        self._own = own[:, :, None, None].to(problem.device)  # each free mode, among all modes
 
     def start(self, points: Tensor) -> State:
         return self._measured(points, points.new_zeros(len(points), dtype=torch.int64))
@@ -92,16 +94,12 @@ class ANLS(Alternating):
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
-        penalty = self.problem.penalty if self.problem.penalised else None
         with self.sweeping(state) as sweep:
-            for iteration, change in enumerate(changes):
-                if penalty:
-                    self._penalised_sweep(sweep, penalty, state["age"] + iteration, change)
-                elif self.fade:
-                    self._fading_sweep(sweep, self.fade, state["age"] + iteration, change)
-                else:
-                    sweep.update_all(change)
-                sweep.adapt(change)
+            if self.problem.penalised or self.fade:
+                for iteration, change in enumerate(changes):
+                    self._regularised_sweep(sweep, state["age"] + iteration, change)
+            else:
+                sweep.iterate(changes)
             new = state | sweep.unload() | {"age": state["age"] + iterations}
         new |= self.account(state, changes, self._amplification(new["grams"]))
         lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
@@ -111,6 +109,13 @@ class ANLS(Alternating):
     def refresh(self, state: State) -> State:
         fresh = self._measured(state["point"], state["age"])
         return state | {name: fresh[name] for name in ("point", "grams", "value", "drift")}
+
+    def _regularised_sweep(self, sweep: Sweep, age: Tensor, change: Tensor) -> None:
+        if self.fade:
+            self._fading_sweep(sweep, self.fade, age, change)
+        elif self.problem.penalty:
+            self._penalised_sweep(sweep, self.problem.penalty, age, change)
+        sweep.adapt(change)
 
     def _fading_sweep(self, sweep: Sweep, fade: Fade, age: Tensor, change: Tensor) -> None:
         ridge = fade.at(age + 1)
@@ -146,7 +151,7 @@ class ANLS(Alternating):
         """By how much exact solves, and components that cancel, magnify the rounding of X."""
         if not self.problem.can_cancel:
             return 1.0
-        matrices = torch.stack([others_gram(grams, mode) for mode in self.problem.free], 1)
+        matrices = grams[:, None].masked_fill(self._own, 1).prod(2)
         diagonal = matrices.diagonal(0, 2, 3)
         ridge = proximal_ridge(grams.dtype)
         shifted = matrices + torch.diag_embed(ridge * diagonal + (diagonal == 0))

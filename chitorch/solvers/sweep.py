@@ -1,9 +1,12 @@
 """The alternating updates of a batch: the blocks, and the products that feed them."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from chitorch.kernels import Block, Method, backend
+from chitorch.data.base import Step, split_of
+from chitorch.kernels import Block, Method, backend, cpu, small
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
 from chitorch.solvers.base import State
@@ -26,9 +29,7 @@ class Sweep:
     def __init__(self, problem: CP, state: State, greedy: bool) -> None:
         self.point, self.grams, self.pace = point, grams, _ = [state[k].clone() for k in _OWN]
         self.kernels, self.factors = backend(point.device), problem.factors(point)
-        self._mttkrps = problem.data.plan(self.factors, problem.free)
-        weights = problem.data.weights
-        self._row_grams = weights and plan_row_grams(weights, self.factors, problem.free)
+        self._data, self._modes, self._greedy = problem.data, problem.free, greedy
         self.penalty = point.new_zeros(len(point), 2, problem.rank)
         self.blocks = [
             Block(
@@ -45,6 +46,27 @@ class Sweep:
             )
             for mode in problem.free
         ]
+
+    @cached_property
+    def _mttkrps(self) -> list[Step]:
+        return self._data.plan(self.factors, self._modes)
+
+    @cached_property
+    def _row_grams(self) -> list[Step] | None:
+        weights = self._data.weights
+        return weights and plan_row_grams(weights, self.factors, self._modes)
+
+    @cached_property
+    def _segment(self) -> small.Segment | None:
+        """The compiled loop, where calls would cost more than the arithmetic."""
+        data, (runs, rank, _) = self._data, self.point.shape
+        split, weighted = split_of(data.shape), data.weights is not None
+        able = self.kernels is cpu and data.dtype == torch.float64 and not self._greedy
+        worth = able and small.pays(data.shape, split, runs, rank, weighted)
+        if not worth or (matrix := data.unfolded()) is None:
+            return None
+        weights = data.weights and data.weights.unfolded()
+        return small.Segment(self.blocks, self.pace, data.shape, split, matrix, weights)
 
     def load(self, state: State) -> None:
         for name in _OWN:
@@ -68,9 +90,18 @@ class Sweep:
         for place in range(len(self.blocks)):
             self.update(self.prepare(place), change)
 
+    def iterate(self, changes: Tensor) -> None:
+        """One plain iteration for each row of `changes`."""
+        if self._segment:
+            self._segment(changes)
+            return
+        for change in changes:
+            self.update_all(change)
+            self.adapt(change)
+
     def adapt(self, change: Tensor) -> None:
         """Set the extrapolation for the next iteration. The paper's greedy descent has none."""
-        if len(self.blocks) > 1 and self.blocks[0].method != Method.GREEDY:
+        if len(self.blocks) > 1 and not self._greedy:
             self.kernels.adapt(self.pace, change)
 
     def ration_revivals(self, spare: Tensor, age: Tensor) -> None:

@@ -1,0 +1,171 @@
+"""A whole segment in one compiled call, for a small dense tensor on the CPU.
+
+At a few thousand entries, the torch calls of an iteration cost ten times its arithmetic. This is
+the same dimension tree and the same block update as on the usual path, with no Python in between.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from chitorch.kernels import cpu
+from chitorch.kernels.block import Block
+from chitorch.kernels.jit import call_at, entry, jit
+from chitorch.kernels.lanes import TILE_BYTES, lanes
+
+_LANES = TILE_BYTES // 8
+_WORTH_A_CALL = 1.2e5  # multiply-adds, in which BLAS makes up for the calls of one MTTKRP
+
+
+def pays(shape: Sequence[int], split: int, runs: int, rank: int, weighted: bool) -> bool:
+    """Whether a `Segment` is faster than a call for each product."""
+    entries = math.prod(_padded(math.prod(group)) for group in (shape[:split], shape[split:]))
+    work = entries * runs * rank * (1 + rank * weighted)
+    return work <= _WORTH_A_CALL * len(shape) * (1 + weighted)
+
+
+class Segment:
+    """Iterates over `blocks` in float64. `matrix` has the first `split` modes as its rows."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        pace: Tensor,
+        shape: Sequence[int],
+        split: int,
+        matrix: Tensor,
+        weights: Tensor | None,
+    ) -> None:
+        block = blocks[0]
+        point, spare, penalty, grams = (
+            tensor.numpy() for tensor in (block.point, block.spare, block.penalty, block.grams)
+        )
+        state = point, spare, penalty, grams, pace.numpy()
+        settings = np.array([cpu.settings(block) for block in blocks], float)
+        row_grams = None if weights is None else grams
+        example = point, point, point, spare, penalty, grams, row_grams, state[-1], np.empty(0)
+        self._arguments = (
+            cpu.update_kernel.address(*example, *cpu.settings(block)),
+            state,
+            settings,
+            (np.cumsum([0, *shape]), split),
+            _both_ways(matrix),
+            None if weights is None else _both_ways(weights),
+        )
+
+    def __call__(self, changes: Tensor) -> None:
+        """Do one iteration for each row of `changes`, and add the changes of f to it."""
+        _iterate(*self._arguments, changes.numpy())
+
+
+def _both_ways(matrix: Tensor) -> tuple[Any, ...]:
+    """For each group of modes, the matrix with that group as its columns, in whole vectors."""
+    arrays = matrix.numpy().T, matrix.numpy()
+    padded = [np.pad(a, [(0, 0), (0, _padded(a.shape[1]) - a.shape[1])]) for a in arrays]
+    return tuple(map(np.ascontiguousarray, padded))
+
+
+def _padded(length: int) -> int:
+    return -(-length // _LANES) * _LANES
+
+
+@entry
+def _iterate(
+    update: int, state: Any, settings: Any, tree: Any, matrices: Any, weights: Any, changes: Any
+) -> None:
+    point, spare, penalty, grams, pace = state
+    (runs, rank, total), (edges, split) = point.shape, tree
+    side = max(matrices[0].shape[1], matrices[1].shape[1])
+    pairs = np.empty((runs, 0 if weights is None else rank * rank, total))
+    shared = np.empty((runs, rank, side)), np.empty((runs, pairs.shape[1], side))
+    scratch = np.empty((max(2, rank, pairs.shape[1]), side))
+    for iteration in range(len(changes)):
+        change, group = changes[iteration], -1
+        for place in range(len(settings)):
+            mode, first, _, sweeps, nonnegative, ridge, dead = _row(settings[place])
+            n = edges[mode + 1] - edges[mode]
+            fresh, group = group != int(mode >= split), int(mode >= split)
+            rhs = np.empty((runs, rank, n))
+            _mttkrp(matrices[group], point, tree, mode, fresh, shared[0], scratch, rhs)
+            head = 1, point, point, rhs, spare, penalty, grams
+            tail = pace, change, mode, first, first, sweeps, nonnegative, ridge, dead
+            if weights is None:
+                call_at(update, (*head, None, *tail))
+            else:
+                own = np.empty((runs, rank * rank, n))
+                _pair(point, pairs)
+                _mttkrp(weights[group], pairs, tree, mode, fresh, shared[1], scratch, own)
+                call_at(update, (*head, own.reshape(runs, rank, rank, n), *tail))
+        if len(settings) > 1:
+            cpu.adapt_kernel(pace, change)
+
+
+@jit
+def _row(row: Any) -> Any:
+    return int(row[0]), int(row[1]), int(row[2]), int(row[3]), row[4] > 0, row[5], row[6]
+
+
+@jit
+def _pair(point: Any, pairs: Any) -> None:
+    """The products of all pairs of components, whose MTTKRP with the weights is each row's G."""
+    runs, rank, total = point.shape
+    for run in range(runs):
+        for s in range(rank):
+            for t in range(rank):
+                for i in range(total):
+                    pairs[run, s * rank + t, i] = point[run, s, i] * point[run, t, i]
+
+
+@jit
+def _mttkrp(
+    matrix: Any, point: Any, tree: Any, mode: int, fresh: bool, shared: Any, scratch: Any, out: Any
+) -> None:
+    """`shared` is the product with the other group of modes. It is made anew if `fresh`."""
+    (edges, split), (runs, width, n) = tree, out.shape
+    groups = (0, split), (split, len(edges) - 1)
+    own, other = groups[int(mode >= split)], groups[int(mode < split)]
+    for run in range(runs):
+        if fresh:
+            for s in range(width):
+                _kronecker(point[run, s], edges, other[0], other[1], scratch[s])
+            _multiply(scratch, matrix, shared[run])
+        for s in range(width):
+            before = _kronecker(point[run, s], edges, own[0], mode, scratch[0])
+            after = _kronecker(point[run, s], edges, mode + 1, own[1], scratch[1])
+            for i in range(n):
+                out[run, s, i] = 0
+            for p in range(before):
+                for q in range(after):
+                    weight = scratch[0, p] * scratch[1, q]
+                    for i in range(n):
+                        out[run, s, i] += (
+                            weight * shared[run, s, np.uint64((p * n + i) * after + q)]
+                        )
+
+
+@jit
+def _multiply(left: Any, right: Any, out: Any) -> None:
+    for first in range(0, right.shape[1], _LANES):
+        rows, sums = lanes(right[:, first:]), lanes(out[:, first:])
+        for s in range(len(out)):
+            value = left[s, 0] * rows[0]
+            for k in range(1, len(right)):
+                value += left[s, k] * rows[k]
+            sums[s] = value
+
+
+@jit
+def _kronecker(component: Any, edges: Any, first: int, last: int, out: Any) -> int:
+    """The Kronecker product of a component's parts in some modes. Return its length."""
+    out[0], size = 1, 1
+    for mode in range(first, last):
+        part = component[edges[mode] : edges[mode + 1]]
+        for i in range(size - 1, -1, -1):
+            value = out[i]
+            for j in range(len(part)):
+                out[np.uint64(i * len(part) + j)] = value * part[j]
+        size *= len(part)
+    return size
