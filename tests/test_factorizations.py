@@ -158,7 +158,9 @@ def test_histories_depend_on_neither_segments_nor_company(model, solver, extra):
     together = history(n_init=4, segment=30)
     for other in (history(n_init=4), history(n_init=2, batch_size=1, segment=7)):
         assert len(other) >= 20
-        np.testing.assert_allclose(other, together[: len(other)], rtol=1e-7)
+        np.testing.assert_allclose(other[:20], together[:20], rtol=1e-7)
+        # By now LM's damping is near eps, and rounding can decide whether a step is accepted.
+        np.testing.assert_allclose(other, together[: len(other)], 1e-5 if solver == "lm" else 1e-7)
 
 
 @unconverged
@@ -229,11 +231,11 @@ def test_rounded_products_do_not_fake_convergence(monkeypatch):
     assert objective(X, result.factors) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("dtype", [None, "float32"])
-def test_rounding_errors_that_add_up_are_not_taken_for_progress(dtype):
+@pytest.mark.parametrize(("dtype", "rel"), [(None, 1e-9), ("float32", 1e-4)])
+def test_rounding_errors_that_add_up_are_not_taken_for_progress(dtype, rel):
+    """A float32 sum of 5000 equal terms can be off by 1e-4, and f by its square times ‖X‖²."""
     X = np.ones((5000, 100)) + np.eye(5000, 100)
     result = chitorch.nmf(X, 1, n_init=2, dtype=dtype, random_state=0)
     assert result.converged
-    assert result.objective == pytest.approx(
-        np.square(np.linalg.svd(X, compute_uv=False)[1:]).sum()
-    )
+    lowest = np.square(np.linalg.svd(X, compute_uv=False)[1:]).sum()
+    assert result.objective == pytest.approx(lowest, rel=rel)

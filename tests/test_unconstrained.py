@@ -28,7 +28,7 @@ def test_a_matrix_gets_its_truncated_svd():
 def test_chosen_modes_are_nonnegative(solver, modes):
     signs = [m in modes or m - 3 in modes for m in range(3)]
     factors = [
-        f**2 - (0.1 if sign else 0.4)
+        np.maximum(f**2 - 0.1, 0) if sign else f - 0.5
         for f, sign in zip(random_factors((9, 8, 7), 2), signs, strict=True)
     ]
     X = tensorly.cp_to_tensor((None, factors)) + 0.01 * planted((9, 8, 7), 9, signed=True)
