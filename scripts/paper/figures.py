@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from paper.methods import METHODS, run
-from paper.problems import clustering, points, product
+from paper.problems import points, product
 
 
 def histories() -> Figure:
@@ -45,12 +45,11 @@ def accuracy_against_time(rows: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def time_against_size(sizes: list[int], evaluations: int) -> Figure:
+def time_against_size(timings: dict[str, dict[int, float]]) -> Figure:
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     ax = figure.subplots()
-    for method in ("NM", "MS2", "AD2", "default"):
-        ns = [n for n in sizes if method != "NM" or n <= 200]
-        seconds = [run(clustering("C2", n), method, evaluations).seconds for n in ns]
+    for method, times in timings.items():
+        ns, seconds = list(times), list(times.values())
         slope = np.polyfit(np.log(ns), np.log(seconds), 1)[0]
         ax.loglog([10 * n for n in ns], seconds, "o-", label=f"{method}, slope {slope:.1f}")
     ax.set(xlabel="N = 2nk", ylabel="time, s")
