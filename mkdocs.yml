@@ -1,0 +1,32 @@
+site_name: chitorch
+theme: readthedocs
+nav:
+  - index.md
+  - options.md
+  - data.md
+  - penalties.md
+  - judging.md
+  - files.md
+  - migrating.md
+  - gpu.md
+  - scale.md
+  - matmul.md
+  - search.md
+  - solvers.md
+  - performance.md
+  - paper.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            docstring_options:
+              warn_missing_types: false
+validation:
+  anchors: warn
