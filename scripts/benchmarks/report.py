@@ -101,11 +101,11 @@ def _discarding(rows: list[dict[str, Any]]) -> str:
 
 def _scaling(found: dict[str, Any]) -> str:
     lines = [
-        [rule, *(f"{run['seconds']:.3g}" for run in runs.values()), _ratio(runs["2"], runs["1"])]
-        for rule, runs in found.items()
-        if rule != "round" and runs
+        [name, *(f"{run['seconds']:.3g}" for run in runs.values()), _ratio(runs["2"], runs["1"])]
+        for name, runs in found.items()
+        if name != "round"
     ]
-    header = ["rule", "one worker, s", "two workers, s", "speed-up"]
+    header = ["search", "one worker, s", "two workers, s", "speed-up"]
     return f"{table(header, lines)}\n\n{_listing(found['round'])}"
 
 
@@ -168,6 +168,7 @@ def _draw_batching(rows: list[dict[str, Any]]) -> Figure:
             seconds, values = np.transpose(batch["trace"])
             ax.step(seconds, np.maximum(values / lowest - 1, 1e-7), where="post", label=size)
         ax.set(xscale="log", yscale="log", xlabel="seconds")
+        ax.tick_params(which="minor", labelbottom=False)
         ax.set_title(f"{row['problem']}\n{row['n_init']} starts, {row['discard']}", fontsize=9)
     figure.axes[0].set_ylabel("best f / final f − 1")
     figure.axes[0].legend(title="batch_size", fontsize=8)

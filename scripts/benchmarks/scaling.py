@@ -4,6 +4,7 @@ import time
 from typing import Any
 from unittest import mock
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
@@ -11,6 +12,12 @@ import chitorch
 from benchmarks.datasets import shipped
 
 STARTS = 32
+_SEARCHES: dict[str, dict[str, Any]] = {
+    "default options": {},
+    "no discarding, 100 iterations": {"discard": "none", "max_iter": 100},
+}
+# With a worker on every core, Dask's sampling profiler takes its time from them.
+_QUIET = {"distributed.worker.profile.enabled": False}
 
 
 def _cluster(workers: int) -> LocalCluster:
@@ -20,16 +27,17 @@ def _cluster(workers: int) -> LocalCluster:
 
 
 def measure(device: str, quick: bool) -> dict[str, Any]:
-    """Single-threaded workers on the Pines cube at rank 10, 100 iterations a run at most."""
+    """Single-threaded workers on the Pines cube at rank 10."""
     X = shipped("Pines slice" if quick else "Pines cube")
-    options = {"n_init": STARTS, "max_iter": 20 if quick else 100, "device": device}
-    found: dict[str, Any] = {"none": {}, "trend": {}}
+    searches = {"20 iterations": {"max_iter": 20}} if quick else _SEARCHES
+    found: dict[str, Any] = {name: {} for name in searches}
     for workers in (1, 2):
-        with _cluster(workers) as cluster, Client(cluster) as client:
-            chitorch.ncp(X, 10, client=client, **options | {"n_init": 2, "max_iter": 1})
-            for rule in ("none",) if quick else ("none", "trend"):
-                result = chitorch.ncp(X, 10, client=client, discard=rule, random_state=0, **options)
-                found[rule][str(workers)] = {"seconds": result.elapsed, "f": result.objective}
+        with dask.config.set(_QUIET), _cluster(workers) as cluster, Client(cluster) as client:
+            shared = {"client": client, "device": device, "random_state": 0}
+            chitorch.ncp(X, 10, n_init=2, max_iter=1, **shared)
+            for name, options in searches.items():
+                result = chitorch.ncp(X, 10, n_init=STARTS, **shared, **options)
+                found[name][str(workers)] = {"seconds": result.elapsed, "f": result.objective}
             if workers == 2:
                 found["round"] = _round_costs(client, device)
     return found

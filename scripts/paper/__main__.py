@@ -59,7 +59,8 @@ def main() -> int:
             method: pool.submit(scores.times_by_size, method, sizes, evaluations)
             for method in ("NM", "MS2", "AD2", "default")
         }
-        claims = [pool.submit(scores.main_claim, *kind, instances) for kind in _CLAIMS]
+        kinds = _CLAIMS[-1:] if given.quick else _CLAIMS
+        claims = [pool.submit(scores.main_claim, *kind, instances) for kind in kinds]
         histories = pool.submit(figures.histories)
         rows = []
         for task in pending:

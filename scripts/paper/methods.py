@@ -35,9 +35,7 @@ def run(
     if method in GENERAL:
         factors, count = _general(problem, method, evaluations, seed)
         return Trial(factors, count, time.perf_counter() - began)
-    result = problem.fit(
-        n_init=starts, random_state=seed, **_options(problem, method, starts, seed)
-    )
+    result = problem.fit(random_state=seed, **_options(problem, method, starts, seed))
     return Trial(result.factors, result.n_iter, result.elapsed, result)
 
 
@@ -47,7 +45,7 @@ def _options(problem: Problem, method: str, starts: int, seed: int) -> dict[str,
         return {"tol": tol}
     generator = np.random.default_rng([seed, 77])
     init = [_split(problem, generator.random(_unknowns(problem))) for _ in range(starts)]
-    options = {"init": init, "tol": tol, "dtype": "float64"}
+    options = {"init": init, "n_init": starts, "tol": tol, "dtype": "float64"}
     options["solver"] = "lm" if problem.model == "cp" else "gcd"
     options["batch_size"] = None if method.endswith("batched") else 1
     if method.startswith("MS"):
