@@ -98,3 +98,9 @@ def test_a_demanding_tol_crosses_a_very_flat_valley():
         np.ptp([chitorch.symnmf(M, 5, tol=1e-12, random_state=s).objective for s in range(3)])
         < 2e-14
     )
+
+
+def test_the_gap_stays_closed_on_a_graph_with_outliers():
+    M = chitorch.similarity(np.random.default_rng(0).standard_cauchy((150, 3)))
+    result = chitorch.symnmf(M, 15, n_init=8, discard="none", max_iter=500, random_state=0)
+    assert {run.status for run in result.runs} == {"converged"}

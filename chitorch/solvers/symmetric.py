@@ -34,6 +34,7 @@ class SymmetricANLS(Alternating):
             "pace": initial_pace(len(points), points.device),
             "age": points.new_zeros(len(points), dtype=torch.int64),
             "beta": torch.ones_like(state["value"]),
+            "least_beta": torch.full_like(state["value"], _LEAST),
             "quiet": torch.zeros_like(state["value"]),
             "excess": torch.zeros_like(state["value"]),
         }
@@ -44,7 +45,8 @@ class SymmetricANLS(Alternating):
 
     def _advance(self, sweep: Sweep, state: State, iterations: int) -> tuple[State, Tensor]:
         pair, both, grams = self.problem.pair, sweep.point, sweep.grams
-        best, product, beta, excess = (state[k] for k in ("point", "product", "beta", "excess"))
+        best, product, excess = state["point"], state["product"], state["excess"]
+        beta, least = state["beta"], state["least_beta"]
         w, h = sweep.factors
         changes, descents = empty_changes(iterations, both), empty_changes(iterations, both)
         for iteration, (change, descent) in enumerate(zip(changes, descents, strict=True)):
@@ -64,10 +66,10 @@ class SymmetricANLS(Alternating):
             excess = (excess + change).clamp(min=0)
             best = choose_runs(excess == 0, h, best)
             gap = (w - h).square().sum((1, 2))
-            beta = self._next_beta(beta, gap, (h - old[0]).square().sum((1, 2)))
+            beta, least = self._next_beta(beta, least, gap, (h - old[0]).square().sum((1, 2)))
 
         new = state | sweep.unload() | self.account(state, changes)
-        new |= {"pair": new["point"], "product": product, "beta": beta}
+        new |= {"pair": new["point"], "product": product, "beta": beta, "least_beta": least}
         new["age"] = state["age"] + iterations
         promise = (alpha[:, 0, 0] * gap).double()  # f is not flat while the gap is open
         return new | {"point": best, "excess": excess, "promise": promise}, changes.T
@@ -97,10 +99,14 @@ class SymmetricANLS(Alternating):
             slope += 2 * (pair.penalty.l1[0] + pair.penalty.l2[0] * factor)
         return ((new[0] - old[0]) * slope).sum((1, 2), dtype=torch.float64)
 
-    def _next_beta(self, beta: Tensor, gap: Tensor, step: Tensor) -> Tensor:
+    def _next_beta(
+        self, beta: Tensor, least: Tensor, gap: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """A gap ‖W − H‖² no larger than the step only shows that the run is moving. One that is
-        much larger will not close by itself."""
+        much larger will not close by itself, and would open again if β came back below here."""
         if self.problem.schedule == "geometric":
-            return (beta * _GEOMETRIC).clamp(max=_MOST)
-        lowered = torch.where(gap < _CLOSED * step, _LOWER * beta, beta)
-        return torch.where(gap > _OPEN * step, _RAISE * beta, lowered).clamp(_LEAST, _MOST)
+            return (beta * _GEOMETRIC).clamp(max=_MOST), least
+        lowered = torch.where(gap < _CLOSED * step, torch.maximum(_LOWER * beta, least), beta)
+        stuck = gap > _OPEN * step
+        raised = (_RAISE * beta).clamp(max=_MOST)
+        return torch.where(stuck, raised, lowered), torch.where(stuck, beta, least)
