@@ -17,10 +17,10 @@ _LEADERS = 64  # a duplicate of a run further behind is left to the trend
 class Trend(Rule):
     needs_sketch = True
 
-    patience = 4.0
+    patience = 10.0
     """A run stays while this many times its age, at its present speed, would make it the best."""
 
-    likeness = 1e-3
+    likeness = 5e-4
     """Two models are the same when their squared distance is below this fraction of f."""
 
     def judge(self, race: Race, runs: Runs) -> None:

@@ -11,6 +11,7 @@ import sklearn.datasets
 
 import chitorch
 from benchmarks.datasets import shipped
+from chitorch import cp, ncp, nmf, symnmf
 from chitorch.options import Options
 from chitorch.scheduling import Race, Report, Runs, Scheduler
 
@@ -24,30 +25,51 @@ class Case:
     function: Callable[..., chitorch.Result]
     X: Any
     rank: int
-    tuned_on: bool
 
 
-def cases() -> Iterator[Case]:
-    """The default rule's constants were chosen on the first half."""
+def _with_gaps(X: Any, fraction: float) -> Any:
+    return np.where(np.random.default_rng(0).random(X.shape) < fraction, np.nan, X)
+
+
+def _graph(points: Any) -> Any:
+    return chitorch.similarity(points / points.std(0))
+
+
+def tuning_cases() -> Iterator[Case]:
+    """The default rule's constants were chosen on these."""
     digits, cube, pines = shipped("digits"), shipped("digits cube"), shipped("Pines cube")
-    hidden = np.random.default_rng(0).random(digits.shape) < 0.3
-    gappy = np.where(hidden, np.nan, digits)
-    cancer = sklearn.datasets.load_breast_cancer().data
-    graphs = [chitorch.similarity(points) for points in (digits[:500], cancer / cancer.std(0))]
-    yield Case("digits, NMF 16", chitorch.nmf, digits, 16, True)
-    yield Case("digits cube, nonnegative CP 12", chitorch.ncp, cube, 12, True)
-    yield Case("Pines slice, nonnegative CP 8", chitorch.ncp, shipped("Pines slice"), 8, True)
-    yield Case("COVID, CP 6", chitorch.cp, shipped("COVID"), 6, True)
-    yield Case("digits graph, symmetric 12", chitorch.symnmf, graphs[0], 12, True)
-    yield Case("digits with gaps, NMF 8", chitorch.nmf, gappy[:600], 8, True)
-    yield Case("digits, NMF 10", chitorch.nmf, digits, 10, False)
-    yield Case("digits cube, nonnegative CP 16", chitorch.ncp, cube[900:], 16, False)
-    yield Case(
-        "other Pines slice, nonnegative CP 6", chitorch.ncp, pines[1::4, 2::4, 1::3], 6, False
-    )
-    yield Case("COVID, CP 4", chitorch.cp, shipped("COVID"), 4, False)
-    yield Case("breast cancer graph, symmetric 10", chitorch.symnmf, graphs[1], 10, False)
-    yield Case("IL-2 with gaps, nonnegative CP 5", chitorch.ncp, shipped("IL-2"), 5, False)
+    cancer, graph = sklearn.datasets.load_breast_cancer().data, chitorch.similarity(digits[:500])
+    yield Case("digits, NMF 10", nmf, digits, 10)
+    yield Case("digits, NMF 16", nmf, digits, 16)
+    yield Case("digits cube, nonnegative CP 12", ncp, cube, 12)
+    yield Case("half the digits cube, nonnegative CP 16", ncp, cube[900:], 16)
+    yield Case("Pines slice, nonnegative CP 8", ncp, shipped("Pines slice"), 8)
+    yield Case("second Pines slice, nonnegative CP 6", ncp, pines[1::4, 2::4, 1::3], 6)
+    yield Case("COVID, CP 4", cp, shipped("COVID"), 4)
+    yield Case("COVID, CP 6", cp, shipped("COVID"), 6)
+    yield Case("digits graph, symmetric 12", symnmf, graph, 12)
+    yield Case("breast cancer graph, symmetric 10", symnmf, _graph(cancer), 10)
+    yield Case("digits with gaps, NMF 8", nmf, _with_gaps(digits, 0.3)[:600], 8)
+    yield Case("IL-2, nonnegative CP 5", ncp, shipped("IL-2"), 5)
+
+
+def held_out_cases() -> Iterator[Case]:
+    """The same kinds of problem. A change that looks at these needs new ones."""
+    digits, cube, pines = shipped("digits"), shipped("digits cube"), shipped("Pines cube")
+    diabetes = sklearn.datasets.load_diabetes().data
+    graph = chitorch.similarity(digits[1000:1400], sigma=20)
+    yield Case("half the digits, NMF 20", nmf, digits[::2], 20)
+    yield Case("Pines band, NMF 10", nmf, pines[:, :, 30], 10)
+    yield Case("digits as 1797×4×16, nonnegative CP 10", ncp, digits.reshape(-1, 4, 16), 10)
+    yield Case("a third of the digits cube, nonnegative CP 8", ncp, cube[::3], 8)
+    yield Case("third Pines slice, nonnegative CP 7", ncp, pines[2::4, ::4, 2::4], 7)
+    yield Case("Pines corner, nonnegative CP 10", ncp, pines[:36, :36, ::4], 10)
+    yield Case("COVID, CP 5", cp, shipped("COVID"), 5)
+    yield Case("half of COVID, CP 7", cp, shipped("COVID")[::2], 7)
+    yield Case("second digits graph, symmetric 14", symnmf, graph, 14)
+    yield Case("diabetes graph, symmetric 8", symnmf, _graph(diabetes), 8)
+    yield Case("other digits with gaps, NMF 10", nmf, _with_gaps(digits[1200:], 0.5), 10)
+    yield Case("IL-2, nonnegative CP 7", ncp, shipped("IL-2"), 7)
 
 
 def record(case: Case, starts: int) -> list[list[Report]]:
@@ -125,15 +147,21 @@ def in_equal_time(case: Case, device: str, repeats: int) -> dict[str, float]:
     return {rule: float(np.mean(values)) for rule, values in found.items()}
 
 
-def measure(device: str, quick: bool) -> list[dict[str, Any]]:
-    rows = []
-    for case in [c for c in cases() if c.name == "COVID, CP 4"] if quick else cases():
-        segments = record(case, 20 if quick else 64)
-        lowest = min(report.values.min() for run in segments for report in run)
-        timed = in_equal_time(case, device, 1 if quick else 3)
-        rows.append(
-            {"problem": case.name, "tuned_on": case.tuned_on}
-            | {rule: score(segments, rule, 5 if quick else 200) for rule in RULES[1:]}
-            | {"equal_time": {rule: value / lowest - 1 for rule, value in timed.items()}}
-        )
-    return rows
+def measure(device: str, quick: bool) -> dict[str, list[dict[str, Any]]]:
+    if quick:
+        return {"held-out": [_row(Case("COVID, CP 2", cp, shipped("COVID"), 2), device, 20, 5, 1)]}
+    return {
+        "tuning": [_row(case, device, 64, 200, 0) for case in tuning_cases()],
+        "held-out": [_row(case, device, 64, 200, 3) for case in held_out_cases()],
+    }
+
+
+def _row(case: Case, device: str, starts: int, groups: int, repeats: int) -> dict[str, Any]:
+    segments = record(case, starts)
+    lowest = min(report.values.min() for run in segments for report in run)
+    timed = in_equal_time(case, device, repeats) if repeats else {}
+    return (
+        {"problem": case.name}
+        | {rule: score(segments, rule, groups) for rule in RULES[1:]}
+        | {"equal_time": {rule: value / lowest - 1 for rule, value in timed.items()}}
+    )

@@ -71,32 +71,26 @@ def _batching(rows: list[dict[str, Any]]) -> str:
     return table([*header, "all against 1"], lines)
 
 
-def _discarding(rows: list[dict[str, Any]]) -> str:
+def _discarding(halves: dict[str, list[dict[str, Any]]]) -> str:
     def verdict(some: list[dict[str, Any]], rule: str) -> str:
         scores = [row[rule] for row in some]
         saved = sum(s["all_iterations"] for s in scores) / sum(s["iterations"] for s in scores)
         return f"{100 * mean(s['kept'] for s in scores):.1f} %, {saved:.1f}×"
 
-    lines = []
-    for tuned, title in ((True, "tuning"), (False, "held-out")):
-        if some := [row for row in rows if row["tuned_on"] == tuned]:
-            for row in some:
-                excess = [f"{max(value, 0):.0e}" for value in row["equal_time"].values()]
-                lines.append(
-                    [row["problem"], verdict([row], "trend"), verdict([row], "paper"), *excess]
-                )
-            lines.append(
-                [
-                    f"**all {title} problems**",
-                    verdict(some, "trend"),
-                    verdict(some, "paper"),
-                    "",
-                    "",
-                    "",
-                ]
-            )
-    timed = [f"equal time: {rule}" for rule in rows[0]["equal_time"]]
-    return table(["problem", "trend: kept, saved", "paper: kept, saved", *timed], lines)
+    tables = []
+    for half, rows in halves.items():
+        timed = [f"equal time: {rule}" for rule in rows[0]["equal_time"]]
+        lines = [
+            [row["problem"], verdict([row], "trend"), verdict([row], "paper")]
+            + [f"{value:.0e}" if value > 0 else "0" for value in row["equal_time"].values()]
+            for row in rows
+        ]
+        lines.append(
+            ["**all**", verdict(rows, "trend"), verdict(rows, "paper"), *[""] * len(timed)]
+        )
+        header = [f"{half} problem", "trend: kept, saved", "paper: kept, saved", *timed]
+        tables.append(table(header, lines))
+    return "\n\n".join(tables)
 
 
 def _scaling(found: dict[str, Any]) -> str:
