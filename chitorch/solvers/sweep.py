@@ -54,7 +54,7 @@ class Sweep:
     @cached_property
     def _row_grams(self) -> list[Step] | None:
         weights = self._data.weights
-        return weights and plan_row_grams(weights, self.factors, self._modes)
+        return plan_row_grams(weights, self.factors, self._modes) if weights else None
 
     @cached_property
     def _segment(self) -> small.Segment | None:
@@ -65,7 +65,7 @@ class Sweep:
         worth = able and small.pays(data.shape, split, runs, rank, weighted)
         if not worth or (matrix := data.unfolded()) is None:
             return None
-        weights = data.weights and data.weights.unfolded()
+        weights = data.weights.unfolded() if data.weights else None
         return small.Segment(self.blocks, self.pace, data.shape, split, matrix, weights)
 
     def load(self, state: State) -> None:

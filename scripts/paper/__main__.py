@@ -60,7 +60,7 @@ def main() -> int:
             for method in ("NM", "MS2", "AD2", "default")
         }
         kinds = _CLAIMS[-1:] if given.quick else _CLAIMS
-        claims = [pool.submit(scores.main_claim, *kind, instances) for kind in kinds]
+        claims = [pool.submit(scores.main_claim, instances, *kind) for kind in kinds]
         histories = pool.submit(figures.histories)
         rows = []
         for task in pending:

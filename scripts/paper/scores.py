@@ -38,7 +38,7 @@ def row(problem: Problem, evaluations: int, starts: int) -> dict[str, Any]:
     return found | {"reached": reached}
 
 
-def main_claim(shape: tuple[int, ...], made: int, rank: int, instances: int) -> dict[str, str]:
+def main_claim(instances: int, shape: tuple[int, ...], made: int, rank: int) -> dict[str, str]:
     """Does AD reach MS's accuracy in fewer iterations? Five starts at ε₂, as in Figure 1."""
     some = [product(shape, made, rank, seed) for seed in range(1, instances + 1)]
     trials = [[run(problem, method, starts=5) for method in ("MS2", "AD2")] for problem in some]
