@@ -165,5 +165,6 @@ def _draw_batching(rows: list[dict[str, Any]]) -> Figure:
         ax.tick_params(which="minor", labelbottom=False)
         ax.set_title(f"{row['problem']}\n{row['n_init']} starts, {row['discard']}", fontsize=9)
     figure.axes[0].set_ylabel("best f / final f − 1")
-    figure.axes[0].legend(title="batch_size", fontsize=8)
+    lines = figure.axes[0].lines
+    figure.legend(handles=lines, title="batch_size", loc="outside right center", frameon=False)
     return figure
