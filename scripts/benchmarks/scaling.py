@@ -1,6 +1,8 @@
 """Starts spread over Dask workers: the speed-up, and the bytes that a round moves."""
 
 import time
+from collections import defaultdict
+from itertools import product
 from typing import Any
 from unittest import mock
 
@@ -27,19 +29,24 @@ def _cluster(workers: int) -> LocalCluster:
 
 
 def measure(device: str, quick: bool) -> dict[str, Any]:
-    """Single-threaded workers on the Pines cube at rank 10."""
+    """Single-threaded workers on the Pines cube at rank 10: medians over seeds, taken in turns."""
     X = shipped("Pines slice" if quick else "Pines cube")
     searches = {"20 iterations": {"max_iter": 20}} if quick else _SEARCHES
-    found: dict[str, Any] = {name: {} for name in searches}
-    for workers in (1, 2):
+    seeds = range(1 if quick else 3)
+    trials: defaultdict[tuple[str, int], list[tuple[float, float]]] = defaultdict(list)
+    found: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+    for seed, workers in product(seeds, (1, 2)):
         with dask.config.set(_QUIET), _cluster(workers) as cluster, Client(cluster) as client:
-            shared = {"client": client, "device": device, "random_state": 0}
+            shared = {"client": client, "device": device, "random_state": seed}
             chitorch.ncp(X, 10, n_init=2, max_iter=1, **shared)
             for name, options in searches.items():
                 result = chitorch.ncp(X, 10, n_init=STARTS, **shared, **options)
-                found[name][str(workers)] = {"seconds": result.elapsed, "f": result.objective}
-            if workers == 2:
+                trials[name, workers].append((result.elapsed, result.objective))
+            if (seed, workers) == (0, 2):
                 found["round"] = _round_costs(client, device)
+    for (name, workers), pairs in trials.items():
+        seconds, f = np.median(pairs, 0).tolist()
+        found[name][str(workers)] = {"seconds": seconds, "f": f, "trials": pairs}
     return found
 
 
