@@ -14,7 +14,8 @@ CPU = torch.device("cpu")
 
 
 def test_values_under_the_interpreter():
-    python("-m", "pytest", "-q", Path(__file__).with_name("interpreted.py"), TRITON_INTERPRET=1)
+    tests = Path(__file__).with_name("interpreted.py")
+    python("-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", tests, TRITON_INTERPRET=1)
 
 
 def build(kernel, pointers, constants, capability):
