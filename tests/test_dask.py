@@ -8,7 +8,7 @@ import pytest
 import torch
 import zarr
 from distributed import Client, LocalCluster, get_task_stream
-from helpers import assert_same, for_model, planted, unconverged
+from helpers import assert_same, for_model, objective, planted, unconverged
 
 import chitorch
 from chitorch.engine import clients
@@ -199,8 +199,8 @@ def test_a_zarr_array_twice_a_workers_memory(tmp_path):
             da.from_zarr(stored), 2, client=client, n_init=2, max_iter=1, random_state=0
         )
         assert client.run(os.getpid) == workers
-    block, W, H = (array.astype(float) for array in (block, *result.factors))
-    overlap = np.vdot(sum(np.split(W, blocks)), block @ H)
-    expected = blocks * np.vdot(block, block) - 2 * overlap + np.vdot(W.T @ W, H.T @ H)
-    assert result.objective == pytest.approx(expected, rel=1e-6)
+    W, H = result.factors
+    assert result.objective == pytest.approx(
+        sum(objective(block, [w, H]) for w in np.split(W, blocks)), rel=1e-6
+    )
     assert result.relative_error < 0.3

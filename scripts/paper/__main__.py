@@ -16,7 +16,7 @@ from paper.methods import METHODS
 from paper.problems import PUBLISHED, problems
 
 _TITLES = {1: "NMF", 2: "symmetric NMF", 3: "nonnegative CP", 4: "matrix products"}
-_QUICK = ("20×10 (5, 3)", "C1, n = 10", "10×5×15 (5, 3)", "TF3 (18)")
+_QUICK = ("20×10 (5, 3)", "C1, n = 10", "10×5×15 (5, 5)", "TF3 (18)")
 _CLAIMS = (((10, 5, 15), 5, 3), ((10, 20, 30), 8, 4), ((40, 30), 10, 5))
 
 
