@@ -26,6 +26,18 @@ def whole_ticks(*axes: Any) -> None:
         axis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
+def text_of(label: object) -> str:
+    """A label as a reader would write it: times without trailing zeros, tuples without reprs."""
+    match label:
+        case tuple():
+            return ", ".join(map(text_of, label))
+        case np.datetime64():
+            return str(np.datetime_as_string(label, unit="auto"))
+        case np.timedelta64() if label == label.astype("m8[us]"):
+            return str(label.astype("m8[us]").item())
+    return str(label)
+
+
 def label_ticks(axis: Any, labels: NDArray[Any], **style: Any) -> None:
     places = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
-    axis.set_ticks(places, [str(labels[place]) for place in places], **AS_TEXT, **style)
+    axis.set_ticks(places, [text_of(labels[place]) for place in places], **AS_TEXT, **style)

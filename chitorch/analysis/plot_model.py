@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chitorch.analysis import agreement
-from chitorch.analysis.axes import AS_TEXT, label_ticks, pyplot, single, whole_ticks
+from chitorch.analysis.axes import AS_TEXT, label_ticks, pyplot, single, text_of, whole_ticks
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.options import one_of
@@ -16,6 +17,7 @@ from chitorch.result import Axis, Result
 
 _MOST_BARS = 16
 _MOST_LEGEND = 10
+_DRAWABLE_DAYS = np.array(["1000", "9000"], "M8[D]")  # matplotlib's years, less room for margins
 
 
 def factors(
@@ -62,16 +64,17 @@ def factors(
     if len(panels := np.ravel(ax)) != len(modes):
         raise ValueError(f"ax must have one axes for each of the {len(modes)} modes drawn")
 
+    components = result.components
     for panel, mode, name in zip(panels, modes, kinds, strict=True):
         axis = result.axes[mode] if result.axes else None
         if mode in shapes:
             _mosaic(panel, matrices[mode], shapes[mode])
         else:
-            _profile(panel, matrices[mode], axis, name)
+            _profile(panel, matrices[mode], axis, components, name)
         panel.set_title((axis and axis.name) or f"mode {mode}", **AS_TEXT)
     labelled = [panel for panel in panels if panel.get_legend_handles_labels()[0]]
     if labelled and matrices[0].shape[1] <= _MOST_LEGEND:
-        labelled[-1].legend(title="component", loc="upper left", bbox_to_anchor=(1, 1))
+        _legend(labelled[-1], components)
     return panels
 
 
@@ -100,7 +103,9 @@ def consensus(result: Result, ax: Any = None, *, mode: int = 0) -> Any:
     return ax
 
 
-def _profile(ax: Any, factor: Matrix, axis: Axis | None, kind: str) -> None:
+def _profile(
+    ax: Any, factor: Matrix, axis: Axis | None, components: Axis | None, kind: str
+) -> None:
     n, rank = factor.shape
     if kind == "auto":
         kind = "bar" if n <= _MOST_BARS else "line"
@@ -108,8 +113,11 @@ def _profile(ax: Any, factor: Matrix, axis: Axis | None, kind: str) -> None:
     places = axis.labels if axis and continuous else np.arange(n)
     if kind == "image":
         ax.imshow(factor.T, aspect="auto", interpolation="nearest", **_colours(factor))
-        ax.set_ylabel("component")
-        whole_ticks(ax.yaxis)
+        ax.set_ylabel(_title(components), **AS_TEXT)
+        if components is None:
+            whole_ticks(ax.yaxis)
+        else:
+            label_ticks(ax.yaxis, components.labels)
     for component, column in enumerate(factor.T):
         if kind == "line":
             ax.plot(places, column, linewidth=1.2, label=str(component))
@@ -120,6 +128,21 @@ def _profile(ax: Any, factor: Matrix, axis: Axis | None, kind: str) -> None:
         whole_ticks(ax.xaxis)
     elif not continuous:
         label_ticks(ax.xaxis, axis.labels, rotation=90)
+
+
+def _legend(ax: Any, components: Axis | None) -> None:
+    """The names replace the numbers afterwards, since matplotlib drops those that start with _."""
+    legend = ax.legend(title=_title(components), loc="upper left", bbox_to_anchor=(1, 1))
+    legend.get_title().set(**AS_TEXT)
+    if components is not None:
+        names = {str(number): text_of(label) for number, label in enumerate(components.labels)}
+        for entry in legend.get_texts():
+            if entry.get_text() in names:
+                entry.set(text=names[entry.get_text()], **AS_TEXT)
+
+
+def _title(components: Axis | None) -> str:
+    return components.name if components and components.name else "component"
 
 
 def _mosaic(ax: Any, factor: Matrix, shape: tuple[int, int]) -> None:
@@ -140,5 +163,14 @@ def _colours(values: Matrix) -> dict[str, Any]:
     return {"cmap": "RdBu_r" if signed else "viridis", "vmin": -top * signed, "vmax": top}
 
 
-def _increasing(labels: Any) -> bool:
-    return labels.dtype.kind in "iufM" and bool((labels[1:] > labels[:-1]).all())
+def _increasing(labels: NDArray[Any]) -> bool:
+    """Whether the labels can be places along an axis."""
+    if labels.dtype.kind == "M":
+        days, (first, last) = labels.astype("M8[D]"), _DRAWABLE_DAYS
+        drawable = (first <= days) & (days <= last)
+    elif labels.dtype.kind in "iuf":
+        labels = labels.astype(float)
+        drawable = np.isfinite(labels)
+    else:
+        return False
+    return bool(drawable.all() and (labels[1:] > labels[:-1]).all())

@@ -1,6 +1,7 @@
 """What a search returns, how it shows itself, and its file."""
 
 from chitorch.result.file import load
-from chitorch.result.values import Axis, Result, Run, SearchState, Status
+from chitorch.result.labels import Axis
+from chitorch.result.values import Result, Run, SearchState, Status
 
 __all__ = ["Axis", "Result", "Run", "SearchState", "Status", "load"]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from chitorch.errors import FormatError
 
-VERSION = 1
+VERSION = 2
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -68,4 +68,4 @@ def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[dict[str, An
         raise FormatError(f"{unreadable} ({error!r})") from error
 
 
-_MALFORMED = (KeyError, IndexError, TypeError, ValueError, NotImplementedError)
+_MALFORMED = (KeyError, IndexError, TypeError, ValueError, ArithmeticError, NotImplementedError)

@@ -1,14 +1,15 @@
 """A `Result` as a file. The format is described in docs/files.md."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from chitorch.result import archive
-from chitorch.result.values import Axis, Result, Run, Status
+from chitorch.result.labels import Axis, Encoder, decode
+from chitorch.result.values import Result, Run, Status
 
 _SCALARS = (
     "model",
@@ -42,8 +43,17 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     }
     for mode, factors in enumerate(zip(*points, strict=True)):
         arrays[f"point_{mode}"] = np.stack([torch.as_tensor(f).cpu().numpy() for f in factors])
-    for mode, axis in enumerate(result.axes or ()):
-        arrays[f"labels_{mode}"] = _without_objects(axis.labels)
+    encoder = Encoder(arrays)
+    header["labels"] = [encoder.axis(axis) for axis in result.axes or ()]
+    if components := result.components:
+        header["components"] = [components.name, encoder.axis(components)]
+    if encoder.foreign:
+        warnings.warn(
+            f"the labels hold objects of type {', '.join(sorted(encoder.foreign))}, which cannot "
+            "be saved without pickle: such labels come back as text, such time zones as UTC, and "
+            "such frequencies not at all",
+            stacklevel=3,
+        )
     archive.write(path, "result", header, arrays)
 
 
@@ -73,15 +83,21 @@ def load(path: str | os.PathLike[str]) -> Result:
                 x=point[0] if general else None,
             )
             runs.append(run)
-        names = enumerate(header["axes"] or ())
-        axes = tuple(Axis(name, arrays[f"labels_{mode}"]) for mode, name in names)
+        components = header.get("components")
         best = runs[header["best_index"]]
         scalars = {name: header[name] for name in _SCALARS}
         return Result(
-            factors=best.factors, x=best.x, runs=tuple(runs), axes=axes or None, **scalars
+            factors=best.factors,
+            x=best.x,
+            runs=tuple(runs),
+            axes=_axes(header, arrays) or None,
+            components=components and decode(components[0], components[1], arrays),
+            **scalars,
         )
 
 
-def _without_objects(labels: NDArray[Any]) -> NDArray[Any]:
-    """Python objects would need pickle, so they are stored as their text."""
-    return np.array([str(label) for label in labels]) if labels.dtype.kind in "OT" else labels
+def _axes(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Axis, ...]:
+    names = header["axes"] or ()
+    if header["version"] == 1:
+        return tuple(Axis(name, arrays[f"labels_{mode}"]) for mode, name in enumerate(names))
+    return tuple(decode(*axis, arrays) for axis in zip(names, header["labels"], strict=True))

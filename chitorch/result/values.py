@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from chitorch.extras import require
+from chitorch.result.labels import Axis
 
 SAME_MINIMUM = 1e-5
 """Finished runs whose objectives agree to this fraction count as having found the same minimum."""
@@ -66,19 +67,6 @@ class Run:
         return self.status in (Status.CONVERGED, Status.TARGET, Status.MAX_ITER)
 
 
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """The labels of one mode of a DataFrame or an xarray.
-
-    Attributes:
-        name: of the index or dimension, if it has one.
-        labels: one for each row of the mode's factor.
-    """
-
-    name: str | None
-    labels: NDArray[Any]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchState:
     """What `callback` is given after each round.
@@ -124,6 +112,7 @@ class Result:
         target: the value of f at which the search would stop, or did.
         elapsed: the seconds that the call took.
         axes: the labels of each mode, if X had any.
+        components: the names of the components, if a fixed factor's columns gave them any.
     """
 
     model: str
@@ -139,6 +128,7 @@ class Result:
     target: float
     elapsed: float
     axes: tuple[Axis, ...] | None
+    components: Axis | None = None
 
     @property
     def n_iter(self) -> int:
@@ -191,8 +181,11 @@ class Result:
         pandas = require("pandas", "pandas", "labelled_factors")
         frames = [pandas.DataFrame(f.cpu().numpy()) for f in self._factors("labelled_factors")]
         for frame, axis in zip(frames, self.axes or (), strict=False):
-            frame.index = pandas.Index(axis.labels, name=axis.name, tupleize_cols=False)
-        return [frame.rename_axis(columns="component") for frame in frames]
+            frame.index = axis.index
+        for frame in frames:
+            columns = self.components.index if self.components else frame.columns
+            frame.columns = columns.rename("component") if columns.names == [None] else columns
+        return frames
 
     def reconstruct(self) -> Any:
         """The model as a dense array, of X's shape."""

@@ -1,0 +1,345 @@
+"""The labels of a mode, and their exact form in a file, without pickle.
+
+A value is written as JSON: text, numbers and None as themselves, and anything else as
+`[kind, *parts]`. Reading calls the function that a table here gives for the kind, and no other.
+"""
+
+import contextlib
+import datetime as dt
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.extras import is_instance, require
+from chitorch.result.archive import Arrays
+
+if TYPE_CHECKING:
+    from pandas import Index
+
+Node: TypeAlias = "list[Any] | str | float | None"
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The labels of one mode of a DataFrame or an xarray, or of the components.
+
+    Attributes:
+        name: of the index or dimension, as text, if it has one.
+        labels: one for each row of the mode's factor, or for each component.
+    """
+
+    name: str | None
+    labels: NDArray[Any]
+    _index: "Index | None" = field(default=None, init=False, repr=False)
+
+    @classmethod
+    def of(cls, index: "Index", name: Hashable = None) -> Self:
+        """The axis of a pandas Index, under `name` or else the index's own."""
+        index = index.copy(deep=True)
+        if name is None:
+            name = index.name
+        elif not is_instance(index, "pandas", "MultiIndex"):
+            index.name = name
+        return cls._holding(index, None if name is None else str(name))
+
+    @property
+    def index(self) -> "Index":
+        """The labels as the pandas Index that they were."""
+        if self._index is not None:
+            return self._index.copy()
+        pandas = require("pandas", "pandas", "Axis.index")
+        return pandas.Index(self.labels, name=self.name, tupleize_cols=False)
+
+    @classmethod
+    def _holding(cls, index: "Index", name: str | None) -> Self:
+        axis = cls(name, np.array(index))
+        object.__setattr__(axis, "_index", index)
+        return axis
+
+
+class Encoder:
+    """Turns axes into JSON, and adds their numbers to `arrays`.
+
+    Attributes:
+        foreign: the names of the classes that it met and could not keep.
+    """
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
+        self.foreign: set[str] = set()
+
+    def axis(self, axis: Axis) -> Node:
+        return self._value(np.asarray(axis.labels) if axis._index is None else axis._index)
+
+    def _value(self, value: Any) -> Node:
+        if value is None or type(value) in (str, int, float, bool):
+            return value
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
+            self.arrays[key := f"labels/{len(self.arrays)}"] = value
+            return ["array", key]
+        if parts := _pandas_parts(value) or _plain_parts(value):
+            return [parts[0], *map(self._value, parts[1:])]
+        self.foreign.add(type(value).__name__)
+        return str(value)
+
+
+def decode(name: str | None, node: Node, arrays: Arrays) -> Axis:
+    """The axis that `Encoder` wrote. Without pandas, its labels are the nearest that NumPy has."""
+
+    def value(node: Node) -> Any:
+        if not isinstance(node, list):
+            return node
+        kind, *parts = node
+        if kind == "array":
+            return arrays[parts[0]]
+        if kind not in builders:
+            builders.update(_pandas_builders())
+        return builders[kind](*map(value, parts))
+
+    builders = dict(_PLAIN_BUILDERS)
+    labels = value(node)
+    if is_instance(labels, "pandas", "Index"):
+        return Axis._holding(labels, name)
+    if not isinstance(labels, np.ndarray):
+        raise TypeError(f"labels must be an array, not {type(labels).__name__}")
+    return Axis(name, labels)
+
+
+def _plain_parts(value: Any) -> tuple[Any, ...] | None:
+    """The kind and parts of a value of Python's or NumPy's."""
+    match value:
+        case np.ndarray():
+            return "objects", *value
+        case np.str_():
+            return "str", str(value)
+        case bytes():
+            return "bytes", value.hex()
+        case np.number() | np.bool_() | np.datetime64():
+            return "scalar", value.dtype.str, value.tobytes()
+        case np.busdaycalendar():
+            return "calendar", value.weekmask, value.holidays
+        case tuple():
+            return "tuple", *value
+        case list():
+            return "list", *value
+        case frozenset():
+            return "frozenset", *value
+        case complex():
+            return "complex", value.real, value.imag
+        case Decimal():
+            return "Decimal", str(value)
+        case Fraction():
+            return "Fraction", str(value)
+        case UUID():
+            return "UUID", str(value)
+        case dt.datetime():
+            return "datetime", value.isoformat(), value.tzinfo, value.fold
+        case dt.date():
+            return "date", value.isoformat()
+        case dt.time():
+            return "time", value.replace(tzinfo=None).isoformat(), value.tzinfo, value.fold
+        case dt.timedelta():
+            return "timedelta", value.days, value.seconds, value.microseconds
+        case dt.tzinfo():
+            return _zone_parts(value)
+    return None
+
+
+def _zone_parts(zone: dt.tzinfo) -> tuple[Any, ...] | None:
+    if is_instance(zone, "dateutil.tz", "tzfile"):
+        kind, key = "dateutil", getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    else:  # zoneinfo or pytz
+        kind, key = "ZoneInfo", getattr(zone, "key", None) or getattr(zone, "zone", None) or ""
+    with contextlib.suppress(KeyError, ValueError, OSError):
+        return kind, ZoneInfo(key).key  # only a name that can be looked up again
+    if (offset := zone.utcoffset(None)) is not None:
+        return "timezone", offset, zone.tzname(None)
+    return None
+
+
+def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
+    """The kind and parts of a value of pandas'."""
+    if not (is_instance(value, "pandas", "Index") or type(value).__module__.startswith("pandas")):
+        return None
+    import pandas as pd
+
+    match value:
+        case pd.MultiIndex():
+            return "MultiIndex", list(value.levels), list(value.codes), list(value.names)
+        case pd.RangeIndex():
+            return "RangeIndex", int(value.start), int(value.stop), int(value.step), value.name
+        case pd.CategoricalIndex():
+            return "CategoricalIndex", value.categories, value.codes, value.ordered, value.name
+        case pd.IntervalIndex():
+            return "IntervalIndex", value.left, value.right, value.closed, value.name
+        case pd.PeriodIndex():
+            texts = np.array(value.astype(str), str)
+            return "PeriodIndex", texts, value.asi8, str(value.dtype), value.name
+        case pd.DatetimeIndex():
+            return (
+                "TimeIndex",
+                value.asi8.view(f"M8[{value.unit}]"),
+                value.tz,
+                value.freq,
+                value.name,
+            )
+        case pd.TimedeltaIndex():
+            return "TimeIndex", value.to_numpy(), None, value.freq, value.name
+        case pd.Index():
+            gaps = not isinstance(value.dtype, np.dtype) and value.hasnans
+            values = np.array(value.astype(object) if gaps else value)
+            storage = f"[{value.dtype.storage}]" if value.dtype.name == "string" else ""
+            return "Index", values, f"{value.dtype}{storage}", value.name
+        case pd.Timestamp():
+            return "Timestamp", value.asm8, value.tz
+        case pd.Timedelta():
+            return "Timedelta", value.asm8
+        case pd.Period():
+            return "Period", str(value), value.ordinal, value.freqstr
+        case pd.Interval():
+            return "Interval", value.left, value.right, value.closed
+        case pd.offsets.BaseOffset():
+            return "offset", type(value).__name__, value.n, value.normalize, *value.kwds.items()
+    return ("NA",) if value is pd.NA else ("NaT",) if value is pd.NaT else None
+
+
+def _objects(values: Iterable[object]) -> NDArray[np.object_]:
+    return np.fromiter(values, object)  # np.array would unpack tuples
+
+
+def _datetime(text: str, zone: dt.tzinfo | str | None, fold: int) -> dt.datetime:
+    time = dt.datetime.fromisoformat(text)
+    if not isinstance(zone, dt.tzinfo):
+        return time.replace(fold=fold)
+    local = time.replace(tzinfo=zone, fold=fold)
+    return local if local.utcoffset() == time.utcoffset() else time.astimezone(zone)
+
+
+def _time(text: str, zone: dt.tzinfo | str | None, fold: int) -> dt.time:
+    known = zone if isinstance(zone, dt.tzinfo) else None
+    return dt.time.fromisoformat(text).replace(tzinfo=known, fold=fold)
+
+
+def _timezone(offset: dt.timedelta, name: str | None) -> dt.timezone:
+    plain = dt.timezone(offset)
+    return plain if name is None or name == plain.tzname(None) else dt.timezone(offset, name)
+
+
+def _dateutil_zone(key: str) -> dt.tzinfo | None:
+    from_name = ZoneInfo(key)  # refuses what is not a zone's name, which dateutil takes as a path
+    with contextlib.suppress(ImportError):
+        return require("dateutil.tz", "pandas", "this time zone").gettz(key)
+    return from_name
+
+
+_PLAIN_BUILDERS: dict[str, Callable[..., Any]] = {
+    "objects": lambda *values: _objects(values),
+    "str": np.str_,
+    "bytes": bytes.fromhex,
+    "scalar": lambda dtype, data: np.frombuffer(data, dtype)[0],
+    "calendar": np.busdaycalendar,
+    "tuple": lambda *values: values,
+    "list": lambda *values: list(values),
+    "frozenset": lambda *values: frozenset(values),
+    "complex": complex,
+    "Decimal": Decimal,
+    "Fraction": Fraction,
+    "UUID": UUID,
+    "datetime": _datetime,
+    "date": dt.date.fromisoformat,
+    "time": _time,
+    "timedelta": dt.timedelta,
+    "timezone": _timezone,
+    "ZoneInfo": ZoneInfo,
+    "dateutil": _dateutil_zone,
+}
+
+
+def _taken(labels: NDArray[Any], codes: NDArray[np.integer]) -> NDArray[Any]:
+    """The labels that the codes stand for, with None for −1."""
+    return labels[codes] if (codes >= 0).all() else _objects([*labels, None])[codes]
+
+
+_NUMPY_STAND_INS: dict[str, Callable[..., Any]] = {
+    "MultiIndex": lambda levels, codes, _: _objects(zip(*map(_taken, levels, codes), strict=True)),
+    "RangeIndex": lambda start, stop, step, _: np.arange(start, stop, step),
+    "CategoricalIndex": lambda categories, codes, *_: _taken(categories, codes),
+    "IntervalIndex": lambda left, right, *_: _objects(zip(left, right, strict=True)),
+    "Interval": lambda left, right, _: (left, right),
+    "NA": lambda: None,
+    "NaT": partial(np.datetime64, "NaT", "s"),
+    **dict.fromkeys(
+        ["PeriodIndex", "TimeIndex", "Index", "Timestamp", "Timedelta", "Period", "offset"],
+        lambda first, *_: first,
+    ),
+}
+
+
+def _pandas_builders() -> dict[str, Callable[..., Any]]:
+    try:
+        import pandas as pd
+    except ImportError:
+        return _NUMPY_STAND_INS
+
+    def distinct(labels: "Index", codes: NDArray[np.integer]) -> tuple[NDArray[Any], "Index"]:
+        if labels.is_unique:
+            return codes, labels
+        merged, labels = labels.factorize()  # foreign labels that have the same text
+        return np.append(merged, -1)[codes], labels
+
+    def multi(levels: list["Index"], codes: list[NDArray[Any]], names: list[Hashable]) -> "Index":
+        places, labels = zip(*map(distinct, levels, codes), strict=True)
+        return pd.MultiIndex(labels, places, names=names)
+
+    def categorical(labels: "Index", codes: NDArray[Any], ordered: bool, name: Hashable) -> "Index":
+        return pd.Index(pd.Categorical.from_codes(*distinct(labels, codes), ordered), name=name)
+
+    def zoned(utc: Any, zone: dt.tzinfo | str | None) -> Any:
+        if zone is None:
+            return utc
+        return utc.tz_localize("UTC").tz_convert(zone if isinstance(zone, dt.tzinfo) else "UTC")
+
+    def times(utc: NDArray[Any], zone: dt.tzinfo | None, freq: object, name: Hashable) -> "Index":
+        index = zoned(pd.Index(utc, name=name), zone)
+        with contextlib.suppress(ValueError, TypeError):  # foreign, or another pandas' meaning
+            index.freq = freq
+        return index
+
+    def flat(values: NDArray[Any], dtype: str, name: Hashable) -> "Index":
+        try:
+            return pd.Index(values, dtype=dtype, name=name, tupleize_cols=False)
+        except (ImportError, TypeError, NotImplementedError):  # a dtype of a library that is absent
+            return pd.Index(values, name=name, tupleize_cols=False)
+
+    def offset(kind: str, n: int, normalize: bool, *options: tuple[str, object]) -> object:
+        if kind in pd.offsets.__all__:
+            with contextlib.suppress(ValueError, TypeError):
+                return getattr(pd.offsets, kind)(n, normalize, **dict(options))
+        return None
+
+    return {
+        "MultiIndex": multi,
+        "RangeIndex": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+        "CategoricalIndex": categorical,
+        "IntervalIndex": pd.IntervalIndex.from_arrays,
+        "PeriodIndex": lambda _, ordinals, dtype, name: pd.Index(
+            pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(dtype)), name=name
+        ),
+        "TimeIndex": times,
+        "Index": flat,
+        "Timestamp": lambda utc, zone: zoned(pd.Timestamp(utc), zone),
+        "Timedelta": pd.Timedelta,
+        "Period": lambda _, ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+        "Interval": pd.Interval,
+        "offset": offset,
+        "NA": lambda: pd.NA,
+        "NaT": lambda: pd.NaT,
+    }
