@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, assert_same, for_model, objective, planted, python, unconverged
+from helpers import (
+    ROOT,
+    assert_same,
+    assert_stationary,
+    for_model,
+    objective,
+    planted,
+    python,
+    unconverged,
+)
 
 import chitorch
 from chitorch.scheduling import Scheduler
@@ -113,7 +122,7 @@ def test_a_search_may_be_stopped_after_any_round(tmp_path, function, arguments, 
         {"random_state": 1},
         {"l1": 0.1},
         {"mask": X > 1.5},
-        {"tol": 1e-3},
+        {"segment": 3},
     ],
     ids=lambda change: next(iter(change)),
 )
@@ -124,6 +133,39 @@ def test_a_checkpoint_of_another_search_is_refused_and_untouched(tmp_path, chang
     with pytest.raises(chitorch.FormatError, match="another search"):
         chitorch.nmf(**call | change)
     assert (tmp_path / "c").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ({"max_iter": 10}, {}),
+        ({"max_iter": 13, "discard": "paper"}, {"discard": "paper"}),
+        ({"max_total_iter": 25}, {}),
+        ({"time_limit": 0}, {}),
+        ({"max_iter": 30}, {"max_iter": 30, "tol": 1e-2}),
+    ],
+)
+def test_a_checkpoint_goes_on_as_its_warning_advises(tmp_path, first, then):
+    call = {"X": X, "rank": 6, "n_init": 3, "random_state": 0}
+    with pytest.warns(chitorch.ConvergenceWarning, match="raise"):
+        short = chitorch.nmf(checkpoint=tmp_path / "c", **call, **first)
+    resumed = chitorch.nmf(checkpoint=tmp_path / "c", **call, **then)
+    assert resumed.converged
+    assert resumed.objective == pytest.approx(
+        chitorch.nmf(**call, **then).objective, rel=10 * then.get("tol", 1e-7)
+    )
+    for before, after in zip(short.runs, resumed.runs, strict=True):
+        np.testing.assert_allclose(after.history[: before.n_iter], before.history)
+
+
+def test_a_checkpoint_goes_on_under_a_tighter_tol_and_stops_at_a_lower_max_iter(tmp_path):
+    call = {"X": X, "rank": 6, "n_init": 1, "random_state": 0, "checkpoint": tmp_path / "c"}
+    loose = chitorch.nmf(tol=1e-2, **call)
+    with pytest.warns(chitorch.ConvergenceWarning, match="max_iter=5"):
+        assert chitorch.nmf(tol=1e-12, max_iter=5, **call).n_iter == loose.n_iter
+    tight = chitorch.nmf(tol=1e-12, **call)
+    assert tight.objective < loose.objective
+    assert_stationary(X, tight.factors, tolerance=1e-7)
 
 
 def test_a_foreign_file_is_no_checkpoint(tmp_path):

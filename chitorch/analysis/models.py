@@ -5,26 +5,42 @@ from typing import Any
 import numpy as np
 
 from chitorch.api import arrays
+from chitorch.api.factors import Layout, labelled_factors
+from chitorch.api.labels import Axes, Labelled
 from chitorch.problems.cp import Matrix
 from chitorch.result import Result, Run
 
 
-def factors_of(name: str, model: Any) -> list[Matrix]:
-    """The factors, the first of which carries any weights."""
+def factors_of(name: str, model: Any, axes: Axes | None = None, owner: str = "X") -> list[Matrix]:
+    """The factors, the first of which carries any weights, in the order of `owner`'s labels."""
+    weights, given = _parts(name, model)
+    factors = [_host(name, factor.values) for factor in given]
+    if {factor.ndim for factor in factors} != {2} or len({f.shape[1] for f in factors}) != 1:
+        raise TypeError(f"{name} must be a Result or a CPTensor, which is (weights, factors)")
+    if isinstance(model, Result | Run):
+        weights, factors = split_weights(factors)
+    if weights is not None:
+        factors[0] = factors[0] * _host(name, weights)
+    layout = Layout((), axes if axes and len(axes) == len(given) else None, owner=owner)
+    pairs = zip(factors, given, strict=True)
+    return layout.aligned_model(name, [Labelled(values, own.axes) for values, own in pairs])
+
+
+def axes_of(name: str, model: Any) -> Axes:
+    """The labels of the rows of each factor."""
+    return [factor.axes[0] if factor.axes else None for factor in _parts(name, model)[1]]
+
+
+def _parts(name: str, model: Any) -> tuple[Any, list[Labelled]]:
     if isinstance(model, Result | Run):
         if model.factors is None:
             raise TypeError(f"{name} is from least_squares, and has no factors")
-        factors = [_host(name, factor) for factor in model.factors]
-        weights, factors = split_weights(factors)
-    else:
-        try:
-            weights, factors = model
-            factors = [_host(name, factor) for factor in factors]
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a Result or a CPTensor: {error}") from error
-        if {factor.ndim for factor in factors} != {2} or len({f.shape[1] for f in factors}) != 1:
-            raise TypeError(f"{name} must be a Result or a CPTensor, which is (weights, factors)")
-    return factors if weights is None else [factors[0] * _host(name, weights), *factors[1:]]
+        return None, labelled_factors(model)
+    try:
+        weights, factors = model
+        return weights, [Labelled.of(name, factor) for factor in factors]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a Result or a CPTensor: {error}") from error
 
 
 def split_weights(factors: list[Matrix]) -> tuple[Matrix, list[Matrix]]:

@@ -1,5 +1,7 @@
-"""Anything that holds real numbers, as a tensor, with its labels."""
+"""Anything that holds real numbers, as a tensor."""
 
+import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,6 @@ from torch import Tensor
 
 from chitorch.data.dense import as_tensor
 from chitorch.extras import is_instance
-from chitorch.result import Axis
 
 
 def is_sparse(value: Any) -> bool:
@@ -36,13 +37,15 @@ def dense(name: str, value: Any) -> Tensor:
         return (value if value.dtype == torch.float32 else value.double()).contiguous()
     if is_instance(value, "pandas", "DataFrame"):
         value = _frame(name, value)
+    elif is_instance(value, "pandas", "Series"):
+        value = _frame(name, value.to_frame())[:, 0]
     hidden = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.False_
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from error
     if array.dtype == object:
-        array = _objects(name, array)
+        array = _objects(name, np.where(hidden, None, array))
     check_real(name, array.dtype)
     if hidden.any():
         array = np.where(hidden, np.nan, array if array.dtype.itemsize > 2 else array.astype(float))
@@ -51,9 +54,11 @@ def dense(name: str, value: Any) -> Tensor:
 
 def matrix(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
     """A private, finite float64 copy on the host, of exactly this shape."""
-    array = dense(name, value).cpu().numpy().astype(np.float64)
+    if is_sparse(value) and tuple(value.shape) == shape:
+        value = sparse(name, value).to_dense()
+    array = value if is_sparse(value) else dense(name, value).cpu().numpy().astype(np.float64)
     if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+        raise ValueError(f"{name} must have shape {shape}, not {tuple(array.shape)}")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} has NaN or infinite entries")
     return array
@@ -64,28 +69,47 @@ def coordinates(name: str, value: Any) -> tuple[Tensor, Tensor]:
     if isinstance(value, Tensor):
         check_real(name, value.dtype)
         value = value.detach()
-        value = (value if value.is_sparse else value.to_sparse_coo()).coalesce()
+        value = value if value.is_sparse else value.to_sparse_coo()
+        value = (value if value.dtype in (torch.bool, torch.float32) else value.double()).coalesce()
         indices, values = value.indices(), dense(name, value.values())
         if value.dense_dim():  # a hybrid tensor: its values are blocks
             inside = values.nonzero().T
             indices, values = torch.cat([indices[:, inside[0]], inside[1:]]), values[tuple(inside)]
         return indices.contiguous(), values
     check_real(name, value.dtype)
-    value = value.tocoo(copy=True)
+    value = widened(value).tocoo(copy=True)
     value.sum_duplicates()
     return torch.from_numpy(np.array(value.coords, np.int64)), as_tensor(value.data)
 
 
-def axes_of(value: Any) -> tuple[Axis, ...] | None:
-    if is_instance(value, "pandas", "DataFrame"):
-        named = [(index.name, index) for index in value.axes]
-    elif is_instance(value, "xarray", "DataArray"):
-        named = [(name, value.get_index(name)) for name in value.dims]
-    else:
-        return None
-    return tuple(
-        Axis(None if name is None else str(name), np.array(index)) for name, index in named
-    )
+def widened(value: Any) -> Any:
+    """SciPy adds up duplicates in their own type, so its sparse integers become float64 first."""
+    if not scipy.sparse.issparse(value) or value.dtype.kind not in "iu":
+        return value
+    value = value.tocoo(copy=True)
+    value.data = value.data.astype(np.float64)
+    return value
+
+
+def sparse(name: str, value: Any) -> Tensor:
+    """Any array as a sparse tensor, in the dtype that `dense` gives."""
+    if not is_sparse(value):
+        return dense(name, value).to_sparse()
+    return torch.sparse_coo_tensor(*coordinates(name, value), value.shape, check_invariants=False)
+
+
+def stack(name: str, slices: Sequence[Any]) -> Tensor:
+    """The slices along a new first mode. It is sparse if any of them is."""
+    read = sparse if any(map(is_sparse, slices)) else dense
+    parts = [read(f"{name}[{place}]", part) for place, part in enumerate(slices)]
+    for place, part in enumerate(parts):
+        if part.shape != parts[0].shape:
+            raise ValueError(
+                f"{name} must be a rectangular array, but {name}[0] has shape "
+                f"{tuple(parts[0].shape)} and {name}[{place}] has {tuple(part.shape)}"
+            )
+    mixed = len({part.dtype for part in parts}) > 1
+    return torch.stack([(part.double() if mixed else part).cpu() for part in parts])
 
 
 def _frame(name: str, frame: Any) -> NDArray[Any]:
@@ -103,11 +127,13 @@ def _frame(name: str, frame: Any) -> NDArray[Any]:
 
 
 def _objects(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
-    """Python numbers, with None as missing. NumPy alone would also read text such as "1"."""
+    """Python numbers, with None and pd.NA as missing. NumPy would also read text such as "1"."""
     for entry in array.flat:
         if isinstance(entry, str | bytes):
             raise TypeError(f"{name} has text, such as {entry!r}, and must hold numbers")
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    gaps = np.reshape([entry is missing for entry in array.flat], array.shape)
     try:
-        return array.astype(np.float64)
+        return np.where(gaps, np.nan, array).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers ({error})") from error

@@ -14,7 +14,7 @@ from chitorch.engine import search
 from chitorch.engine.bench import quiet_torch
 from chitorch.options import Options, documented, one_of, parse, whole_number
 from chitorch.problems import CP, Problem, Symmetric
-from chitorch.result import Result
+from chitorch.result import Axis, Result
 
 
 @documented()
@@ -115,13 +115,13 @@ def _factorize(
     began, rank = time.monotonic(), whole_number("rank", rank)
     name = "M" if model == "symnmf" else "X"
     with quiet_torch():
-        given = inputs.read(name, X, options)
+        given = inputs.read(name, X, options, symmetric=model == "symnmf")
         if model in ("nmf", "symnmf") and len(given.data.shape) != 2:
             raise ValueError(f"{name} must be a matrix, not of shape {given.data.shape}: see ncp")
         if model == "symnmf":
             _check_symmetric(given, options)
         device = inputs.work_device(options, given.home)
-        pair = _cp_problem(name, given, rank, nonnegative, options, model == "symnmf")
+        pair, names = _cp_problem(name, given, rank, nonnegative, options, model == "symnmf")
         problem: Problem = Symmetric(pair, schedule) if model == "symnmf" else pair
         options = replace(options, n_init=max(options.n_init, len(pair.init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
@@ -130,23 +130,26 @@ def _factorize(
             problem, options, device, model, began, _parts(given, pair, options, schedule)
         )
         norm2 = pair.norm2 * pair.unit
-        return wrap(model, outcome, options, norm2, given.home, given.axes, began)
+        result = wrap(model, outcome, options, norm2, given.home, given.axes, began)
+        return replace(result, components=names)
 
 
 def _cp_problem(
     name: str, given: inputs.Input, rank: int, nonnegative: Any, options: Options, symmetric: bool
-) -> CP:
+) -> tuple[CP, Axis | None]:
+    """The problem, and the names of its components."""
     shape, survey = given.data.shape, given.survey
     signs = factors.nonnegative_modes(nonnegative, len(shape))
-    fixed = factors.fixed_factors(options.fixed, shape, rank)
-    init = factors.starts(options.init, shape, rank, symmetric)
+    layout = factors.Layout(shape, given.axes, owner=name)
+    fixed, layout = factors.fixed_factors(options.fixed, layout, rank)
+    init = factors.starts(options.init, layout, rank, symmetric)
     factors.check_signs(init, signs, fixed)
     if all(signs) and survey.largest <= 0 and not any((f < 0).any() for f in fixed.values()):
         message = f"{name} has no positive entry, so its best nonnegative model is zero"
         if survey.smallest < 0:
             raise ValueError(f"{message}: change its sign, or use cp")
         warn(message, UserWarning)
-    return CP.of(
+    problem = CP.of(
         given.data,
         survey,
         rank,
@@ -158,6 +161,7 @@ def _cp_problem(
         l2=factors.per_mode("l2", options.l2, len(shape)),
         weight_unit=given.weight_unit,
     )
+    return problem, layout.components
 
 
 def _parts(given: inputs.Input, pair: CP, options: Options, schedule: str) -> Iterator[Any]:

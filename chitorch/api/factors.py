@@ -2,14 +2,15 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from chitorch.api import arrays
+from chitorch.api import arrays, labels
+from chitorch.api.labels import Axes, Labelled
 from chitorch.extras import is_instance
 from chitorch.problems.cp import Matrix
-from chitorch.result import Result, Run
+from chitorch.result import Axis, Result, Run
 
 
 def mode_number(name: str, mode: Any, order: int) -> int:
@@ -34,21 +35,63 @@ def per_mode(name: str, value: float | tuple[float, ...], order: int) -> list[fl
     return list(value) if isinstance(value, tuple) else [value] * order
 
 
+class Layout(NamedTuple):
+    """What factors must go with: the modes of `owner`, and the components if they have names."""
+
+    shape: Sequence[int]
+    axes: Axes | None
+    components: Axis | None = None
+    owner: str = "X"
+
+    def aligned(self, name: str, factor: object, mode: int) -> tuple[Any, "Layout"]:
+        """The factor in this order, and the layout with the names that its columns give."""
+        rows = self.axes[mode] if self.axes else None
+        given = Labelled.of(name, factor).like(name, (rows, None), self.owner)
+        given = given.like(name, (None, self.components), "the other factors' columns")
+        names = given.axes[1] if given.axes and len(given.axes) == 2 else None
+        if self.components or not names or labels.is_default(names):
+            return given.values, self
+        return given.values, self._replace(components=names)
+
+    def aligned_model(self, name: str, factors: Sequence[object]) -> list[Any]:
+        """All the factors of a model, in this order of the modes, rows and components."""
+        given = [Labelled.of(name, factor) for factor in factors]
+        if self.axes:
+            rows = [factor.axes[0] if factor.axes else None for factor in given]
+            given = [given[mode] for mode in labels.mode_order(name, rows, self.axes, self.owner)]
+        layout, found = self, []
+        for mode, factor in enumerate(given):
+            values, layout = layout.aligned(f"{name}'s factor {mode}", factor, mode)
+            found.append(values)
+        return found
+
+
+def labelled_factors(model: Result | Run) -> list[Labelled]:
+    """The factors, with numbers for any labels that they lack."""
+    found = []
+    for mode, factor in enumerate(model.factors or ()):
+        rows, columns = (Axis(None, np.arange(n)) for n in factor.shape)
+        rows = model.axes[mode] if model.axes else rows
+        found.append(Labelled(factor, (rows, model.components or columns)))
+    return found
+
+
 def fixed_factors(
-    fixed: Mapping[int, Any] | None, shape: Sequence[int], rank: int
-) -> dict[int, Matrix]:
-    factors = {}
+    fixed: Mapping[int, Any] | None, layout: Layout, rank: int
+) -> tuple[dict[int, Matrix], Layout]:
+    factors, shape = {}, layout.shape
     for key, factor in (fixed or {}).items():
-        mode = mode_number("fixed", key, len(shape))
+        name, mode = f"fixed[{key}]", mode_number("fixed", key, len(shape))
         if mode in factors:
             raise ValueError(f"fixed names mode {mode} twice")
-        factors[mode] = arrays.matrix(f"fixed[{key}]", factor, (shape[mode], rank))
+        values, layout = layout.aligned(name, factor, mode)
+        factors[mode] = arrays.matrix(name, values, (shape[mode], rank))
     if len(factors) == len(shape):
         raise ValueError("fixed holds every mode, which leaves nothing to fit")
-    return factors
+    return factors, layout
 
 
-def starts(init: Any, shape: Sequence[int], rank: int, symmetric: bool) -> list[list[Matrix]]:
+def starts(init: Any, layout: Layout, rank: int, symmetric: bool) -> list[list[Matrix]]:
     """Each start's factors, with any weights multiplied in."""
     if init is None:
         return []
@@ -59,7 +102,7 @@ def starts(init: Any, shape: Sequence[int], rank: int, symmetric: bool) -> list[
             f"init must be a CPTensor, a list of factors, or a list of those, not {init!r:.60}"
         )
     one = _is_model(init) or (_depth(init) <= 3 and not symmetric)
-    return [_start(start, shape, rank, symmetric) for start in ([init] if one else init)]
+    return [_start(start, layout, rank, symmetric) for start in ([init] if one else init)]
 
 
 def check_signs(
@@ -71,19 +114,19 @@ def check_signs(
                 raise ValueError(f"init has negative entries in mode {mode}, which is nonnegative")
 
 
-def _start(start: Any, shape: Sequence[int], rank: int, symmetric: bool) -> list[Matrix]:
-    weights = None
+def _start(start: Any, layout: Layout, rank: int, symmetric: bool) -> list[Matrix]:
+    weights, shape = None, layout.shape
     if isinstance(start, Result | Run):
-        start = start.factors or ()
+        start = labelled_factors(start)
     elif _is_model(start):
         weights, start = start
-    if symmetric and _depth(start) == 2:
+    elif symmetric and _depth(start) == 2:
         start = [start, start]
     if not hasattr(start, "__len__") or len(start) != len(shape):
         raise ValueError(f"init must have one factor for each of the {len(shape)} modes")
     factors = [
         arrays.matrix(f"init's factor {mode}", factor, (shape[mode], rank))
-        for mode, factor in enumerate(start)
+        for mode, factor in enumerate(layout.aligned_model("init", start))
     ]
     if weights is not None:
         weights = arrays.matrix("init's weights", weights, (rank,))

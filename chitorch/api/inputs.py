@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch.api import arrays
+from chitorch.api import arrays, labels
+from chitorch.api.labels import Labelled
 from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
 from chitorch.engine.clients import workers_of
 from chitorch.extras import is_instance, require
@@ -34,13 +35,17 @@ class Input:
     home: torch.device | None
 
 
-def read(name: str, X: Any, options: Options) -> Input:
-    axes, mask = arrays.axes_of(X), options.mask
-    if is_instance(X, "xarray", "DataArray"):
-        X = X.data
-    if is_instance(mask, "xarray", "DataArray"):
-        mask = mask.data
+def read(name: str, X: Any, options: Options, symmetric: bool = False) -> Input:
     home = X.device if isinstance(X, Tensor) else None
+    X, axes = Labelled.of(name, X)
+    mask = Labelled.of("mask", options.mask).like("mask", axes, name).values
+    if symmetric and axes and len(axes) == 2 and labels.overlap(*axes):
+        order = labels.row_order(f"{name}'s columns", axes[1], axes[0], "its rows")
+        if order is not None:
+            X, axes = labels.take(X, order, 1), (axes[0], axes[0])
+            if mask is not None:
+                _check_mask_shape(np.shape(mask), X.shape)
+                mask = labels.take(arrays.sparse("mask", mask).to_dense(), order, 1)
     data: Data
     if is_instance(X, "tensorly.cp_tensor", "CPTensor"):
         if mask is not None:
@@ -54,8 +59,12 @@ def read(name: str, X: Any, options: Options) -> Input:
     else:
         array = arrays.dense(name, X)
         _check_shape(name, array.shape)
-        weights, weight_unit = (None, 1.0) if mask is None else _dense_mask(mask, array.shape)
-        data = dense_or_masked(array, None if weights is None else weights.to(array.device))
+        weights, weight_unit = None, 1.0
+        if mask is not None:
+            weights = arrays.dense("mask", mask).to(array.device)
+            _check_mask_shape(weights.shape, array.shape)
+            weights, weight_unit = _weights(weights, array)
+        data = dense_or_masked(array, weights)
     return Input(data, _checked(name, data.survey()), weight_unit, axes, home)
 
 
@@ -95,27 +104,32 @@ def _checked(name: str, survey: Survey) -> Survey:
     return survey
 
 
-def _weights(values: Tensor) -> tuple[Tensor, float]:
-    """The values over the largest of them, and that."""
-    least, most = map(float, torch.aminmax(values)) if values.numel() else (0.0, 0.0)
+def _weights(weights: Tensor, values: Tensor) -> tuple[Tensor, float]:
+    """The weights of these values over the largest of them, and that."""
+    least, most = map(float, torch.aminmax(weights)) if weights.numel() else (0.0, 0.0)
+    if not _usable(least, most):  # which does not matter where there is no value to weigh
+        weights = weights.masked_fill(values.isnan() & ~(weights.isfinite() & (weights >= 0)), 0)
+        least, most = map(float, torch.aminmax(weights))
     _check_weights(least, most)
-    return (values if most in (0, 1) else values.double() / most), most or 1.0
+    return (weights if most in (0, 1) else weights.double() / most), most or 1.0
+
+
+def _usable(least: float, most: float) -> bool:
+    return least >= 0 and math.isfinite(most)
 
 
 def _check_weights(least: float, most: float) -> None:
-    if not (least >= 0 and math.isfinite(most)):
-        raise ValueError("mask must hold booleans or finite, nonnegative weights")
+    if not _usable(least, most):
+        raise ValueError(
+            f"mask must hold booleans or finite, nonnegative weights, but has "
+            f"{most if least >= 0 else least:g} where the data has a value: put 0 there to leave "
+            "that value out"
+        )
 
 
 def _check_mask_shape(found: Any, shape: Any) -> None:
     if tuple(found) != tuple(shape):
         raise ValueError(f"mask must have the data's shape {tuple(shape)}, not {tuple(found)}")
-
-
-def _dense_mask(mask: Any, shape: Any) -> tuple[Tensor, float]:
-    weights = arrays.dense("mask", mask)
-    _check_mask_shape(weights.shape, shape)
-    return _weights(weights)
 
 
 def _sparse(name: str, X: Any, mask: Any) -> tuple[Sparse, float]:
@@ -130,22 +144,18 @@ def _sparse(name: str, X: Any, mask: Any) -> tuple[Sparse, float]:
                 "mask of the observed entries"
             )
         return Sparse(X.shape, indices, values), 1.0
-    mask = mask if arrays.is_sparse(mask) else _dense_mask_as_sparse(mask)
+    mask = mask if arrays.is_sparse(mask) else arrays.sparse("mask", mask)
     _check_mask_shape(mask.shape, X.shape)
     indices, weights = arrays.coordinates("mask", mask)
-    weights, weight_unit = _weights(weights)
     if arrays.is_sparse(X):
         values = _look_up(*arrays.coordinates(name, X), indices)
     else:
         values = X[tuple(indices.to(X.device))]
     indices, weights = indices.to(values.device), weights.to(values.device)
+    weights, weight_unit = _weights(weights, values)
     observed = (weights > 0) & ~values.isnan()
     indices = indices[:, observed].contiguous()
     return Sparse(X.shape, indices, values[observed], weights[observed]), weight_unit
-
-
-def _dense_mask_as_sparse(mask: Any) -> Tensor:
-    return arrays.dense("mask", mask).to_sparse()
 
 
 def _look_up(indices: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
@@ -188,11 +198,18 @@ def _chunked(name: str, X: Any, mask: Any, options: Options) -> tuple[Chunked, f
     if mask is not None:
         if arrays.is_sparse(mask):
             raise ValueError(f"a sparse mask cannot be combined with a Dask array as {name}")
+        if not (is_instance(mask, "dask.array", "Array") or type(mask) is np.ndarray):
+            mask = arrays.dense("mask", mask).cpu().numpy()
         mask = dask.array.asarray(mask)
         _check_mask_shape(mask.shape, X.shape)
         arrays.check_real("mask", mask.dtype)
+        mask = dask.array.ma.filled(mask.rechunk(X.chunks).astype(float), np.nan)
         least, most = map(float, dask.compute(mask.min(), mask.max(), scheduler=client))
+        if not _usable(least, most):
+            gaps = np.isnan(dask.array.ma.filled(X.astype(float), np.nan))
+            mask = np.where(gaps & ~(np.isfinite(mask) & (mask >= 0)), 0, mask)
+            least, most = map(float, dask.compute(mask.min(), mask.max(), scheduler=client))
         _check_weights(least, most)
         weight_unit = most or 1.0
-        mask = mask.rechunk(X.chunks).astype(float) / weight_unit
+        mask = mask / weight_unit
     return Chunked(X, mask, options.device, compute), weight_unit

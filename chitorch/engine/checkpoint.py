@@ -21,8 +21,8 @@ from chitorch.result import archive
 from chitorch.scheduling import Race
 from chitorch.solvers import Stage
 
-_DECISIVE = ("n_init", "discard", "batch_size", "solver", "tol", "target", "segment", "max_iter")
-"""The options that shape the answer. Budgets, devices and clients may change between calls."""
+_DECISIVE = ("n_init", "discard", "batch_size", "solver", "target", "segment")
+"""The options that make it another search. When it ends, and where it runs, may change."""
 
 _REST = 10
 """After a write, wait this many times its duration before the next."""
@@ -33,6 +33,7 @@ class Snapshot:
     """All that a search needs to go on."""
 
     seed: int
+    tol: float
     target: float
     stages: dict[str, Stage]
     rule: Any
@@ -71,9 +72,8 @@ class Checkpoint:
                     batches.append(Batch(state.pop("runs").tolist(), stage, state))
             stages = {name: Stage(*stage) for name, stage in header["stages"].items()}
             records = Race(**part("race")), Ladder(**part("ladder")), Log.of(part("log"))
-            return Snapshot(
-                header["seed"], header["target"], stages, header["rule"], *records, batches
-            )
+            settings = header["seed"], header["identity"]["tol"], header["target"], stages
+            return Snapshot(*settings, header["rule"], *records, batches)
 
     def write(self, snapshot: Snapshot, began: float) -> None:
         """`began` is when the gathering of the snapshot started."""
@@ -86,7 +86,8 @@ class Checkpoint:
                 }
         header = {name: getattr(snapshot, name) for name in ("seed", "target", "stages", "rule")}
         arrays = {f"{owner}/{name}": a for owner, part in parts.items() for name, a in part.items()}
-        archive.write(self.path, "checkpoint", header | {"identity": self._identity}, arrays)
+        header["identity"] = self._identity | {"tol": snapshot.tol}
+        archive.write(self.path, "checkpoint", header, arrays)
         self._next = time.monotonic() + _REST * (time.monotonic() - began)
 
     def _check(self, header: dict[str, Any]) -> None:

@@ -47,7 +47,7 @@ def search(
     memory.check_records(Job(problem, stages, seed, sketch), options.n_init)
     checkpoint = Checkpoint(path, problem, options, given) if (path := options.checkpoint) else None
     if stored := checkpoint.read() if checkpoint else None:
-        seed, stages = stored.seed, stored.stages
+        seed, stages = stored.seed, stored.stages | {n: stages[n] for n in {"last"} & set(stages)}
     with (
         closing(_executor(Job(problem, stages, seed, sketch), options, device)) as executor,
         Bar(options.progress, options.n_init, title, "start") as bar,
@@ -80,6 +80,10 @@ class _Search:
             self.race, self.ladder, self.log = stored.race, stored.ladder, stored.log
             self.scheduler = Scheduler(self.race, options, stored.seed, stored.target)
             self.scheduler.rule.recall(stored.rule)
+            if stored.tol != options.tol:
+                self.ladder.polish_until[:] = 0
+                self.scheduler.revise_tol(options.tol, self._target())
+            self.scheduler.revise_max_iter()
             executor.adopt(stored.batches)
         else:
             self.race = Race.of(np.array(executor.begin()), options.tol)
@@ -178,7 +182,9 @@ class _Search:
             return self.options.target
         problem = self.job.problem
         tol = max(self.options.tol, 2 * torch.finfo(problem.result_dtype).eps)
-        return tol**2 * (problem.norm2 * problem.unit or min(1.0, float(self.race.best.min())))
+        return tol**2 * (
+            problem.norm2 * problem.unit or min(1.0, float(self.race.history[:, 0].min()))
+        )
 
     def _iterations_left(self) -> float:
         budget = self.options.max_total_iter
@@ -187,9 +193,9 @@ class _Search:
     def _save(self) -> None:
         if self.checkpoint:
             began, scheduler = time.monotonic(), self.scheduler
-            settings = self.job.seed, scheduler.target, self.job.stages, scheduler.rule.memory
+            settings = self.job.seed, self.options.tol, scheduler.target, self.job.stages
             records = self.race, self.ladder, self.log, self.executor.export()
-            self.checkpoint.write(Snapshot(*settings, *records), began)
+            self.checkpoint.write(Snapshot(*settings, scheduler.rule.memory, *records), began)
 
     def _show(self) -> None:
         race = self.race

@@ -9,6 +9,9 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
 
 from chitorch import api
+from chitorch.api import arrays
+from chitorch.api.factors import Layout
+from chitorch.api.labels import Labelled
 from chitorch.estimators import bridge
 from chitorch.estimators.starts import nndsvd
 from chitorch.options import nonnegative_number, one_of, whole_number
@@ -100,7 +103,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if self.beta_loss not in ("frobenius", 2):
             raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: only 'frobenius' is")
         one_of("cd", "mu")("solver", self.solver)
+        axes = Labelled.of("X", X).axes if hasattr(X, "columns") or hasattr(X, "dims") else None
         X, seed = self._checked(X, reset=True), bridge.as_seed(self.random_state)
+        self._features = axes and axes[1]
+        if W is not None and H is not None:
+            start = [W, H.T if hasattr(H, "T") else np.asarray(H).T]
+            W, H = (np.asarray(f) for f in Layout(X.shape, axes).aligned_model("init", start))
+            H = H.T
         rank = self._rank(X, H)
         l1, l2 = self._penalties(X.shape)
         self.result_ = bridge.fit(
@@ -125,6 +134,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """The best W for X with the learnt components."""
         check_is_fitted(self)
+        if self._features and not hasattr(self, "feature_names_in_"):  # scikit-learn checks those
+            X = Labelled.of("X", X).like("X", (None, self._features), "the fitted data").values
         return self._coefficients(self._checked(X, reset=False))
 
     def inverse_transform(self, X: Any) -> Any:
@@ -140,7 +151,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _checked(self, X: Any, reset: bool) -> Any:
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-        X = validate_data(self, X, reset=reset, **kinds)
+        X = validate_data(self, arrays.widened(X), reset=reset, **kinds)
         check_non_negative(X, "NMF (input X)")
         return X
 
@@ -166,7 +177,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if (name == "custom") != (W is not None and H is not None):
             raise ValueError("init='custom' and the arguments W and H go together")
         if name == "custom":
-            return [np.asarray(W), np.asarray(H).T]
+            return [W, H.T]
         return None if name == "random" else nndsvd(X, rank, name, seed)
 
     def _coefficients(self, X: Any) -> Matrix:

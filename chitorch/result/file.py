@@ -68,6 +68,11 @@ def load(path: str | os.PathLike[str]) -> Result:
         histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
         rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
         general = header["model"] == "least_squares"
+        names = header.get("components")
+        axes, components = (
+            _axes(header, arrays) or None,
+            names and decode(names[0], names[1], arrays),
+        )
         runs = []
         for index, twin in enumerate(arrays["duplicate_of"].tolist()):
             point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
@@ -81,17 +86,18 @@ def load(path: str | os.PathLike[str]) -> Result:
                 duplicate_of=None if twin < 0 else twin,
                 factors=None if general else point,
                 x=point[0] if general else None,
+                axes=axes,
+                components=components,
             )
             runs.append(run)
-        components = header.get("components")
         best = runs[header["best_index"]]
         scalars = {name: header[name] for name in _SCALARS}
         return Result(
             factors=best.factors,
             x=best.x,
             runs=tuple(runs),
-            axes=_axes(header, arrays) or None,
-            components=components and decode(components[0], components[1], arrays),
+            axes=axes,
+            components=components,
             **scalars,
         )
 

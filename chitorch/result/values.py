@@ -49,6 +49,8 @@ class Run:
         duplicate_of: for a duplicate, the index of the run that it had joined.
         factors: its best point, as in `Result`, but always in the host's memory.
         x: the same, for `least_squares`.
+        axes: as in `Result`.
+        components: as in `Result`.
     """
 
     index: int
@@ -60,6 +62,8 @@ class Run:
     duplicate_of: int | None = field(repr=False)
     factors: Any = field(repr=False)
     x: Any = field(repr=False)
+    axes: tuple[Axis, ...] | None = field(default=None, repr=False)
+    components: Axis | None = field(default=None, repr=False)
 
     @property
     def finished(self) -> bool:

@@ -16,6 +16,7 @@ STATUSES = tuple(Status)
 CODE = {status: code for code, status in enumerate(STATUSES)}
 
 _EPS = np.finfo(float).eps
+LEAST_TOL = 4 * _EPS
 _HALF_WINDOW = 5
 
 
@@ -74,7 +75,7 @@ class Race:
             age=np.zeros(n, np.int64),
             best=best,
             status=np.where(finite, OPEN, CODE[Status.DIVERGED]).astype(np.int8),
-            tol=np.full(n, max(tol, 4 * _EPS)),
+            tol=np.full(n, max(tol, LEAST_TOL)),
             reopened=np.zeros(n, np.int64),
             priority=np.zeros(n),
             twin=np.full(n, -1),

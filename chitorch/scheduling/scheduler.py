@@ -5,7 +5,7 @@ import numpy as np
 from chitorch.options import Options
 from chitorch.result import Status
 from chitorch.scheduling.paper import Paper
-from chitorch.scheduling.race import OPEN, Race, Report, Runs
+from chitorch.scheduling.race import LEAST_TOL, OPEN, Race, Report, Runs
 from chitorch.scheduling.rules import Rule
 from chitorch.scheduling.trend import Trend
 
@@ -25,6 +25,21 @@ class Scheduler:
         runs = self.race.open
         self._prioritise(runs, self.race.best.min())
         self.race.end(runs[self.race.best[runs] <= self.target], Status.TARGET)
+
+    def revise_tol(self, tol: float, target: float) -> None:
+        """Judge the runs of a stored search anew, by another tolerance."""
+        race, self.target = self.race, target
+        race.tol[:] = max(tol, LEAST_TOL)
+        race.status[race.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER)] = OPEN
+        runs = race.open
+        race.end(runs[race.converged(runs)], Status.CONVERGED)
+        race.end(runs[race.best[runs] <= target], Status.TARGET)
+
+    def revise_max_iter(self) -> None:
+        """Let the runs of a stored search go on as far as `max_iter` now allows."""
+        race = self.race
+        race.status[race.has(Status.MAX_ITER)] = OPEN
+        race.end((race.status == OPEN) & (race.age >= self.max_iter), Status.MAX_ITER)
 
     @property
     def at_target(self) -> bool:

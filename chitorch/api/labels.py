@@ -1,0 +1,192 @@
+"""Labelled input, and the one place where two sets of labels are brought into the same order."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch.api import arrays
+from chitorch.api.wrap import warn
+from chitorch.extras import is_instance
+from chitorch.result import Axis
+
+Axes = Sequence[Axis | None]
+"""The labels of each mode, or None where it has none."""
+
+_NAMED = 3  # labels in a message
+
+
+class Labelled(NamedTuple):
+    """An array of any kind, apart from its labels."""
+
+    values: Any
+    axes: tuple[Axis, ...] | None = None
+
+    @staticmethod
+    def of(name: str, value: object) -> "Labelled":
+        """Take apart a pandas or xarray object, or a list of slices. All else has no labels."""
+        given: Any = value
+        if isinstance(value, Labelled):
+            return value
+        if is_instance(value, "pandas", "DataFrame") or is_instance(value, "pandas", "Series"):
+            return Labelled(arrays.dense(name, value), tuple(map(Axis.of, given.axes)))
+        if is_instance(value, "xarray", "DataArray"):
+            axes = (Axis.of(given.get_index(dim), str(dim)) for dim in given.dims)
+            return Labelled(given.data, tuple(axes))
+        if _has_slices(value):
+            return _stacked(name, given)
+        return Labelled(value)
+
+    def like(self, name: str, wanted: Axes | None, owner: str = "X") -> "Labelled":
+        """The same array with its modes and rows in the order of `wanted`, which are `owner`'s."""
+        if self.axes is None or wanted is None or len(wanted) != len(self.axes):
+            return self
+        modes = mode_order(name, self.axes, wanted, owner)
+        values = self.values
+        if modes != sorted(modes):
+            values = (
+                values.permute(modes) if isinstance(values, Tensor) else values.transpose(modes)
+            )
+        axes = [self.axes[mode] for mode in modes]
+        for mode, other in enumerate(wanted):
+            if other and (rows := row_order(name, axes[mode], other, owner)) is not None:
+                values, axes[mode] = take(values, rows, mode), other
+        return Labelled(values, tuple(axes))
+
+
+def mode_order(name: str, given: Axes, wanted: Axes, owner: str) -> list[int]:
+    """For each wanted mode, the given one: by its name, else by its labels, else by its place."""
+    found: dict[int, int] = {}
+    for same in (_same_name, _same_labels):
+        pairs = [
+            (mode, own)
+            for mode, other in enumerate(wanted)
+            for own, axis in enumerate(given)
+            if mode not in found and own not in found.values() and axis and other
+            if same(axis, other)
+        ]
+        for mode, own in pairs:
+            if sum(m == mode or o == own for m, o in pairs) == 1:
+                found[mode] = own
+    rest = [own for own in range(len(given)) if own not in found.values()]
+    unsure = [mode for mode in range(len(wanted)) if mode not in found]
+    if len(rest) > 1 and rest != unsure:
+        names = ([axis and axis.name for axis in axes] for axes in (given, wanted))
+        raise ValueError(
+            "{}'s dimensions {} are in another order than {}'s {}, and do not all have a partner: "
+            "give them the same names".format(name, next(names), owner, next(names))
+        )
+    found.update(zip(unsure, rest, strict=True))
+    return [found[mode] for mode in range(len(wanted))]
+
+
+def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.intp] | None:
+    """Where each wanted label is among the given ones, or None if the rows stay as they are."""
+    if is_default(given) or is_default(wanted):
+        if not _renumbered(name, given, wanted, owner):
+            return None
+    elif _equal(given, wanted):
+        return None
+    own, other = _comparable(given), _comparable(wanted)
+    strays = {name: own[~own.isin(other)], owner: other[~other.isin(own)]}
+    if lacks := [f"only {who} has {_some(some)}" for who, some in strays.items() if len(some)]:
+        raise ValueError(f"the labels of {name} do not match those of {owner}: {'; '.join(lacks)}")
+    for who, index in ((name, own), (owner, other)):
+        if not index.is_unique:
+            raise ValueError(
+                f"the labels of {name} cannot be aligned with those of {owner}, because {who} "
+                f"repeats {_some(index[index.duplicated()].unique())}: make the labels unique, or "
+                "give both the same order"
+            )
+    return np.asarray(own.get_indexer(other))
+
+
+def is_default(axis: Axis) -> bool:
+    """Whether the labels only count the rows from 0, as those of an unlabelled frame do."""
+    labels = axis.labels
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def overlap(one: Axis, other: Axis) -> bool:
+    """Whether two modes have a label in common."""
+    return _equal(one, other) or bool(_comparable(one).isin(_comparable(other)).any())
+
+
+def take(values: Any, rows: NDArray[np.intp], mode: int) -> Any:
+    """These rows of one mode of a tensor, dense or sparse, or of a NumPy or Dask array."""
+    if isinstance(values, Tensor):
+        return values.index_select(mode, torch.from_numpy(rows).to(values.device))
+    return values[(slice(None),) * mode + (rows,)]
+
+
+def _renumbered(name: str, given: Axis, wanted: Axis, owner: str) -> bool:
+    """Whether 0, 1, 2, … on one side are real labels, which the other side has shuffled."""
+    plain, other = (given, wanted) if is_default(given) else (wanted, given)
+    numbers = other.labels
+    if is_default(other) or numbers.dtype.kind not in "iu":
+        return False
+    if not np.array_equal(np.sort(numbers), plain.labels):
+        return False
+    if _same_name(plain, other) or not is_instance(plain.index, "pandas", "RangeIndex"):
+        return True
+    who = (name, owner) if plain is given else (owner, name)
+    warn(
+        "{} has only pandas' default index and is used by position, but the labels of {} are the "
+        "same numbers in another order. To align them, call sort_index() on it; if the positions "
+        "are right, reset_index(drop=True)".format(*who),
+        UserWarning,
+    )
+    return False
+
+
+def _same_name(one: Axis, other: Axis) -> bool:
+    return one.name is not None and one.name == other.name
+
+
+def _same_labels(one: Axis, other: Axis) -> bool:
+    if is_default(one) or is_default(other) or len(one.labels) != len(other.labels):
+        return False
+    return _equal(one, other) or bool(_comparable(one).isin(_comparable(other)).all())
+
+
+def _equal(one: Axis, other: Axis) -> bool:
+    """The same labels in the same order, if only as text, which is all that some files keep."""
+    if one is other or list(map(str, one.labels)) == list(map(str, other.labels)):
+        return True
+    return bool(_comparable(one).equals(_comparable(other)))
+
+
+def _comparable(axis: Axis) -> Any:
+    """A flat index of objects, in which a label is found only by an equal one."""
+    return axis.index.to_flat_index().astype(object)
+
+
+def _some(labels: Any) -> str:
+    more = len(labels) - _NAMED
+    return ", ".join(map(repr, labels[:_NAMED].tolist())) + f" and {more} more" * (more > 0)
+
+
+def _has_slices(value: object) -> bool:
+    """Whether this is a list that holds arrays of which NumPy would keep only the numbers."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    if isinstance(value[0], list | tuple) and not np.isscalar((value[0] or [0])[0]):
+        return any(map(_has_slices, value))
+    return any(getattr(part, "ndim", 0) and type(part) is not np.ndarray for part in value)
+
+
+def _stacked(name: str, slices: Sequence[object]) -> Labelled:
+    """The slices along a new first mode, each aligned with those before it."""
+    parts, axes = [], None
+    for place, value in enumerate(slices):
+        where = f"{name}[{place}]"
+        part = Labelled.of(where, value).like(where, axes, f"the slices of {name} before it")
+        if part.axes and len(axes := axes or part.axes) == len(part.axes):
+            pairs = zip(axes, part.axes, strict=True)
+            axes = tuple(new if is_default(old) else old for old, new in pairs)
+        parts.append(part.values)
+    values = arrays.stack(name, parts)
+    return Labelled(values, axes and (Axis(None, np.arange(len(parts))), *axes))
