@@ -6,7 +6,11 @@ class ConvergenceWarning(UserWarning):
 
 
 class DegeneracyWarning(UserWarning):
-    """The best fit has components that grow without bound and cancel."""
+    """The best fit should not be interpreted.
+
+    Its components grow without bound and cancel, or are all zero, or fill gaps with values far
+    beyond the data. Only the first of these sets `Result.degenerate`.
+    """
 
 
 class DivergenceError(ValueError, RuntimeError):

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.api.wrap import warn
-from chitorch.result import Result
+from chitorch.result import Result, Run, Status
+
+_SAME_VOTE = 0.02  # in the cophenetic correlation, and in the mean entry of the matrix
 
 
 def match_score(a: Any, b: Any, *, weights: bool = True) -> float:
@@ -67,23 +69,58 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
 
     In each run, a row belongs to the component in which it is largest, the other modes having
     unit columns. A duplicate counts as the run that it had joined. Discarded runs do not count,
-    so search with `discard="none"` to see the poorer minima too.
+    so search with `discard="none"` to see the poorer minima too. It warns if the runs that do not
+    count would have changed the answer, as they stood, or if there was nothing to disagree on.
 
     Args:
         result: of a factorization.
         mode: whose rows are clustered. 0 is the rows of X, and 1 its columns.
     """
-    from scipy.cluster.hierarchy import cophenet
-    from scipy.spatial.distance import squareform
-
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
     mode = mode_number("mode", mode, len(factors_of("result", result)))
     votes = Counter(end for end in map(result.original, result.runs) if end.finished)
     if not votes:
-        raise ValueError("result has no run that was finished: search for longer")
-    if votes.total() == 1:
-        warn("only one run was finished, so it agrees with itself: use discard='none'", UserWarning)
+        raise ValueError(f"result has no run that was finished: {_for_more_votes(result)}")
+    found = _vote(votes, mode)
+    if doubt := _doubt(result, votes, found, mode):
+        warn(f"this consensus may overstate the agreement: {doubt}", UserWarning)
+    return found
+
+
+def _doubt(result: Result, votes: Counter[Run], found: Consensus, mode: int) -> str | None:
+    starts = Counter(run for run in result.runs if run.status != Status.DIVERGED)
+    if len(starts) == 1:
+        return "there was one start, which agrees with itself. Raise n_init"
+    if found.matrix.min() == 1:
+        return "every run puts all rows in one cluster"
+    if len({run.history.tobytes() for run in starts}) == 1 and len(next(iter(starts)).history) > 1:
+        return "all starts were the same. Leave out init"
+    if votes == starts:
+        return None
+    everyone = _vote(starts, mode)
+    shifts = everyone.cophenetic - found.cophenetic, np.abs(everyone.matrix - found.matrix).mean()
+    if votes.total() > 1 and np.abs(shifts).max() <= _SAME_VOTE:
+        return None
+    return (
+        f"only {len(votes)} of {len(result.runs)} runs were finished, and the others may cluster "
+        f"the rows differently. To hear them all, {_for_more_votes(result)}"
+    )
+
+
+def _for_more_votes(result: Result) -> str:
+    statuses = {run.status for run in result.runs}
+    if Status.TARGET in statuses:
+        return "search with discard='none' and target=0"
+    if Status.STOPPED in statuses:
+        return "search with discard='none', and without time_limit or max_total_iter"
+    return "search with discard='none'"
+
+
+def _vote(votes: Counter[Run], mode: int) -> Consensus:
+    from scipy.cluster.hierarchy import cophenet
+    from scipy.spatial.distance import squareform
+
     matrix: Any = 0
     for run, count in votes.items():
         norms, factors = split_weights(factors_of("result", run))

@@ -1,56 +1,129 @@
 """The core consistency diagnostic (Bro and Kiers 2003)."""
 
+import math
+from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 
-from chitorch.analysis.models import factors_of
+from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api import inputs
-from chitorch.data import Data, Dense, Masked
+from chitorch.api.wrap import warn
+from chitorch.data import Data
 from chitorch.engine.bench import quiet_torch
 from chitorch.options import Options
 from chitorch.problems.cp import Matrix
-from chitorch.result.values import outer_sum
+from chitorch.result import Result
+
+_DEPENDENT = 1e-6  # a singular value over the largest
+_LARGEST_CORE = 1728  # with gaps, its entries are the unknowns of one dense system
+_WORKSPACE = 2**23
 
 
-def core_consistency(result: Any, X: Any) -> float:
+def core_consistency(result: Any, X: Any, *, mask: Any = None) -> float:
     """CORCONDIA: 100 if X holds nothing but the model's own components, and lower if they interact.
 
     It fits a full Tucker core to X with the model's factors, and measures its distance from the
-    diagonal of ones. Above 90 suggests a sound model; near or below 0, too many components.
+    diagonal of ones. Above 90 suggests a sound model; near or below 0, too many components. It
+    warns where the number cannot tell that, and if X and `mask` are not those of the `Result`.
 
     Args:
         result: a `Result`, or a tensorly `CPTensor`. The weights go into the first mode.
-        X: the data. Entries that are NaN are filled from the model.
+        X: the data. NaN means missing, and the core is fitted to the other entries.
+        mask: the mask or weights with which the model was fitted.
     """
     factors = factors_of("result", result)
     alive = np.all([factor.any(0) for factor in factors], axis=0)
     if not alive.any():
         raise ValueError("result has only zero components")
-    factors, rank = [factor[:, alive] for factor in factors], int(alive.sum())
+    factors = [factor[:, alive] for factor in factors]
     with quiet_torch():
-        data = inputs.read("X", X, Options()).data.on(torch.device("cpu"), torch.float64)
+        given = inputs.read("X", X, Options(mask=mask))
+        data = given.data.on(torch.device("cpu"), torch.float64)
         if data.shape != (shape := tuple(len(factor) for factor in factors)):
             raise ValueError(f"X must have the model's shape {shape}, not {data.shape}")
-        core = _core(_filled(data, factors), [torch.from_numpy(np.linalg.pinv(f)) for f in factors])
-    core[(torch.arange(rank),) * core.dim()] -= 1
-    return 100 * (1 - float(core.square().sum()) / rank)
+        if isinstance(result, Result) and given.survey.norm2:
+            _check_same_data(result, data, factors, given.survey.norm2)
+        core, doubt = _core(data, factors)
+    if doubt := next(_limits(factors, len(alive)), doubt):
+        warn(f"this core consistency cannot judge the rank: {doubt}", UserWarning)
+    core[(np.arange(len(core)),) * core.ndim] -= 1
+    return 100 * (1 - float(np.square(core).sum()) / len(core))
 
 
-def _filled(data: Data, factors: list[Matrix]) -> Data:
-    if data.weights is None:
-        return data
-    if not isinstance(data, Masked):
-        raise ValueError("X has NaN and is a Dask array, which core_consistency cannot fill")
-    model = outer_sum([torch.from_numpy(factor) for factor in factors])
-    return Dense(data.values.array.where(data.weights.array > 0, model).contiguous())
+def _check_same_data(result: Result, data: Data, factors: list[Matrix], norm2: float) -> None:
+    error = math.sqrt(float(data.residual([_batch(factor.T) for factor in factors])) / norm2)
+    if not math.isclose(error, result.relative_error, rel_tol=1e-3, abs_tol=1e-5):
+        warn(
+            f"the model has a relative error of {error:.4g} on this X, but was fitted with "
+            f"{result.relative_error:.4g}: pass the X and the mask of the fit",
+            UserWarning,
+        )
 
 
-def _core(data: Data, inverses: list[torch.Tensor]) -> torch.Tensor:
-    """X times each `[rank, n]` inverse, as one MTTKRP over all combinations of their rows."""
-    rank, others = len(inverses[0]), len(inverses) - 1
-    combinations = torch.from_numpy(np.indices([rank] * others).reshape(others, -1))
-    rows = [inverse[index][None] for inverse, index in zip(inverses[1:], combinations, strict=True)]
-    unused = rows[0].new_zeros(1, rank**others, data.shape[0])
-    return (inverses[0] @ data.plan([unused, *rows], [0])[0]()[0].T).view([rank] * len(inverses))
+def _limits(factors: list[Matrix], asked: int) -> Iterator[str]:
+    """Why the diagnostic does not apply to this model."""
+    rank = factors[0].shape[1]
+    if sum(len(factor) > 1 for factor in factors) < 3:
+        yield "it is about 100 for any good fit of a matrix. Use sweep_ranks"
+    if rank < asked:
+        yield f"only {rank} of the {asked} components are not zero, and it is of those alone"
+    if rank == 1:
+        yield "it is about 100 for any fit of rank 1. Compare higher ranks"
+    for mode, factor in enumerate(split_weights(factors)[1]):
+        if (span := np.linalg.matrix_rank(factor, _DEPENDENT)) < rank:
+            yield (
+                f"the {rank} columns of mode {mode} (of length {len(factor)}) span only {span} "
+                "dimensions, so the core is not unique. Use sweep_ranks"
+            )
+
+
+def _core(data: Data, factors: list[Matrix]) -> tuple[Matrix, str | None]:
+    """The Tucker core of least weighted squares, and any reason to doubt it."""
+    if (weights := data.weights) is None:
+        return _project(data, [np.linalg.pinv(factor) for factor in factors]), None
+    # Solve for the core's departure from the model, in orthonormal bases.
+    bases = [np.linalg.qr(factor)[0].T for factor in factors]
+    rank, doubt = factors[0].shape[1], None
+    step = _project(data, bases)
+    for component in range(rank):
+        pairs = zip(bases, factors, strict=True)
+        step -= _project(weights, [basis * factor[:, component] for basis, factor in pairs])
+    if step.size > _LARGEST_CORE:
+        step /= _project(weights, [np.full((1, n), 1 / n) for n in data.shape])
+        doubt = "with gaps, a core this large is only estimated. Use sweep_ranks"
+    else:
+        solution, _, span, _ = np.linalg.lstsq(_gram(weights, bases), step.ravel(), _DEPENDENT**2)
+        step = solution.reshape(step.shape)
+        if span < step.size:
+            doubt = "too few entries are observed to determine the core. Use sweep_ranks"
+    backs = (np.linalg.pinv(basis @ factor) for basis, factor in zip(bases, factors, strict=True))
+    core = reduce(lambda core, back: np.tensordot(core, back, (0, 1)), backs, step)
+    core[(np.arange(rank),) * core.ndim] += 1
+    return core, doubt
+
+
+def _gram(weights: Data, bases: list[Matrix]) -> Matrix:
+    """The weighted inner products of all outer products of the bases' rows."""
+    products = [(basis[:, None] * basis).reshape(-1, basis.shape[1]) for basis in bases]
+    gram = _project(weights, products).reshape(np.repeat([len(basis) for basis in bases], 2))
+    gram = gram.transpose(*range(0, gram.ndim, 2), *range(1, gram.ndim, 2))
+    return gram.reshape(math.isqrt(gram.size), -1)
+
+
+def _project(data: Data, matrices: list[Matrix]) -> Matrix:
+    """X times a `[k, n]` matrix in each mode, as MTTKRPs over all combinations of their rows."""
+    first, *others = matrices
+    combinations = np.indices([len(matrix) for matrix in others]).reshape(len(others), -1)
+    width, parts = max(1, _WORKSPACE // data.workspace()), []
+    for some in np.split(combinations, range(width, combinations.shape[1], width), axis=1):
+        rows = [_batch(matrix[at]) for matrix, at in zip(others, some, strict=True)]
+        unused = rows[0].new_zeros(1, some.shape[1], data.shape[0])
+        parts.append(first @ data.plan([unused, *rows], [0])[0]()[0].numpy().T)
+    return np.hstack(parts).reshape([len(matrix) for matrix in matrices])
+
+
+def _batch(rows: Matrix) -> torch.Tensor:
+    return torch.from_numpy(rows.copy())[None]

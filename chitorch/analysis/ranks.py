@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from chitorch import api
 from chitorch.analysis.agreement import match_score
 from chitorch.analysis.holdout import Holdout, suggest
-from chitorch.api import inputs
+from chitorch.api import inputs, soundness
 from chitorch.api.wrap import as_one_step, warn
 from chitorch.engine.bench import quiet_torch
 from chitorch.engine.progress import Bar
-from chitorch.errors import ConvergenceWarning
+from chitorch.errors import ConvergenceWarning, DegeneracyWarning
 from chitorch.options import one_of, parse, whole_number
 from chitorch.result import Result, Status
 
@@ -33,7 +33,8 @@ class RankSweep:
             `relative_error`; `stability`, the mean `match_score` of the other starts with the
             best; `held_out_error`, the relative error on entries hidden from a second fit (only
             for dense data); `converged`; and `degenerate`.
-        suggested_rank: the lowest rank that predicts the held-out entries as well as matters.
+        suggested_rank: the lowest rank that predicts the held-out entries as well as matters,
+            among those whose fit is not degenerate.
     """
 
     results: dict[int, Result]
@@ -67,7 +68,8 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
 
     Each rank is fitted twice: to all of X, and with a random 15 % of the observed entries hidden.
     Sparse, factored and Dask data get only the first fit, and are judged by its error. Runs that
-    do not converge, or are degenerate, are marked in the table and not warned of.
+    do not converge, or are degenerate, are marked in the table. Only a useless fit of the suggested
+    rank is warned of.
 
     Args:
         X: the data, as the model takes it.
@@ -92,7 +94,8 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
     settings = parse("sweep_ranks", shared, refused=("init", "fixed", "checkpoint"))
     seed = secrets.randbits(63) if settings.random_state is None else settings.random_state
     with quiet_torch():
-        holdout = Holdout.of(inputs.read("X", X, settings), model == "symnmf", seed)
+        given = inputs.read("X", X, settings)
+        holdout = Holdout.of(given, model == "symnmf", seed)
 
     results, errors = {}, {}
     fitted = sorted({max(ranks[0] - 1, 1), *ranks})  # one below, to see what the first gains
@@ -117,9 +120,17 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
     if reached != ranks:
         warn(f"the sweep was interrupted after rank {reached[-1]}", ConvergenceWarning)
     results = {rank: results[rank] for rank in reached}
-    return RankSweep(
-        results, _table(results, errors if holdout else None), suggest(errors, reached)
-    )
+    usable = [rank for rank in reached if not results[rank].degenerate]
+    suggested = suggest(errors, usable or reached)
+    if not usable:
+        warn(
+            f"the fit of every rank is degenerate, the suggested rank {suggested} too: try lower "
+            "ranks, nonnegative modes, or a small l2",
+            DegeneracyWarning,
+        )
+    with quiet_torch():
+        soundness.check(results[suggested], given, settings)
+    return RankSweep(results, _table(results, errors if holdout else None), suggested)
 
 
 def _table(results: dict[int, Result], errors: dict[int, Any] | None) -> dict[str, NDArray[Any]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from chitorch.api import factors, inputs
+from chitorch.api import factors, inputs, soundness
 from chitorch.api.wrap import warn, wrap
 from chitorch.data import Chunked
 from chitorch.engine import search
@@ -130,8 +130,9 @@ def _factorize(
             problem, options, device, model, began, _parts(given, pair, options, schedule)
         )
         norm2 = pair.norm2 * pair.unit
-        result = wrap(model, outcome, options, norm2, given.home, given.axes, began)
-        return replace(result, components=names)
+        result = wrap(model, outcome, options, norm2, given.home, given.axes, began, names)
+        soundness.check(result, given, options)
+        return result
 
 
 def _cp_problem(

@@ -37,6 +37,10 @@ def as_one_step() -> Iterator[None]:
         _one_step.reset(token)
 
 
+def is_one_step() -> bool:
+    return _one_step.get()
+
+
 def wrap(
     model: str,
     outcome: Outcome,
@@ -87,7 +91,7 @@ def wrap(
         elapsed=time.monotonic() - began,
         axes=axes,
     )
-    if _one_step.get():
+    if is_one_step():
         if outcome.stop == Stop.INTERRUPT:
             raise KeyboardInterrupt
         return result
@@ -135,6 +139,4 @@ def _why_unfinished(best: Run, stop: Stop | None, options: Options) -> str:
     if stop in (Stop.TIME_LIMIT, Stop.MAX_TOTAL_ITER):
         limit = f"{stop.value}={getattr(options, stop.value)}"
         return f"the search reached {limit} before its best run had converged: raise {stop.value}"
-    return (
-        f"the best run was {best.status} before it had converged: raise n_init, or change discard"
-    )
+    return f"the best run was {best.status} before it had converged: use discard='none'"

@@ -48,11 +48,16 @@ def _title(result: Result) -> str:
 
 def _advice(result: Result) -> list[str]:
     notes = []
-    if not result.converged:
-        notes.append("The best run has not converged: raise <code>max_iter</code> or the budget.")
+    if result.runs[result.best_index].status == Status.MAX_ITER:
+        notes.append("The best run has not converged: raise <code>max_iter</code>.")
+    elif not result.converged:
+        notes.append(
+            "The search was stopped before its best run had converged: let it go on, with a "
+            "larger <code>time_limit</code> or <code>max_total_iter</code> if one was set."
+        )
     if result.degenerate:
         notes.append("The fit is degenerate: components grow and cancel. Lower the rank.")
-    if result.n_reached == 1 and result.objective > result.target:
+    if result.converged and result.n_reached == 1 and result.objective > result.target:
         notes.append(
             "Only one start reached this minimum, so a better one may exist: "
             "raise <code>n_init</code>."

@@ -1,0 +1,136 @@
+"""Warnings for a fit that minimises f and is useless: it is zero, or absurd in the gaps."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from chitorch.api.factors import per_mode
+from chitorch.api.inputs import Input
+from chitorch.api.wrap import is_one_step, warn
+from chitorch.data import Data
+from chitorch.errors import DegeneracyWarning
+from chitorch.options import Options
+from chitorch.problems.cp import Matrix
+from chitorch.result import Result
+
+Index = tuple[int, ...]
+
+_NOTHING = 1e-4  # the components' norms over the data's; l2 takes them to zero only in the limit
+_FAR = 5.0  # a model's entry over the largest of the data
+_FAINT = 0.4  # a component over the noise, entry by entry; many entries together tell more
+_CLIMBS = 3
+_MOST_PEAKS = 8  # each costs a pass over the weights
+
+
+def check(result: Result, given: Input, options: Options) -> None:
+    """Warn if `result` is useless as a model of `given`."""
+    if is_one_step() or not given.survey.norm2:
+        return
+    factors = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
+    fit = _Fit(factors, result.relative_error, given, options)
+    if fault := fit.emptiness() or fit.wild_gap():
+        warn(fault, DegeneracyWarning)
+
+
+class _Fit:
+    """`[n, rank]` factors, with what they were fitted to."""
+
+    def __init__(self, factors: list[Matrix], error: float, given: Input, options: Options) -> None:
+        self.factors, self.error, self.given, self.options = factors, error, given, options
+        self.survey, self.shape, self.rank = given.survey, given.data.shape, factors[0].shape[1]
+        self.largest = max(self.survey.largest, -self.survey.smallest)
+        self.fixed = {mode % len(factors) for mode in options.fixed or ()}
+        self.free = [mode for mode in range(len(factors)) if mode not in self.fixed]
+
+    def emptiness(self) -> str | None:
+        norms = np.prod([np.linalg.norm(factor, axis=0) for factor in self.factors], axis=0)
+        if norms.sum() > _NOTHING * math.sqrt(self.survey.norm2):
+            return None
+        penalties = [name for name in ("l1", "l2") if self._penalty(name)]
+        if penalties and all(self.factors[mode].any() for mode in self.fixed):
+            mild = ", ".join(f"{name}={self._mild(name, 0.01):.1g}" for name in penalties)
+            return (
+                "the penalty has shrunk every component to zero, so the model explains nothing. "
+                f"Lower {' and '.join(penalties)}: for data of this scale, start from {mild}"
+            )
+        remedy = "Check the fixed factors" if self.fixed else "Raise n_init, or use cp"
+        return f"every component is zero: none was found that explains any of the data. {remedy}"
+
+    def wild_gap(self) -> str | None:
+        if (weights := self.given.data.weights) is None:
+            return None
+        for value, index in _peaks(self.factors, _FAR * self.largest):
+            if not self._supported(index, weights):
+                l2 = max(self._mild("l2", 0.1 * max(self.error, 0.1)), 5 * self._penalty("l2"))
+                return (
+                    f"the model fills the gap at {index} with {value:.3g}, while the observed "
+                    f"entries reach only {self.largest:.3g}. They do not determine a component "
+                    "there, so the filled values and that component should not be trusted. Pass "
+                    f"l2={l2:.1g}, or lower the rank"
+                )
+        return None
+
+    def _supported(self, index: Index, weights: Data) -> bool:
+        """Whether the observed entries imply the large value at `index`.
+
+        A component's value there follows from those in its row, in its column and in the rest, as
+        x₁₁ = x₁₂·x₂₁ / x₂₂. So in each it must show through the noise, and not be cancelled by
+        another. That holds where a large row meets a large column, and fails for a runaway.
+        """
+        unknowns = self.rank * sum(self.shape[mode] for mode in self.free)
+        if self.survey.weight < unknowns:  # then a small error says nothing of the noise
+            return False
+        rows = np.array([factor[at] for factor, at in zip(self.factors, index, strict=True)])
+        component = np.abs(rows.prod(0)).argmax()
+        # A box for each mode, with the peak's row in it and the rest of the others; then the rest.
+        boxes = []
+        for mode, factor in enumerate(self.factors):
+            rest = np.abs(factor @ np.delete(rows, mode, 0).prod(0)) <= 2 * self.largest
+            box = np.tile(rest, (len(rows) + 1, 1))
+            box[mode] = np.arange(len(factor)) == index[mode]
+            squares = (factor[:, component] / rows[mode, component]) ** 2
+            boxes.append(torch.from_numpy(np.stack([box * squares, box], 1)).to(weights.device))
+        sums = weights.on(weights.device, torch.float64).plan(boxes, [0])[0]() * boxes[0]
+        needed = self.free + [len(rows)] * (len(self.free) > 1)
+        energy, weight = sums.sum(2)[needed].T.cpu()
+        size = abs(rows[:, component].prod()) * (energy / weight).sqrt()
+        noise = self.error * math.sqrt(self.survey.norm2 / self.survey.weight)
+        return bool(((size > _FAINT * noise) & (size < self.largest)).all())
+
+    def _penalty(self, name: str) -> float:
+        """The largest on a free mode."""
+        values = per_mode(name, getattr(self.options, name), len(self.shape))
+        return max(values[mode] for mode in self.free)
+
+    def _mild(self, name: str, share: float) -> float:
+        """The `l1` or `l2` at which a model of the data's size pays this share of ‖X‖²."""
+        component = math.sqrt(self.survey.norm2 / self.survey.weight * math.prod(self.shape))
+        held = math.prod(np.linalg.norm(self.factors[m]) / math.sqrt(self.rank) for m in self.fixed)
+        column = (component / math.sqrt(self.rank) / held) ** (1 / len(self.free))
+        sizes = (column**2 if name == "l2" else column * self.shape[m] ** 0.5 for m in self.free)
+        return float(share * self.survey.norm2 * self.given.weight_unit / self.rank / sum(sizes))
+
+
+def _peaks(factors: list[Matrix], limit: float) -> Iterator[tuple[float, Index]]:
+    """Entries of the model beyond ±`limit`, largest first, without building it.
+
+    The climbs go along fibres, from each component's own peak, and from the rows with most room.
+    """
+    sizes = [np.abs(factor) for factor in factors]
+    tops = np.array([size.max(0) for size in sizes])
+    if tops.prod(0).sum() <= limit:
+        return
+    at = []
+    for mode, size in enumerate(sizes):
+        room = size @ np.delete(tops, mode, 0).prod(0)
+        at.append(np.append(size.argmax(0), np.resize(np.argsort(-room), _MOST_PEAKS)))
+    for mode in [*range(len(factors))][::-1] * _CLIMBS:
+        others = [factors[other][at[other]] for other in range(len(factors)) if other != mode]
+        at[mode] = np.abs(np.prod(others, axis=0) @ factors[mode].T).argmax(1)
+    ends = np.unique(at, axis=1)
+    values = np.prod([f[rows] for f, rows in zip(factors, ends, strict=True)], axis=0).sum(1)
+    for end in np.argsort(-np.abs(values))[:_MOST_PEAKS]:
+        if abs(values[end]) > limit:
+            yield float(values[end]), tuple(ends[:, end].tolist())
