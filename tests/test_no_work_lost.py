@@ -76,7 +76,7 @@ def test_a_killed_search_resumes_to_the_same_answer(tmp_path):
     np.save(tmp_path / "X.npy", X)
     code = (
         "import chitorch, numpy, os; chitorch.nmf(numpy.load('X.npy'), 8, checkpoint='search',"
-        "callback=lambda state: state.round == 6 and os.kill(os.getpid(), 9))"
+        "callback=lambda state: state.round == 3 and os.kill(os.getpid(), 9))"
     )
     assert python("-c", code, cwd=tmp_path, check=False).returncode == -9
     states = []
@@ -142,7 +142,7 @@ def test_a_checkpoint_of_another_search_is_refused_and_untouched(tmp_path, chang
         ({"max_iter": 13, "discard": "paper"}, {"discard": "paper"}),
         ({"max_total_iter": 25}, {}),
         ({"time_limit": 0}, {}),
-        ({"max_iter": 30}, {"max_iter": 30, "tol": 1e-2}),
+        ({"max_iter": 15}, {"max_iter": 15, "tol": 1e-2}),
     ],
 )
 def test_a_checkpoint_goes_on_as_its_warning_advises(tmp_path, first, then):

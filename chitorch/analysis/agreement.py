@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.analysis.models import factors_of, split_weights
+from chitorch.analysis.models import axes_of, factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.api.wrap import warn
 from chitorch.result import Result, Run, Status
@@ -36,7 +36,8 @@ def match_score(a: Any, b: Any, *, weights: bool = True) -> float:
     """
     from scipy.optimize import linear_sum_assignment  # SciPy's larger parts are slow to import
 
-    (u, left), (v, right) = split_weights(factors_of("a", a)), split_weights(factors_of("b", b))
+    u, left = split_weights(factors_of("a", a))
+    v, right = split_weights(factors_of("b", b, axes_of("a", a), "a"))
     shapes = [tuple(len(factor) for factor in factors) for factors in (left, right)]
     if shapes[0] != shapes[1]:
         raise ValueError(

@@ -34,13 +34,14 @@ def core_consistency(result: Any, X: Any, *, mask: Any = None) -> float:
         X: the data. NaN means missing, and the core is fitted to the other entries.
         mask: the mask or weights with which the model was fitted.
     """
-    factors = factors_of("result", result)
+    with quiet_torch():
+        given = inputs.read("X", X, Options(mask=mask))
+    factors = factors_of("result", result, given.axes)
     alive = np.all([factor.any(0) for factor in factors], axis=0)
     if not alive.any():
         raise ValueError("result has only zero components")
     factors = [factor[:, alive] for factor in factors]
     with quiet_torch():
-        given = inputs.read("X", X, Options(mask=mask))
         data = given.data.on(torch.device("cpu"), torch.float64)
         if data.shape != (shape := tuple(len(factor) for factor in factors)):
             raise ValueError(f"X must have the model's shape {shape}, not {data.shape}")

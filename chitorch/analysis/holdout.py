@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from chitorch.analysis.models import factors_of
 from chitorch.api.inputs import Input
@@ -21,10 +22,12 @@ class Holdout:
     """A split of the observed entries.
 
     Attributes:
+        X: the data, without labels.
         mask: the weights for fitting, with zeros at the held-out entries.
         index: of the held-out entries, whose `values` and `weights` follow.
     """
 
+    X: Tensor
     mask: NDArray[np.float64]
     index: tuple[NDArray[np.intp], ...]
     values: NDArray[np.float64]
@@ -50,7 +53,7 @@ class Holdout:
         held = values.cpu().numpy()[index].astype(float)
         mask = np.where(hidden, 0.0, weights)
         usable = held.any() and len(held) > 1 and mask.any()
-        return Holdout(mask, index, held, weights[index]) if usable else None
+        return Holdout(values, mask, index, held, weights[index]) if usable else None
 
     def errors(self, result: Result) -> NDArray[np.float64]:
         """Each held-out entry's share of the squared relative error."""

@@ -94,7 +94,7 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
     settings = parse("sweep_ranks", shared, refused=("init", "fixed", "checkpoint"))
     seed = secrets.randbits(63) if settings.random_state is None else settings.random_state
     with quiet_torch():
-        given = inputs.read("X", X, settings)
+        given = inputs.read("X", X, settings, symmetric=model == "symnmf")
         holdout = Holdout.of(given, model == "symnmf", seed)
 
     results, errors = {}, {}
@@ -109,7 +109,9 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
             each = options | {"random_state": seed, "progress": False, "callback": callback}
             try:
                 result = fit(X, rank, **each)
-                partial = fit(X, rank, **each | {"mask": holdout.mask}) if holdout else result
+                partial = (
+                    fit(holdout.X, rank, **each | {"mask": holdout.mask}) if holdout else result
+                )
             except KeyboardInterrupt:
                 break
             errors[rank] = holdout.errors(partial) if holdout else result.relative_error**2

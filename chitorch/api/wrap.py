@@ -49,6 +49,7 @@ def wrap(
     home: torch.device | None,
     axes: tuple[Axis, ...] | None,
     began: float,
+    components: Axis | None = None,
 ) -> Result:
     race, general = outcome.race, model == "least_squares"
     if race.has(Status.DIVERGED).all():
@@ -69,6 +70,8 @@ def wrap(
             duplicate_of=None if race.twin[index] < 0 else int(race.twin[index]),
             factors=None if general else point,
             x=point[0] if general else None,
+            axes=axes,
+            components=components,
         )
         runs.append(run)
 
@@ -90,6 +93,7 @@ def wrap(
         target=outcome.target,
         elapsed=time.monotonic() - began,
         axes=axes,
+        components=components,
     )
     if is_one_step():
         if outcome.stop == Stop.INTERRUPT:
