@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -19,12 +20,12 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
     e_ij / √(d_i d_j). They are formed from logarithms, so a far-away point gives no NaN.
 
     Args:
-        points: `[n, features]`, with n ≥ 2.
+        points: `[n, features]`, dense or sparse, with n ≥ 2.
         sigma: the width σ. `None` is twice the median distance from a point to its seventh
             nearest neighbour (a nearer one if n < 70), not counting copies of the point.
 
     Returns:
-        A symmetric `[n, n]` array, or a tensor if `points` is one.
+        A dense symmetric `[n, n]` array, or a tensor if `points` is one.
 
     Examples:
         >>> import chitorch
@@ -34,18 +35,46 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
     if sigma is not None and nonnegative_number("sigma", sigma) == 0:
         raise ValueError("sigma must be positive, not 0")
     with quiet_torch():
-        given = arrays.dense("points", points)
-        if given.dim() != 2 or len(given) < 2 or not given.numel():
-            shape = tuple(given.shape)
-            raise ValueError(f"points must be [n, features] with n ≥ 2, not of shape {shape}")
-        if not given.isfinite().all():
-            raise ValueError("points has NaN or infinite entries")
-        wide = given.double()
-        distance = torch.cdist(wide, wide, compute_mode="donot_use_mm_for_euclid_dist")
+        distance, dtype = (_sparse_distance if arrays.is_sparse(points) else _distance)(points)
         log = distance.div_(sigma or _width(distance)).square_().clamp_(max=1e300).neg_()
         half_degree = log.fill_diagonal_(-torch.inf).logsumexp(1) / 2
-        matrix = log.sub_(half_degree[:, None] + half_degree).exp_().to(given.dtype)
+        matrix = log.sub_(half_degree[:, None] + half_degree).exp_().to(dtype)
     return matrix.to(points.device) if isinstance(points, Tensor) else matrix.numpy()
+
+
+def _distance(points: Any) -> tuple[Tensor, torch.dtype]:
+    given = arrays.dense("points", points)
+    _check(tuple(given.shape), given)
+    return _between_rows(given.double()), given.dtype
+
+
+def _sparse_distance(points: Any) -> tuple[Tensor, torch.dtype]:
+    """‖p‖² + ‖q‖² − 2⟨p, q⟩ keeps the points sparse, but cancels where they share an offset. Only
+    a column that is mostly full can hold one, so those columns are subtracted directly."""
+    indices, values = arrays.coordinates("points", points)
+    _check(tuple(points.shape), values)
+    rows, columns = indices.cpu()
+    _, columns, counts = columns.unique(return_inverse=True, return_counts=True)
+    n = points.shape[0]
+    entries = values.cpu().double().numpy(), (rows.numpy(), columns.numpy())
+    used = scipy.sparse.csr_array(entries, shape=(n, len(counts)))
+    full = counts.numpy() > n / 2
+    rest = used[:, ~full]
+    gram = torch.from_numpy((rest @ rest.T).toarray())
+    squares = (gram.diagonal()[:, None] + gram.diagonal()).sub_(gram, alpha=2).clamp_(min=0)
+    direct = _between_rows(torch.from_numpy(used[:, full].toarray()))
+    return direct.hypot_(squares.sqrt_()), values.dtype
+
+
+def _between_rows(points: Tensor) -> Tensor:
+    return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _check(shape: tuple[int, ...], values: Tensor) -> None:
+    if len(shape) != 2 or shape[0] < 2 or not shape[1]:
+        raise ValueError(f"points must be [n, features] with n ≥ 2, not of shape {shape}")
+    if not values.isfinite().all():
+        raise ValueError("points has NaN or infinite entries")
 
 
 def _width(distance: Tensor) -> float:
