@@ -9,18 +9,15 @@ from helpers import planted, random_factors
 from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from chitorch.estimators import NMF, SymNMFClustering
+from chitorch.estimators import NMF
 
 X = np.abs(planted((40, 12), 5, noise=0.1))
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "estimator", [NMF(n_init=2), NMF(2, n_init=2), SymNMFClustering(3, n_init=2)], ids=str
-)
+@pytest.mark.parametrize("estimator", [NMF(n_init=2), NMF(2, n_init=2)], ids=str)
 def test_scikit_learns_checks(estimator):
     check_estimator(estimator)
 
@@ -83,13 +80,3 @@ def test_pipelines_and_grid_search():
     pipeline = make_pipeline(NMF(n_init=2, random_state=0), RidgeClassifier())
     search = GridSearchCV(pipeline, {"nmf__n_components": [1, 8]}, cv=2).fit(digits, labels)
     assert search.best_params_ == {"nmf__n_components": 8}
-
-    points, labels = sklearn.datasets.make_blobs(90, centers=3, cluster_std=0.3, random_state=0)
-    pipeline = make_pipeline(StandardScaler(), SymNMFClustering(n_init=3, random_state=0))
-    grid = {"symnmfclustering__n_clusters": [2, 3]}
-    assert (
-        GridSearchCV(pipeline, grid, scoring="adjusted_rand_score", cv=2)
-        .fit(points, labels)
-        .best_score_
-        == 1
-    )

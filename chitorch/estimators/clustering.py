@@ -1,34 +1,66 @@
 """Clustering by symmetric NMF."""
 
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import BaseEstimator, ClusterMixin
-from sklearn.metrics import pairwise_distances_argmin
+from sklearn.metrics.pairwise import euclidean_distances, kernel_metrics, pairwise_kernels
+from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from chitorch import api
 from chitorch.estimators import bridge
-from chitorch.options import one_of, whole_number
+from chitorch.estimators.neighbours import Indices, Matrix, distinct, self_tuning_graph
+from chitorch.estimators.predictors import ByAffinity, ByDistance
+from chitorch.estimators.spectral import Graph
+from chitorch.options import nonnegative_number, one_of, whole_number
+
+_ON_DISTANCE = "auto", "rbf", "nearest_neighbors"
+_PRECOMPUTED = "precomputed", "precomputed_nearest_neighbors"
+_FEW = 50  # distinct samples, below which neighbours say too little
+_DENSE = 5000  # samples, up to which a dense matrix is cheap
+_ENTRIES = 200_000  # of W, in all starts together
 
 
 class SymNMFClustering(ClusterMixin, BaseEstimator):
-    """Factor the samples' similarities as W Wᵀ. A sample's cluster is its largest entry in W.
+    """Factor the samples' normalised affinities as W Wᵀ. It takes `SpectralClustering`'s arguments.
+
+    A sample's cluster is its largest entry in W, after each column is multiplied by its sum.
 
     Args:
         n_clusters: the rank of W.
-        affinity: `"rbf"` for `chitorch.similarity` of the samples, or `"precomputed"` if X is
-            the symmetric matrix itself.
-        sigma: the width for `"rbf"`; chosen from the data if `None`.
-        n_init: the number of starts.
+        affinity: `"auto"` is a sparse graph of nearest neighbours, weighted by the local scale of
+            the data; with `sigma` or `gamma`, or under 50 distinct samples, it is `"rbf"`. The
+            others are scikit-learn's: `"nearest_neighbors"`, `"precomputed"`,
+            `"precomputed_nearest_neighbors"`, the name of a pairwise kernel, or a function.
+        sigma: the width for `"rbf"`, as in `chitorch.similarity`. Without it or `gamma`, the
+            width is chosen from the data.
+        gamma: the kernel's coefficient, 1/σ² for `"rbf"`. For other kernels `None` is 1.
+        n_neighbors: for the graphs of neighbours.
+        degree: for the polynomial kernel.
+        coef0: for the polynomial and sigmoid kernels.
+        kernel_params: keywords for an `affinity` that is a function.
+        n_init: the most starts. The first is a spectral clustering, and the others are random.
+            Fewer are made if together they would hold over 200 000 numbers, and only one if
+            the affinities fall into `n_clusters` or more separate pieces.
         max_iter: the most iterations for one start.
         tol: as for `chitorch.symnmf`.
         random_state: an int or a generator.
         device: as for `chitorch.symnmf`.
+        n_jobs: for the search for neighbours.
+        verbose: show a progress bar.
+        assign_labels: accepted, and changes nothing, since W gives the labels.
+        eigen_solver: accepted, and changes nothing.
+        eigen_tol: accepted, and changes nothing.
+        n_components: accepted, and changes nothing.
 
     Attributes:
         labels_: each sample's cluster, numbered from 0 without gaps.
-        affinity_matrix_: the matrix that was factored.
+        affinity_matrix_: the symmetric affinities, before they are normalised.
         n_iter_: the iterations of the best start.
         result_: the whole `Result`, whose `factors[0]` is W.
 
@@ -43,47 +75,163 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         self,
         n_clusters: int = 8,
         *,
-        affinity: str = "rbf",
+        affinity: str | Callable[..., float] = "auto",
         sigma: float | None = None,
+        gamma: float | None = None,
+        n_neighbors: int = 10,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
         n_init: int = 10,
         max_iter: int = 1000,
         tol: float = 1e-8,
         random_state: Any = None,
         device: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+        assign_labels: str = "kmeans",
+        eigen_solver: str | None = None,
+        eigen_tol: float | str = "auto",
+        n_components: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.affinity = affinity
         self.sigma = sigma
+        self.gamma = gamma
+        self.n_neighbors = n_neighbors
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
         self.device = device
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.assign_labels = assign_labels
+        self.eigen_solver = eigen_solver
+        self.eigen_tol = eigen_tol
+        self.n_components = n_components
 
     def fit(self, X: Any, y: Any = None) -> "SymNMFClustering":
         """Cluster the samples."""
-        given = one_of("rbf", "precomputed")("affinity", self.affinity) == "precomputed"
-        X = validate_data(self, X, accept_sparse=given, dtype=np.float64, ensure_min_samples=2)
-        self.affinity_matrix_ = X if given else api.similarity(X, self.sigma)
-        names = "n_init", "max_iter", "tol", "random_state", "device"
-        rank = whole_number("n_clusters", self.n_clusters)
-        options = {name: getattr(self, name) for name in names}
-        self.result_ = bridge.fit(api.symnmf, self.affinity_matrix_, rank, **options)
+        self._check_parameters()
+        X = self._read(X, ensure_min_samples=2)
+        if self.affinity in _PRECOMPUTED and X.shape[0] != X.shape[1]:
+            raise ValueError(
+                f"X must be square for affinity={self.affinity!r}, not of shape {X.shape}"
+            )
+        by_distance = self.affinity in _ON_DISTANCE
+        self._samples = None if by_distance or self.affinity in _PRECOMPUTED else X.copy()
+        rows = self._among(X) if by_distance else self._to_fitted(X)
+        if not rows.max() > 0:
+            raise ValueError(f"affinity={self.affinity!r} gives no positive similarity for this X")
+        self.affinity_matrix_ = (rows + rows.T) / 2
+
+        graph = Graph(self.affinity_matrix_, self.n_clusters)
+        if graph.n_pieces > self.n_clusters:
+            warnings.warn(
+                f"the affinities fall into {graph.n_pieces} separate pieces, so some were joined "
+                f"to make {self.n_clusters} clusters: raise n_clusters, or link more samples (a "
+                "larger n_neighbors or sigma, or a smaller gamma)",
+                stacklevel=2,
+            )
+        gaps = partial(_distances, X) if by_distance else partial(_gaps, self.affinity_matrix_)
+        seed = bridge.as_seed(self.random_state)
+        start = graph.start(gaps, seed)
+        graph.remove_background(start)
+        useful = max(1, _ENTRIES // start.size) if graph.n_pieces < self.n_clusters else 1
+        options = {name: getattr(self, name) for name in ("max_iter", "tol", "device")}
+        options |= {"init": [start], "n_init": min(self.n_init, useful), "random_state": seed}
+        options |= {
+            "solver": "anls",
+            "progress": bool(self.verbose) or None,
+        }  # no label needs a polish
+        self.result_ = bridge.fit(api.symnmf, graph.matrix, self.n_clusters, **options)
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
-        self.labels_ = np.unique(self.result_.factors[0].argmax(1), return_inverse=True)[1]
-        self._samples = None if given else X.copy()
+
+        W = self.result_.factors[0] * (graph.piece >= 0)[:, None]
+        self._predictor = (
+            ByDistance(X, W, self.n_jobs)
+            if by_distance
+            else ByAffinity(rows, W, graph.extension(W))
+        )
+        self.labels_ = self._predictor.labels
         return self
 
-    def predict(self, X: Any) -> Any:
-        """The cluster of the nearest fitted sample. With `"precomputed"`, X holds similarities to
-        the fitted samples, and a row gets the cluster to which it has the most."""
+    def predict(self, X: Any) -> Indices:
+        """The clusters of new samples. A fitted sample gets its entry of `labels_`.
+
+        With `"auto"`, `"rbf"` and `"nearest_neighbors"` it is the cluster of the nearest fitted
+        sample, and otherwise the one that best explains the affinities to the fitted samples. If
+        those are precomputed, X is `[new samples, fitted samples]`.
+        """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, accept_sparse=self._samples is None)
-        if self._samples is None:
-            return (X @ np.eye(self.labels_.max() + 1)[self.labels_]).argmax(1)
-        return self.labels_[pairwise_distances_argmin(X, self._samples)]
+        X = self._read(X, reset=False)
+        return self._predictor.predict(X if self.affinity in _ON_DISTANCE else self._to_fitted(X))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.pairwise = tags.input_tags.sparse = self.affinity == "precomputed"
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self.affinity in _PRECOMPUTED
         return tags
+
+    def _check_parameters(self) -> None:
+        for name in ("n_clusters", "n_neighbors", "n_init"):
+            whole_number(name, getattr(self, name))
+        if not callable(self.affinity):
+            names = sorted({*_ON_DISTANCE, *_PRECOMPUTED, *kernel_metrics()})
+            one_of(*names)("affinity", self.affinity)
+        one_of("kmeans", "discretize", "cluster_qr")("assign_labels", self.assign_labels)
+        if self.gamma is not None:
+            nonnegative_number("gamma", self.gamma)
+            if self.sigma is not None:
+                raise ValueError("sigma and gamma both set the kernel's width: give only one")
+
+    def _read(self, X: Any, **checks: Any) -> Matrix:
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, **checks)
+        return scipy.sparse.csr_array(X) if scipy.sparse.issparse(X) else X
+
+    def _among(self, X: Matrix) -> Matrix:
+        """The affinities that depend on distance alone."""
+        n = X.shape[0]
+        if self.affinity == "nearest_neighbors":
+            count = min(self.n_neighbors, n)
+            graph = kneighbors_graph(X, count, include_self=True, n_jobs=self.n_jobs)
+            return scipy.sparse.csr_array(graph)
+        if self.gamma is not None:
+            return pairwise_kernels(X, metric="rbf", gamma=self.gamma)
+        few = n <= _DENSE and len(distinct(X)[0]) < _FEW
+        if self.affinity == "rbf" or self.sigma is not None or few:
+            return api.similarity(X, self.sigma)
+        return self_tuning_graph(X, self.n_neighbors, self.n_clusters, self.n_jobs)
+
+    def _to_fitted(self, X: Matrix) -> Matrix:
+        """The other affinities, from any samples to the fitted ones."""
+        if self.affinity == "precomputed":
+            return X
+        if self.affinity == "precomputed_nearest_neighbors":
+            n = X.shape[1]
+            search = NearestNeighbors(n_neighbors=min(self.n_neighbors, n), metric="precomputed")
+            search.fit(scipy.sparse.eye_array(n, format="csr"))  # it needs only their number
+            return scipy.sparse.csr_array(search.kneighbors_graph(X))
+        keywords = dict(self.kernel_params or {})
+        if not callable(self.affinity):
+            gamma = 1.0 if self.gamma is None else self.gamma
+            keywords |= {"gamma": gamma, "degree": self.degree, "coef0": self.coef0}
+        rows = pairwise_kernels(X, self._samples, self.affinity, filter_params=True, **keywords)
+        if not np.isfinite(rows).all():
+            raise ValueError(f"affinity={self.affinity!r} gives NaN or infinite values for this X")
+        return rows
+
+
+def _distances(X: Matrix, some: Indices) -> Matrix:
+    return euclidean_distances(X[some])
+
+
+def _gaps(affinity: Matrix, some: Indices) -> Matrix:
+    """The distances at which a Gaussian kernel would give these affinities."""
+    among = affinity[np.ix_(some, some)] / affinity.max()
+    among = among if isinstance(among, np.ndarray) else among.toarray()
+    return np.sqrt(-np.log(among.clip(np.finfo(float).tiny, 1)))

@@ -1,0 +1,53 @@
+"""Sparse graphs that link each sample to its nearest neighbours."""
+
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from sklearn.neighbors import NearestNeighbors
+
+Matrix: TypeAlias = NDArray[np.float64] | scipy.sparse.csr_array
+Indices: TypeAlias = NDArray[np.intp]
+
+_REACH = 7
+
+
+def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int | None) -> Matrix:
+    """Links of weight exp(−d_ij² / (s_i s_j)), where s_i is the distance from sample i to its
+    seventh neighbour, or to a nearer one if the clusters are small.
+
+    Copies of a sample count as one neighbour, or they would link to nothing but each other. A few
+    links to random ones stand for the links to all of them.
+    """
+    first, kind = distinct(X)
+    copies, n = np.bincount(kind), len(kind)
+    if len(first) <= n_clusters:
+        return scipy.sparse.csr_array((np.ones(n), (np.arange(n), first[kind])), shape=(n, n))
+    count = min(n_neighbors, len(first) - 1)
+    search = NearestNeighbors(n_neighbors=1, n_jobs=n_jobs).fit(X[first])
+    distance, near = search.kneighbors(n_neighbors=count)
+    distance = distance.clip(min=np.finfo(float).tiny ** 0.5)
+    scale = distance[:, min(_REACH, count, max(1, len(first) // (2 * n_clusters))) - 1]
+    weight = np.exp(-(distance / scale[:, None]) * (distance / scale[near])) * copies[near]
+
+    near = np.c_[near[kind], np.tile(kind[:, None], count)]
+    weight = np.c_[weight[kind], np.tile((copies[kind, None] - 1) / count, count)]
+    which = np.random.default_rng(0).integers(copies[near])
+    near = np.argsort(kind, kind="stable")[(copies.cumsum() - copies)[near] + which]
+    rows, places = weight.nonzero()
+    links = weight[rows, places], (rows.astype(np.int32), near[rows, places].astype(np.int32))
+    return scipy.sparse.csr_array(links, shape=(n, n))
+
+
+def distinct(X: Matrix) -> tuple[Indices, Indices]:
+    """Where each distinct row first occurs, and which of those each row is."""
+    if isinstance(X, np.ndarray):
+        _, first, kind = np.unique(X, axis=0, return_index=True, return_inverse=True)
+        return first, kind.ravel()
+    X = X.copy()
+    X.sum_duplicates()
+    X.eliminate_zeros()
+    rows = map(slice, X.indptr, X.indptr[1:])
+    keys = [X.indices[row].tobytes() + X.data[row].tobytes() for row in rows]
+    return np.unique(np.array(keys, object), return_index=True, return_inverse=True)[1:]

@@ -1,0 +1,184 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from sklearn.cluster import SpectralClustering
+from sklearn.datasets import load_digits, make_blobs, make_circles, make_moons
+from sklearn.metrics import adjusted_rand_score as agreement
+from sklearn.metrics.pairwise import cosine_similarity, euclidean_distances, rbf_kernel
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import kneighbors_graph
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import chitorch
+from chitorch.estimators import SymNMFClustering
+
+CENTRES = np.array([[8, 0, 0], [0, 8, 0], [0, 0, 8]]) + 4
+X, y = make_blobs([60, 30, 15], centers=CENTRES, cluster_std=0.7, random_state=0)
+NEW, NEW_y = make_blobs(30, centers=CENTRES, cluster_std=0.7, random_state=1)
+NOISE = np.random.default_rng(0).random((60, 3)).repeat(2, axis=0)
+
+
+def cluster(data, n_clusters=3, **settings):
+    return SymNMFClustering(n_clusters, **{"n_init": 2, "random_state": 0} | settings).fit(data)
+
+
+def points(some, fitted):
+    return some
+
+
+def neighbours(some, fitted):
+    nearest = euclidean_distances(some, fitted).argsort(1, kind="stable")[:, :10]
+    return scipy.sparse.csr_matrix(np.eye(len(fitted))[nearest].sum(1))
+
+
+CALLS = [
+    ({}, points),
+    ({}, lambda some, _: scipy.sparse.csr_array(some)),
+    ({"sigma": 2}, points),
+    ({"gamma": 0.5, "assign_labels": "discretize", "n_jobs": 1, "n_components": 3}, points),
+    ({"affinity": "rbf", "eigen_solver": "arpack", "eigen_tol": 0.0}, points),
+    ({"affinity": "nearest_neighbors", "n_neighbors": 8}, points),
+    ({"affinity": "laplacian"}, points),
+    ({"affinity": "cosine"}, points),
+    ({"affinity": "poly", "degree": 4, "coef0": 0}, points),
+    ({"affinity": lambda a, b, p: (a @ b) ** p, "kernel_params": {"p": 4}}, points),
+    ({"affinity": "precomputed"}, lambda some, fitted: rbf_kernel(some, fitted, 1.0)),
+    ({"affinity": "precomputed"}, lambda some, fitted: rbf_kernel(some, fitted, 1e-4)),
+    ({"affinity": "precomputed"}, neighbours),
+    ({"affinity": "precomputed_nearest_neighbors"}, euclidean_distances),
+]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_checks():
+    check_estimator(SymNMFClustering(3, n_init=2))
+
+
+def test_every_argument_of_spectral_clustering():
+    assert agreement(y, SymNMFClustering(**SpectralClustering(3).get_params()).fit_predict(X)) == 1
+
+
+def test_pipelines_and_grid_search():
+    pipeline = make_pipeline(StandardScaler(), SymNMFClustering(n_init=3, random_state=0))
+    grid = {"symnmfclustering__n_clusters": [3, 5]}
+    assert (
+        GridSearchCV(pipeline, grid, scoring="adjusted_rand_score", cv=2).fit(X, y).best_score_ == 1
+    )
+
+
+@pytest.mark.parametrize(("settings", "convert"), CALLS)
+def test_each_affinity_finds_blobs_and_places_new_samples(settings, convert):
+    model = cluster(convert(X, X), **settings)
+    labels = np.r_[model.labels_, model.predict(convert(NEW, X))]
+    assert agreement(np.r_[y, NEW_y], labels) == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("settings", "convert"), CALLS)
+def test_predict_agrees_with_fit_where_there_are_no_clusters(settings, convert):
+    data = convert(NOISE, NOISE)
+    model = cluster(data, 4, max_iter=20, **settings)
+    np.testing.assert_array_equal(model.predict(data), model.labels_)
+    np.testing.assert_array_equal(model.predict(data[5:40]), model.labels_[5:40])
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        make_moons(300, noise=0.07, random_state=0),
+        make_moons(5000, noise=0.08, random_state=0),
+        make_circles(300, noise=0.05, factor=0.5, random_state=0),
+        make_blobs([300, 60, 20], centers=[[0, 0], [6, 0], [0, 6]], random_state=0),
+        load_digits(return_X_y=True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Graph is not fully connected")
+def test_the_defaults_match_spectral_clustering(data):
+    data, truth = data
+    count = truth.max() + 1
+    theirs = SpectralClustering(count, affinity="nearest_neighbors", random_state=0).fit(data)
+    model = cluster(data, count)
+    assert agreement(truth, model.labels_) > agreement(truth, theirs.labels_) - 0.02
+    assert model.affinity_matrix_.nnz <= 21 * len(data)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        chitorch.similarity(X),
+        kneighbors_graph(X, 10),
+        scipy.sparse.triu(kneighbors_graph(X, 14)),
+        cosine_similarity(X - X.mean(0)),
+        1e-200 * rbf_kernel(X),
+    ],
+)
+def test_precomputed_matrices(matrix):
+    assert agreement(y, cluster(matrix, affinity="precomputed").labels_) == 1
+
+
+@pytest.mark.parametrize("convert", [scipy.sparse.coo_array.toarray, scipy.sparse.csr_matrix])
+def test_isolated_samples_and_pairs_take_no_cluster(convert):
+    blocks = [rbf_kernel(X, gamma=0.05), np.ones((2, 2)), [[1]], [[0]]]
+    matrix = convert(scipy.sparse.coo_array(scipy.sparse.block_diag(blocks)))
+    model = cluster(matrix, affinity="precomputed")
+    assert agreement(np.r_[y, 0, 0, 0, 0], model.labels_) == 1
+    np.testing.assert_array_equal(model.predict(matrix), model.labels_)
+
+
+def test_separate_pieces_are_joined_by_distance():
+    data, piece = make_blobs(
+        [60, 50, 20, 20], centers=[[0], [9], [90], [99]], random_state=0, cluster_std=0.3
+    )
+    data = np.c_[data, np.random.default_rng(0).normal(size=len(data))]
+    with pytest.warns(UserWarning, match="4 separate pieces"):
+        assert agreement(piece // 2, cluster(data, 2).labels_) == 1
+
+
+@pytest.mark.parametrize(
+    ("data", "truth"),
+    [
+        ([[0], [1]], [0, 1]),
+        ([[0], [1], [100]], [0, 0, 1]),
+        (np.ones((60, 2)), [0] * 60),
+        (CENTRES.repeat(40, axis=0), np.arange(3).repeat(40)),
+        (CENTRES.repeat(2000, axis=0), np.arange(3).repeat(2000)),
+        (X.round(1).repeat(15, axis=0), y.repeat(15)),
+        (X.round().repeat(15, axis=0), y.repeat(15)),
+    ],
+)
+def test_few_samples_and_many_copies(data, truth):
+    assert agreement(truth, cluster(data, max(truth) + 1).labels_) == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"affinity": "gauss"}, "affinity must be one of"),
+        ({"affinity": "precomputed"}, "X must be square"),
+        ({"affinity": "additive_chi2"}, "no positive similarity"),
+        ({"affinity": lambda a, b: np.nan}, "gives NaN"),
+        ({"sigma": 1, "gamma": 1}, "give only one"),
+        ({"gamma": -1}, "gamma must be"),
+        ({"n_neighbors": 0}, "n_neighbors must be"),
+    ],
+)
+def test_bad_arguments_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        cluster(X, **settings)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [scipy.sparse.csr_matrix, scipy.sparse.coo_array, lambda a: torch.tensor(a).to_sparse()],
+)
+def test_similarity_of_sparse_points(convert):
+    random = np.random.default_rng(0)
+    thin = random.random((40, 30)) * (random.random((40, 30)) < 0.2)
+    for dense in (thin.repeat(2, axis=0), np.c_[thin, 1e9 + random.random(40)], np.zeros((3, 2))):
+        found = chitorch.similarity(convert(dense))
+        np.testing.assert_allclose(found, chitorch.similarity(dense), atol=1e-12)
+    with pytest.raises(ValueError, match="points has NaN"):
+        chitorch.similarity(convert(np.array([[np.nan], [1]])))
