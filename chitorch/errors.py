@@ -1,5 +1,10 @@
 """The warnings and errors that are chitorch's own."""
 
+import inspect
+import warnings
+
+import torch
+
 
 class ConvergenceWarning(UserWarning):
     """The search ended before its best run had converged."""
@@ -23,3 +28,19 @@ class TooLargeError(MemoryError, ValueError):
 
 class FormatError(ValueError):
     """A file is not a result or checkpoint that this call can use."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Point the warning at the first caller outside chitorch."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "chitorch":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The CPU's allocator raises a plain RuntimeError."""
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
+        return not isinstance(error, TooLargeError)
+    phrases = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED")
+    return isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)

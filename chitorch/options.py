@@ -132,7 +132,7 @@ def _option(default: Any, check: Callable[[str, Any], Any], text: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class Settings:
     """One call's options, after checking."""
 
     n_init: int = _option(10, whole_number, "The number of starts (q).")
@@ -239,9 +239,9 @@ class Options:
 FOR_FACTORIZATIONS = ("mask", "l1", "l2", "fixed")
 
 
-def parse(function: str, given: Mapping[str, Any], refused: Collection[str] = ()) -> Options:
+def parse(function: str, given: Mapping[str, Any], refused: Collection[str] = ()) -> Settings:
     """Check the keywords that `function` was called with."""
-    known = {option.name: option for option in fields(Options)}
+    known = {option.name: option for option in fields(Settings)}
     checked = {}
     for name, value in given.items():
         if name not in known:
@@ -252,7 +252,7 @@ def parse(function: str, given: Mapping[str, Any], refused: Collection[str] = ()
         if name in refused:
             raise TypeError(f"the option {name!r} has no meaning for {function}()")
         checked[name] = known[name].metadata["check"](name, value)
-    return Options(**checked)
+    return Settings(**checked)
 
 
 def documented(refused: Collection[str] = ()) -> Callable[[Function], Function]:
@@ -262,7 +262,7 @@ def documented(refused: Collection[str] = ()) -> Callable[[Function], Function]:
         signature = inspect.signature(function)
         parameters = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         lines = [inspect.getdoc(function) or "", "", "Options:"]
-        for option in fields(Options):
+        for option in fields(Settings):
             if option.name not in refused:
                 kind = inspect.Parameter.KEYWORD_ONLY
                 parameters.append(inspect.Parameter(option.name, kind, default=option.default))

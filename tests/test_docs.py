@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, python
 
 import chitorch
-from chitorch.options import Options
+from chitorch.options import Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -18,8 +18,8 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(chitorch.__path__, "chitorch.")]
-    needs_triton = {"chitorch.kernels.cuda", "chitorch.kernels.triton_source"}
-    results = [doctest.testmod(importlib.import_module(name)) for name in set(names) - needs_triton]
+    names = [name for name in names if not name.startswith("chitorch.kernels.cuda")]  # Triton
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 20
     assert not sum(result.failed for result in results)
 
@@ -59,5 +59,5 @@ def test_the_table_of_options_is_their_definition():
         if line.startswith("| `")
     ]
     assert rows == [
-        f"| `{o.name}` | `{o.default!r}` | {o.metadata['text']} |" for o in fields(Options)
+        f"| `{o.name}` | `{o.default!r}` | {o.metadata['text']} |" for o in fields(Settings)
     ]

@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import unconverged
+from helpers import python, unconverged
 
 import chitorch
-from chitorch.kernels import Method, compensated, cpu, reference, scatter, small
-from chitorch.kernels.guard import compare, example
-from chitorch.kernels.pace import initial_pace
-from chitorch.solvers import sweep
+from chitorch.kernels import Method, cpu, reference
+from chitorch.kernels.cpu import small
+from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.reference import compensated
+from chitorch.kernels.reference.nnls import block_gram
+from chitorch.kernels.trial import compare, example
+from chitorch.solvers import updates
 
 CPU = torch.device("cpu")
 KINDS = [
@@ -24,15 +27,18 @@ KINDS = [
 
 
 def update(kernels, block, beta=0.0):
-    pace, change = initial_pace(len(block.point), CPU), torch.zeros(len(block.point)).double()
-    pace[:, 0] = beta
-    kernels.update(block, pace, change)
+    momentum, change = (
+        initial_momentum(len(block.point), CPU),
+        torch.zeros(len(block.point)).double(),
+    )
+    momentum[:, 0] = beta
+    kernels.update(block, momentum, change)
     return change
 
 
 def block_value(block):
     a = block.factor
-    quadratic = (reference.block_gram(block) * a[:, None] * a[:, :, None]).sum((1, 2, 3))
+    quadratic = (block_gram(block) * a[:, None] * a[:, :, None]).sum((1, 2, 3))
     return quadratic + (block.penalty[:, 0, :, None] * a.abs() - 2 * block.rhs * a).sum((1, 2))
 
 
@@ -51,9 +57,9 @@ def test_the_comparison_notices_a_wrong_kernel():
         adapt = staticmethod(reference.adapt)
 
         @staticmethod
-        def update(block, pace, change):
-            block.sweeps = 1
-            reference.update(block, pace, change)
+        def update(block, momentum, change):
+            block.passes = 1
+            reference.update(block, momentum, change)
 
     with pytest.raises(AssertionError, match="differs"):
         compare(Lazy, example(2, 5, 9, torch.float64, True, Method.CYCLIC, False), CPU)
@@ -91,9 +97,9 @@ def test_threads_do_not_change_a_bit(two_threads):
     assert all(torch.equal(*pair) for pair in zip(*points, strict=True))
 
 
-def test_pace_matches_the_reference_through_restarts():
+def test_momentum_matches_the_reference_through_restarts():
     changes = -(torch.rand(60, 5, generator=torch.Generator().manual_seed(0)).double() ** 8)
-    fast, plain, betas = initial_pace(5, CPU), initial_pace(5, CPU), []
+    fast, plain, betas = initial_momentum(5, CPU), initial_momentum(5, CPU), []
     for change in changes:
         cpu.adapt(fast, change)
         reference.adapt(plain, change)
@@ -113,8 +119,8 @@ def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
     factors = torch.rand(width, sum(shape), generator=generator, dtype=dtype).split(list(shape), 1)
     for mode, n in enumerate(shape):
         fast, plain = torch.empty(2, width, n, dtype=dtype)
-        scatter.sparse_mttkrp(indices, values, factors, mode, fast)
-        scatter.reference_mttkrp(indices, values, factors, mode, plain)
+        cpu.sparse_mttkrp(indices, values, factors, mode, fast)
+        reference.sparse_mttkrp(indices, values, factors, mode, plain)
         torch.testing.assert_close(fast, plain, rtol=1e-5, atol=0)
 
 
@@ -142,11 +148,28 @@ def test_a_compiled_segment_matches_the_reference(
         monkeypatch.setattr(small, "_WORTH_A_CALL", np.inf)
         fast = chitorch.cp(X, rank, **options)
         calls = compiled.call_count
-        monkeypatch.setattr(sweep, "backend", lambda device: reference)
+        monkeypatch.setattr(updates, "backend", lambda device: reference)
         plain = chitorch.cp(X, rank, **options)
     assert compiled.call_count == calls > 0
     for one, other in zip(fast.runs, plain.runs, strict=True):
         np.testing.assert_allclose(one.history[:10], other.history[:10], rtol=1e-8, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "breakage",
+    ["del numba.extending.register_model", "del numba.core.base.BaseContext.make_array"],
+    ids=["on import", "on compiling"],
+)
+def test_torch_takes_over_from_a_numba_that_has_changed(breakage, tmp_path):
+    code = f"""
+import numba.core.base, numba.extending, scipy.sparse, chitorch
+{breakage}
+for X in ([[3, 0], [0, 2]], scipy.sparse.diags_array([3.0, 2])):
+    print(round(chitorch.nmf(X, 1, device="cpu", random_state=0).objective, 6))
+"""
+    done = python("-W", "always::RuntimeWarning", "-c", code, NUMBA_CACHE_DIR=tmp_path)
+    assert done.stdout.split() == ["4.0", "4.0"]
+    assert done.stderr.count("the Numba kernels cannot be used") == 1
 
 
 def test_compensated_inner_product_has_thirty_digits():

@@ -98,7 +98,7 @@ def test_kernels_work_without_a_writable_cache():
     code = (
         "from numba.core import caching; caching.CacheImpl._locator_classes = [];"
         "import torch; from chitorch.kernels import cpu;"
-        "pace = torch.zeros(1, 6).double(); cpu.adapt(pace, pace[:, 0].clone());"
-        "print(float(pace[0, 0]))"
+        "momentum = torch.zeros(1, 6).double(); cpu.adapt(momentum, momentum[:, 0].clone());"
+        "print(float(momentum[0, 0]))"
     )
     assert python("-c", code).stdout.strip() == "0.2"

@@ -19,10 +19,11 @@ from helpers import (
     python,
     unconverged,
 )
+from stored import CALLS
 
 import chitorch
 from chitorch.scheduling import Scheduler
-from chitorch.solvers.sweep import Sweep
+from chitorch.solvers.updates import Updates
 
 X = planted((30, 25), 12, noise=0.1)
 FILES = ROOT / "tests" / "files"
@@ -48,7 +49,7 @@ def stop_at(round_):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method", "calls"), [(Sweep, "iterate", 3), (Scheduler, "record", 2)]
+    ("owner", "method", "calls"), [(Updates, "iterate", 3), (Scheduler, "record", 2)]
 )
 def test_ctrl_c_returns_the_best_so_far(monkeypatch, owner, method, calls):
     original, count = getattr(owner, method), iter(range(1, 10**9))
@@ -242,7 +243,7 @@ def test_files_that_cannot_be_loaded(tmp_path):
             chitorch.load(tmp_path / "file")
 
 
-# The two files of format 1 stay for good, as they are: every later release must open them.
+# The files of format 1 stay for good, as they are: every later release must open them.
 OLD = np.array([[5.0, 3, 0, 1], [4, 0, 0, 1], [1, 1, 0, 5], [1, 0, 0, 4], [0, 1, 5, 4]])
 
 
@@ -261,3 +262,19 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     result = chitorch.nmf(OLD, 2, n_init=3, segment=2, checkpoint=path, callback=states.append)
     assert (states[0].round, result.random_state) == (3, 7)
     assert result.objective == pytest.approx(chitorch.nmf(OLD, 2).objective)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_checkpoint_of_format_1_resumes_in_every_stage(tmp_path, name):
+    (function, arguments, options), states = CALLS[name], []
+    path = shutil.copy(FILES / f"checkpoint-1-{name}.npz", tmp_path)
+    with np.load(path) as stored:
+        ages, history = stored["race/age"], stored["race/history"]
+    result = function(*arguments, checkpoint=path, callback=states.append, **options)
+    assert result.converged and all(state.round > 1 for state in states)
+    for run, age, values in zip(result.runs, ages, history, strict=True):
+        np.testing.assert_allclose(
+            np.diff(run.history[:age]), np.diff(values[1 : age + 1]), atol=1e-6 * values[0]
+        )
+    fresh = function(*arguments, random_state=7, **options)
+    assert result.objective == pytest.approx(fresh.objective, rel=1e-6, abs=fresh.target)

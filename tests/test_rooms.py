@@ -10,6 +10,7 @@ ROOMS = [
     {"scheduling"},
     {"solvers"},
     {"problems"},
+    {"losses"},
     {"data"},
     {"kernels"},
     {"options", "result", "errors", "extras"},
@@ -41,11 +42,16 @@ def test_the_scheduler_knows_nothing_of_tensors():
     assert not [name for name in names if name.startswith(("torch", "chitorch.solvers"))]
 
 
+def test_one_file_leans_on_numbas_internals():
+    inner = ("numba.core", "numba.extending", "llvmlite")
+    users = {p.name for p in PACKAGE.rglob("*.py") if any(n.startswith(inner) for n in imports(p))}
+    assert users == {"intrinsics.py"}
+
+
 def test_import_compiles_nothing_and_loads_no_extra(tmp_path):
     code = (
-        "import sys, chitorch; from chitorch.kernels import cpu;"
-        "assert not cpu.adapt_kernel.overloads;"
-        "print([m for m in ('sklearn', 'matplotlib', 'dask', 'pandas') if m in sys.modules])"
+        "import sys, chitorch;"
+        "print([m for m in ('sklearn', 'matplotlib', 'dask', 'pandas', 'numba') if m in sys.modules])"
     )
     assert python("-c", code, NUMBA_CACHE_DIR=tmp_path).stdout.strip() == "[]"
     assert not list(tmp_path.rglob("*.nb?"))

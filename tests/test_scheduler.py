@@ -8,9 +8,10 @@ import sklearn.datasets
 from helpers import objective, planted, random_factors, unconverged
 
 import chitorch
-from chitorch.engine.ladder import Ladder
-from chitorch.options import Options
-from chitorch.scheduling import Race, Report, Scheduler
+from chitorch.engine.stages import Plan
+from chitorch.engine.stages.polish import Polish
+from chitorch.options import Settings
+from chitorch.scheduling import Report, RunTable, Scheduler
 
 
 def chi(histories, lam, eps, d_max, uniform):
@@ -59,17 +60,19 @@ def ends(verdicts):
 
 
 def feed(histories, options, seed=0, limit=1, sketches=None):
-    """The real scheduler on given histories. Returns the race, and the runs of each round."""
-    race = Race.of(histories[:, 0], options.tol)
-    scheduler, rounds = Scheduler(race, options, seed, target=0), []
+    """The real scheduler on given histories. Returns the table, and the runs of each round."""
+    table = RunTable.of(histories[:, 0], options.tol)
+    scheduler, rounds = Scheduler(table, options, seed, target=0), []
     scheduler.enqueue()
-    while len(race.open):
+    while len(table.open):
         if len(runs := scheduler.select(limit)):
-            values = histories[runs[:, None], race.age[runs, None] + np.arange(options.segment + 1)]
+            values = histories[
+                runs[:, None], table.age[runs, None] + np.arange(options.segment + 1)
+            ]
             sketch = np.zeros((len(runs), 0)) if sketches is None else sketches[runs]
             scheduler.record([(runs, Report(values, *np.zeros((3, len(runs))), sketch))])
             rounds.append(runs.tolist())
-    return race, rounds
+    return table, rounds
 
 
 def test_the_papers_procedure_on_made_up_histories():
@@ -79,11 +82,11 @@ def test_the_papers_procedure_on_made_up_histories():
         levels, rates = 1 + generator.random((2, 9, 1)) * [[[2]], [[0.2]]]
         histories = levels + 30 * generator.random((9, 1)) * (rates + 0.03) ** -steps.astype(float)
         histories[0, ::2] *= 3  # oscillates
-        options = Options(discard="paper", segment=10, max_iter=2000)
-        race, rounds = feed(histories, options, seed)
+        options = Settings(discard="paper", segment=10, max_iter=2000)
+        table, rounds = feed(histories, options, seed)
         segments, verdicts = chi(histories, 10, options.tol, math.inf, the_papers_numbers(seed))
         assert rounds == [[run] for run in segments]
-        assert {run: race.status_of(run) for run in range(9)} == ends(verdicts)
+        assert {run: table.status_of(run) for run in range(9)} == ends(verdicts)
         used.update(rule for _, rule in verdicts)
     assert set(used) == {"a", "b", "c", "d", "e", ""}
 
@@ -115,17 +118,17 @@ def test_trend_keeps_a_late_winner_and_drops_the_hopeless_and_the_duplicate():
     steps = np.arange(1001.0)
     early, late = 2 + 0.8**steps, 1 + 3 * 0.98**steps
     histories = np.array([early, late, 5 + 0.9**steps, early + 0.1 * 0.9**steps])
-    race, _ = feed(histories, Options(), limit=4, sketches=np.array([[0.0], [5], [9], [0]]))
-    assert race.leader == 1
-    assert [race.status_of(run) for run in (1, 2, 3)] == ["converged", "discarded", "duplicate"]
-    assert race.twin[3] == 0 and race.age[2] <= 30
+    table, _ = feed(histories, Settings(), limit=4, sketches=np.array([[0.0], [5], [9], [0]]))
+    assert table.leader == 1
+    assert [table.status_of(run) for run in (1, 2, 3)] == ["converged", "discarded", "duplicate"]
+    assert table.twin[3] == 0 and table.age[2] <= 30
 
 
 def test_gathering_speed_is_not_convergence():
     steps = np.arange(1001.0)
     saddle = 1 + 1 / (1 + 1e-13 * 1.2**steps)
-    race, _ = feed(saddle[None], Options())
-    assert race.status_of(0) == "converged" and race.best[0] == pytest.approx(1)
+    table, _ = feed(saddle[None], Settings())
+    assert table.status_of(0) == "converged" and table.best[0] == pytest.approx(1)
 
 
 def test_discarding_saves_work_and_keeps_the_answer():
@@ -141,9 +144,9 @@ def test_discarding_saves_work_and_keeps_the_answer():
 
 @pytest.mark.parametrize(("slope", "status"), [(1e-10, "converged"), (1e-3, None)])
 def test_a_winner_that_finds_a_way_down_while_it_is_polished_goes_on(slope, status):
-    race, _ = feed(1 - slope * np.arange(41.0)[None], Options(max_iter=40, tol=0))
-    ladder = Ladder.of(1, "main")
-    ladder.polish_until[0] = 40
-    race.reopen(0)
-    ladder.end_polishing(race, 1e-8)
-    assert race.status_of(0) == status
+    table, _ = feed(1 - slope * np.arange(41.0)[None], Settings(max_iter=40, tol=0))
+    table.reopen(0)
+    options = Settings()
+    scheduler = Scheduler(table, options, seed=0, target=0)
+    Plan([Polish(None, due={0: 40})], np.zeros(1, int), scheduler, options, None).move_on()
+    assert table.status_of(0) == status

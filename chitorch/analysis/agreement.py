@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from chitorch.analysis.models import axes_of, factors_of, split_weights
 from chitorch.api.factors import mode_number
-from chitorch.api.wrap import warn
+from chitorch.errors import warn
 from chitorch.result import Result, Run, Status
 
 _SAME_VOTE = 0.02  # in the cophenetic correlation, and in the mean entry of the matrix

@@ -10,11 +10,11 @@ import torch
 
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api import inputs
-from chitorch.api.wrap import warn
 from chitorch.data import Data
-from chitorch.engine.bench import quiet_torch
-from chitorch.options import Options
-from chitorch.problems.cp import Matrix
+from chitorch.engine.runner import quiet_torch
+from chitorch.errors import warn
+from chitorch.options import Settings
+from chitorch.problems.model import Matrix
 from chitorch.result import Result
 
 _DEPENDENT = 1e-6  # a singular value over the largest
@@ -35,7 +35,7 @@ def core_consistency(result: Any, X: Any, *, mask: Any = None) -> float:
         mask: the mask or weights with which the model was fitted.
     """
     with quiet_torch():
-        given = inputs.read("X", X, Options(mask=mask))
+        given = inputs.read("X", X, Settings(mask=mask))
     factors = factors_of("result", result, given.axes)
     alive = np.all([factor.any(0) for factor in factors], axis=0)
     if not alive.any():

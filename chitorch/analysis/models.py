@@ -7,7 +7,7 @@ import numpy as np
 from chitorch.api import arrays
 from chitorch.api.factors import Layout, labelled_factors
 from chitorch.api.labels import Axes, Labelled
-from chitorch.problems.cp import Matrix
+from chitorch.problems.model import Matrix
 from chitorch.result import Result, Run
 
 

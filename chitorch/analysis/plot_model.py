@@ -12,7 +12,7 @@ from chitorch.analysis.axes import AS_TEXT, label_ticks, pyplot, single, text_of
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.options import one_of
-from chitorch.problems.cp import Matrix
+from chitorch.problems.model import Matrix
 from chitorch.result import Axis, Result
 
 _MOST_BARS = 16

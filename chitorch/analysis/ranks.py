@@ -13,10 +13,10 @@ from chitorch import api
 from chitorch.analysis.agreement import match_score
 from chitorch.analysis.holdout import Holdout, suggest
 from chitorch.api import inputs, soundness
-from chitorch.api.wrap import as_one_step, warn
-from chitorch.engine.bench import quiet_torch
+from chitorch.api.wrap import as_one_step
 from chitorch.engine.progress import Bar
-from chitorch.errors import ConvergenceWarning, DegeneracyWarning
+from chitorch.engine.runner import quiet_torch
+from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
 from chitorch.options import one_of, parse, whole_number
 from chitorch.result import Result, Status
 

@@ -45,7 +45,7 @@ def dense(name: str, value: Any) -> Tensor:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from error
     if array.dtype == object:
-        array = _objects(name, np.where(hidden, None, array))
+        array = _objects(name, np.where(hidden, np.nan, array))
     check_real(name, array.dtype)
     if hidden.any():
         array = np.where(hidden, np.nan, array if array.dtype.itemsize > 2 else array.astype(float))

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 
 from chitorch.api import factors, inputs, soundness
-from chitorch.api.wrap import warn, wrap
+from chitorch.api.wrap import wrap
 from chitorch.data import Chunked
-from chitorch.engine import search
-from chitorch.engine.bench import quiet_torch
-from chitorch.options import Options, documented, one_of, parse, whole_number
+from chitorch.engine import minimise
+from chitorch.engine.runner import quiet_torch
+from chitorch.errors import warn
+from chitorch.options import Settings, documented, one_of, parse, whole_number
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.result import Axis, Result
 
@@ -110,7 +111,7 @@ def symnmf(M: Any, rank: int, *, schedule: str = "adaptive", **options: Any) -> 
 
 
 def _factorize(
-    model: str, X: Any, rank: int, nonnegative: Any, options: Options, schedule: str = ""
+    model: str, X: Any, rank: int, nonnegative: Any, options: Settings, schedule: str = ""
 ) -> Result:
     began, rank = time.monotonic(), whole_number("rank", rank)
     name = "M" if model == "symnmf" else "X"
@@ -123,10 +124,10 @@ def _factorize(
         device = inputs.work_device(options, given.home)
         pair, names = _cp_problem(name, given, rank, nonnegative, options, model == "symnmf")
         problem: Problem = Symmetric(pair, schedule) if model == "symnmf" else pair
-        options = replace(options, n_init=max(options.n_init, len(pair.init)))
+        options = replace(options, n_init=max(options.n_init, len(pair.model.init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
             options = replace(options, client=None)
-        outcome = search(
+        outcome = minimise(
             problem, options, device, model, began, _parts(given, pair, options, schedule)
         )
         norm2 = pair.norm2 * pair.unit
@@ -136,7 +137,7 @@ def _factorize(
 
 
 def _cp_problem(
-    name: str, given: inputs.Input, rank: int, nonnegative: Any, options: Options, symmetric: bool
+    name: str, given: inputs.Input, rank: int, nonnegative: Any, options: Settings, symmetric: bool
 ) -> tuple[CP, Axis | None]:
     """The problem, and the names of its components."""
     shape, survey = given.data.shape, given.survey
@@ -165,16 +166,24 @@ def _cp_problem(
     return problem, layout.components
 
 
-def _parts(given: inputs.Input, pair: CP, options: Options, schedule: str) -> Iterator[Any]:
-    shape, fixed = given.data.shape, sorted(pair.fixed)
-    yield [shape, pair.rank, pair.nonnegative, fixed, len(pair.init), given.weight_unit, schedule]
+def _parts(given: inputs.Input, pair: CP, options: Settings, schedule: str) -> Iterator[Any]:
+    model, shape, fixed = pair.model, given.data.shape, sorted(pair.model.fixed)
+    yield [
+        shape,
+        model.rank,
+        model.nonnegative,
+        fixed,
+        len(model.init),
+        given.weight_unit,
+        schedule,
+    ]
     yield [factors.per_mode(name, getattr(options, name), len(shape)) for name in ("l1", "l2")]
-    yield from (pair.fixed[mode] for mode in fixed)
-    yield from (factor for start in pair.init for factor in start)
+    yield from (model.fixed[mode] for mode in fixed)
+    yield from (factor for start in model.init for factor in start)
     yield from given.data.contents()
 
 
-def _check_symmetric(given: inputs.Input, options: Options) -> None:
+def _check_symmetric(given: inputs.Input, options: Settings) -> None:
     data, size = given.data, max(given.survey.largest, -given.survey.smallest)
     if data.shape[0] != data.shape[1]:
         raise ValueError(f"M must be square, not of shape {data.shape}")

@@ -9,7 +9,7 @@ import numpy as np
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Axes, Labelled
 from chitorch.extras import is_instance
-from chitorch.problems.cp import Matrix
+from chitorch.problems.model import Matrix
 from chitorch.result import Axis, Result, Run
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from chitorch.api import arrays, inputs
 from chitorch.api.wrap import wrap
-from chitorch.engine import memory, search
-from chitorch.engine.bench import quiet_torch
-from chitorch.options import FOR_FACTORIZATIONS, Options, documented, flag, parse, whole_number
+from chitorch.engine import memory, minimise
+from chitorch.engine.runner import quiet_torch
+from chitorch.options import FOR_FACTORIZATIONS, Settings, documented, flag, parse, whole_number
 from chitorch.problems import Residual
 from chitorch.result import Result, Run
 
@@ -64,8 +64,8 @@ def least_squares(
         signs = np.random.default_rng(0).choice([-1, 1], len(problem.sample))
         sums = [f"{(problem.sample * weights).sum():.8e}" for weights in (signs, problem.sample)]
         given = [[size, nonnegative, len(signs), sums], *init]
-        outcome = search(problem, settings, probe.device, "least_squares", began, given)
-        norm2 = float(outcome.race.history[:, 0].min())
+        outcome = minimise(problem, settings, probe.device, "least_squares", began, given)
+        norm2 = float(outcome.table.history[:, 0].min())
         return wrap("least_squares", outcome, settings, norm2, probe.device, None, began)
 
 
@@ -82,7 +82,7 @@ def _starts(init: Any, size: int, nonnegative: bool) -> list[NDArray[np.float64]
     return starts
 
 
-def _probe(residual: Callable[[Tensor], Tensor], point: Any, options: Options) -> Tensor:
+def _probe(residual: Callable[[Tensor], Tensor], point: Any, options: Settings) -> Tensor:
     """`point` in the first device and dtype that the options allow and the function accepts."""
     devices = [inputs.work_device(options, None)]
     if options.device is None and devices[0].type != "cpu":

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from chitorch.api import arrays
-from chitorch.engine.bench import quiet_torch
+from chitorch.engine.runner import quiet_torch
 from chitorch.options import nonnegative_number
 
 _NEIGHBOUR = 7

@@ -13,7 +13,7 @@ from chitorch.api.labels import Labelled
 from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
 from chitorch.engine.clients import workers_of
 from chitorch.extras import is_instance, require
-from chitorch.options import Options, default_device
+from chitorch.options import Settings, default_device
 from chitorch.result import Axis
 
 _RANGE = 1e-270, 1e300  # of ‖X‖², such that an exact fit's f is still a float64
@@ -35,7 +35,7 @@ class Input:
     home: torch.device | None
 
 
-def read(name: str, X: Any, options: Options, symmetric: bool = False) -> Input:
+def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input:
     home = X.device if isinstance(X, Tensor) else None
     X, axes = Labelled.of(name, X)
     mask = Labelled.of("mask", options.mask).like("mask", axes, name).values
@@ -49,7 +49,9 @@ def read(name: str, X: Any, options: Options, symmetric: bool = False) -> Input:
     data: Data
     if is_instance(X, "tensorly.cp_tensor", "CPTensor"):
         if mask is not None:
-            raise ValueError(f"mask cannot be combined with a CPTensor as {name}: build the tensor")
+            raise ValueError(
+                f"mask cannot be combined with a CPTensor: pass tensorly.cp_to_tensor({name})"
+            )
         data, weight_unit = _factored(name, X), 1.0
         home = X.factors[0].device if isinstance(X.factors[0], Tensor) else None
     elif is_instance(X, "dask.array", "Array"):
@@ -68,7 +70,7 @@ def read(name: str, X: Any, options: Options, symmetric: bool = False) -> Input:
     return Input(data, _checked(name, data.survey()), weight_unit, axes, home)
 
 
-def work_device(options: Options, home: torch.device | None) -> torch.device:
+def work_device(options: Settings, home: torch.device | None) -> torch.device:
     """Where the search runs. With a client, each worker decides for itself."""
     if options.client is not None:
         return options.device or torch.device("cpu")
@@ -178,7 +180,7 @@ def _factored(name: str, X: Any) -> Factored:
     return Factored([factor.to(factors[0]) for factor in factors])
 
 
-def _chunked(name: str, X: Any, mask: Any, options: Options) -> tuple[Chunked, float]:
+def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, float]:
     dask = require("dask", "dask", "a Dask array")
     if np.isnan(X.shape).any():
         raise ValueError(f"{name} has chunks of unknown size: call compute_chunk_sizes() on it")
@@ -197,7 +199,10 @@ def _chunked(name: str, X: Any, mask: Any, options: Options) -> tuple[Chunked, f
     weight_unit = 1.0
     if mask is not None:
         if arrays.is_sparse(mask):
-            raise ValueError(f"a sparse mask cannot be combined with a Dask array as {name}")
+            raise ValueError(
+                f"a sparse mask cannot be combined with a Dask array as {name}: pass a dense or "
+                "Dask mask"
+            )
         if not (is_instance(mask, "dask.array", "Array") or type(mask) is np.ndarray):
             mask = arrays.dense("mask", mask).cpu().numpy()
         mask = dask.array.asarray(mask)

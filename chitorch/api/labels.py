@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.api import arrays
-from chitorch.api.wrap import warn
+from chitorch.errors import warn
 from chitorch.extras import is_instance
 from chitorch.result import Axis
 
@@ -74,10 +74,10 @@ def mode_order(name: str, given: Axes, wanted: Axes, owner: str) -> list[int]:
     rest = [own for own in range(len(given)) if own not in found.values()]
     unsure = [mode for mode in range(len(wanted)) if mode not in found]
     if len(rest) > 1 and rest != unsure:
-        names = ([axis and axis.name for axis in axes] for axes in (given, wanted))
+        ours, theirs = ([axis and axis.name for axis in axes] for axes in (given, wanted))
         raise ValueError(
-            "{}'s dimensions {} are in another order than {}'s {}, and do not all have a partner: "
-            "give them the same names".format(name, next(names), owner, next(names))
+            f"{name}'s dimensions {ours} are in another order than {owner}'s {theirs}, and do not "
+            "all have a partner: give them the same names"
         )
     found.update(zip(unsure, rest, strict=True))
     return [found[mode] for mode in range(len(wanted))]
@@ -180,13 +180,14 @@ def _has_slices(value: object) -> bool:
 
 def _stacked(name: str, slices: Sequence[object]) -> Labelled:
     """The slices along a new first mode, each aligned with those before it."""
-    parts, axes = [], None
+    parts = []
+    axes: tuple[Axis, ...] | None = None
     for place, value in enumerate(slices):
         where = f"{name}[{place}]"
         part = Labelled.of(where, value).like(where, axes, f"the slices of {name} before it")
-        if part.axes and len(axes := axes or part.axes) == len(part.axes):
-            pairs = zip(axes, part.axes, strict=True)
+        if part.axes:
+            pairs = zip(axes or part.axes, part.axes, strict=False)
             axes = tuple(new if is_default(old) else old for old, new in pairs)
         parts.append(part.values)
     values = arrays.stack(name, parts)
-    return Labelled(values, axes and (Axis(None, np.arange(len(parts))), *axes))
+    return Labelled(values, (Axis(None, np.arange(len(parts))), *axes) if axes else None)

@@ -8,11 +8,11 @@ import torch
 
 from chitorch.api.factors import per_mode
 from chitorch.api.inputs import Input
-from chitorch.api.wrap import is_one_step, warn
+from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
-from chitorch.errors import DegeneracyWarning
-from chitorch.options import Options
-from chitorch.problems.cp import Matrix
+from chitorch.errors import DegeneracyWarning, warn
+from chitorch.options import Settings
+from chitorch.problems.model import Matrix
 from chitorch.result import Result
 
 Index = tuple[int, ...]
@@ -24,7 +24,7 @@ _CLIMBS = 3
 _MOST_PEAKS = 8  # each costs a pass over the weights
 
 
-def check(result: Result, given: Input, options: Options) -> None:
+def check(result: Result, given: Input, options: Settings) -> None:
     """Warn if `result` is useless as a model of `given`."""
     if is_one_step() or not given.survey.norm2:
         return
@@ -37,7 +37,9 @@ def check(result: Result, given: Input, options: Options) -> None:
 class _Fit:
     """`[n, rank]` factors, with what they were fitted to."""
 
-    def __init__(self, factors: list[Matrix], error: float, given: Input, options: Options) -> None:
+    def __init__(
+        self, factors: list[Matrix], error: float, given: Input, options: Settings
+    ) -> None:
         self.factors, self.error, self.given, self.options = factors, error, given, options
         self.survey, self.shape, self.rank = given.survey, given.data.shape, factors[0].shape[1]
         self.largest = max(self.survey.largest, -self.survey.smallest)

@@ -1,9 +1,7 @@
 """From the outcome of a search to a `Result`, with the warnings that go with it."""
 
-import inspect
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,8 +13,8 @@ from numpy.typing import NDArray
 
 from chitorch.engine import Outcome
 from chitorch.engine.outcome import Stop
-from chitorch.errors import ConvergenceWarning, DegeneracyWarning, DivergenceError
-from chitorch.options import Options
+from chitorch.errors import ConvergenceWarning, DegeneracyWarning, DivergenceError, warn
+from chitorch.options import Settings
 from chitorch.result import Axis, Result, Run, Status
 
 _SUSPECT, _CERTAIN = 1.5, 10.0  # the largest component's norm over the model's
@@ -44,30 +42,30 @@ def is_one_step() -> bool:
 def wrap(
     model: str,
     outcome: Outcome,
-    options: Options,
+    options: Settings,
     norm2: float,
     home: torch.device | None,
     axes: tuple[Axis, ...] | None,
     began: float,
     components: Axis | None = None,
 ) -> Result:
-    race, general = outcome.race, model == "least_squares"
-    if race.has(Status.DIVERGED).all():
+    table, general = outcome.table, model == "least_squares"
+    if table.has(Status.DIVERGED).all():
         raise DivergenceError(
-            f"all {len(race.age)} starts diverged: f or its derivative was NaN or infinite. Check "
+            f"all {len(table.age)} starts diverged: f or its derivative was NaN or infinite. Check "
             "the residual on [0, 1], where random starts lie, or pass better ones as init"
         )
-    segments, runs = outcome.log.by_run(len(race.age)), []
+    segments, runs = outcome.log.by_run(len(table.age)), []
     for index, solution in enumerate(outcome.solutions):
         point: list[Any] = [*map(torch.from_numpy, solution.arrays)] if home else solution.arrays
         run = Run(
             index=index,
-            objective=float(race.best[index]),
-            n_iter=int(race.age[index]),
-            status=race.status_of(index) or Status.STOPPED,
-            history=race.history[index, 1 : race.age[index] + 1].copy(),
+            objective=float(table.best[index]),
+            n_iter=int(table.age[index]),
+            status=table.status_of(index) or Status.STOPPED,
+            history=table.history[index, 1 : table.age[index] + 1].copy(),
             rounds=segments[index][:, 0].astype(np.int64),
-            duplicate_of=None if race.twin[index] < 0 else int(race.twin[index]),
+            duplicate_of=None if table.twin[index] < 0 else int(table.twin[index]),
             factors=None if general else point,
             x=point[0] if general else None,
             axes=axes,
@@ -75,7 +73,7 @@ def wrap(
         )
         runs.append(run)
 
-    best, solution = runs[race.leader], outcome.solutions[race.leader]
+    best, solution = runs[table.leader], outcome.solutions[table.leader]
     point = [array.copy() for array in solution.arrays]
     point = [torch.from_numpy(array).to(home) for array in point] if home else point
     error = math.sqrt(max(solution.misfit, 0) / norm2) if norm2 else 0.0
@@ -112,14 +110,6 @@ def wrap(
     return result
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Point the warning at the first caller outside chitorch."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "chitorch":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
 def _degenerate(cancellation: float, error: float, segments: NDArray[np.float64]) -> bool:
     if cancellation <= _SUSPECT or error < _EXACT or not len(segments):
         return cancellation > _CERTAIN
@@ -128,7 +118,7 @@ def _degenerate(cancellation: float, error: float, segments: NDArray[np.float64]
     return bool(cancellation > _CERTAIN or largest[-1] > _GROWTH * halfway)
 
 
-def _why_unfinished(best: Run, stop: Stop | None, options: Options) -> str:
+def _why_unfinished(best: Run, stop: Stop | None, options: Settings) -> str:
     if stop == Stop.INTERRUPT:
         return (
             "the search was interrupted: this is the best result so far, and open runs are stopped"

@@ -94,7 +94,7 @@ def split_of(shape: Sequence[int]) -> int:
     return min(cuts, key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))
 
 
-def sweep_order(shape: Sequence[int]) -> list[int]:
+def update_order(shape: Sequence[int]) -> list[int]:
     """The order of updates: the last mode first, as in the paper, and each group together."""
     cut = split_of(shape)
     return [*range(len(shape) - 1, cut - 1, -1), *range(cut)]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
-from chitorch.kernels.compensated import Pair, inner
+from chitorch.kernels.reference.compensated import Pair, inner
 
 
 class Factored(Data):

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
-from chitorch.kernels.compensated import Pair, inner, product
-from chitorch.kernels.scatter import sparse_mttkrp
+from chitorch.kernels import backend
+from chitorch.kernels.reference.compensated import Pair, inner, product
 
 _CHUNK = 2**20
 _COST_OF_ENTRY = 4  # per mode: a scattered multiply-add against one in a matrix product
@@ -61,10 +61,10 @@ class Sparse(Data):
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         runs, rank, _ = factors[0].shape
         flat = [factor.view(runs * rank, -1) for factor in factors]
-        values = self._weighted(self.values)
+        values, kernels = self._weighted(self.values), backend(self.device)
 
         def step(mode: int, out: Tensor) -> Tensor:
-            sparse_mttkrp(self.indices, values, flat, mode, out.flatten(0, 1))
+            kernels.sparse_mttkrp(self.indices, values, flat, mode, out.flatten(0, 1))
             return out
 
         return [partial(step, mode, values.new_empty(factors[mode].shape)) for mode in modes]

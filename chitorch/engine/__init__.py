@@ -1,6 +1,6 @@
-"""The one search loop, and where its segments run."""
+"""The one search loop, its stages, what watches it, and where its segments run."""
 
+from chitorch.engine.driver import minimise
 from chitorch.engine.outcome import Outcome
-from chitorch.engine.search import search
 
-__all__ = ["Outcome", "search"]
+__all__ = ["Outcome", "minimise"]

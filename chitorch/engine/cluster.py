@@ -17,9 +17,9 @@ import torch
 from distributed import WorkerPlugin, get_worker
 
 from chitorch.engine import memory
-from chitorch.engine.bench import Batch, Bench, Job, quiet_torch
 from chitorch.engine.clients import PATIENCE, workers_of
 from chitorch.engine.executor import Call, Executor, Holding
+from chitorch.engine.runner import Batch, Job, Runner, quiet_torch
 from chitorch.options import default_device
 
 _RECOUNT_SECONDS = 0.5
@@ -33,29 +33,31 @@ class _Resident(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         self._lock = threading.Lock()
-        self._bench: Bench | None = None
+        self._runner: Runner | None = None
 
-    def bench(self) -> Bench:
+    def runner(self) -> Runner:
         with self._lock:
-            if self._bench is None:
-                self._bench = Bench(cloudpickle.loads(self.packed), self.device or default_device())
+            if self._runner is None:
+                self._runner = Runner(
+                    cloudpickle.loads(self.packed), self.device or default_device()
+                )
                 self.packed = b""
-            return self._bench
+            return self._runner
 
 
-def _bench(name: str) -> Bench:
-    return cast(_Resident, get_worker().plugins[name]).bench()
+def _runner(name: str) -> Runner:
+    return cast(_Resident, get_worker().plugins[name]).runner()
 
 
 def _operate(name: str, operation: str, runs: list[int], arguments: Any, *parts: Batch) -> Any:
     with quiet_torch():
-        bench = _bench(name)
-        return getattr(bench, operation)(list(parts), runs, *arguments)
+        runner = _runner(name)
+        return getattr(runner, operation)(list(parts), runs, *arguments)
 
 
 def _free_bytes(name: str) -> tuple[float, torch.device]:
     worker = get_worker()
-    device = _bench(name).device
+    device = _runner(name).device
     free = memory.free_bytes(device)
     if device.type == "cpu" and (limit := worker.memory_manager.memory_limit):
         free = min(free, limit - worker.monitor.get_process_memory())

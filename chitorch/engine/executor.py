@@ -1,7 +1,8 @@
-"""Where the runs' states are kept, and how a round is cut into calls on a bench."""
+"""Where the runs' states are kept, and how a round is cut into calls on a runner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 import torch
 
 from chitorch.engine import memory
-from chitorch.engine.bench import Batch, Bench, Job
+from chitorch.engine.runner import Batch, Job, Runner
+from chitorch.errors import is_out_of_memory
 from chitorch.problems import Solution
 from chitorch.scheduling import Report, Runs
+from chitorch.scheduling.table import Floats
+from chitorch.solvers import SolverSpec
 
 
 @dataclass(eq=False)
@@ -26,7 +30,7 @@ class Holding:
 
 @dataclass(frozen=True)
 class Call:
-    """One operation of `Bench`."""
+    """One operation of `Runner`."""
 
     operation: str
     parts: list[Holding]
@@ -35,13 +39,7 @@ class Call:
     worker: Any = None
 
 
-@dataclass(frozen=True)
-class Group:
-    """Runs that take the same segment."""
-
-    runs: list[int]
-    stage: str
-    iterations: int
+Segments = list[tuple[Holding, Report]]
 
 
 class Executor(ABC):
@@ -55,6 +53,7 @@ class Executor(ABC):
 
     def __init__(self, job: Job, n_runs: int) -> None:
         self.job, self.n_runs = job, n_runs
+        self.solutions: dict[int, Solution] = {}
         self._home: dict[int, Holding] = {}
         self._latest: list[Holding] = []
 
@@ -84,32 +83,32 @@ class Executor(ABC):
         while (done := len(values)) < self.n_runs:
             runs = list(range(done, min(done + self.width, self.n_runs)))
             results = self._retrying(lambda runs=runs: self._calls("begin", runs))  # type: ignore[misc]
-            self.commit([holding for holding, _ in results])
+            self._move([holding for holding, _ in results])
             for holding, reply in results:
                 values.update(zip(holding.runs, reply, strict=True))
         return [values[run] for run in range(self.n_runs)]
 
-    def advance(self, groups: list[Group]) -> tuple[list[Holding], list[tuple[Runs, Report]]]:
-        """Run a round. It takes effect only when its holdings are given to `commit`."""
-        results = self._retrying(
-            lambda: [
-                c for g in groups for c in self._calls("advance", g.runs, g.stage, g.iterations)
-            ]
+    def advance(self, runs: Runs, solvers: list[SolverSpec], lengths: list[int]) -> Segments:
+        """Run a round, which takes effect only by `commit`. Runs that are alike share a call."""
+        alike = defaultdict(list)
+        for run, solver, length in sorted(zip(runs.tolist(), solvers, lengths, strict=True)):
+            if length:
+                alike[solver, length].append(run)
+        return self._retrying(
+            lambda: [c for key, some in alike.items() for c in self._calls("advance", some, *key)]
         )
-        reports = [(np.array(holding.runs), report) for holding, report in results]
-        return [holding for holding, _ in results], reports
 
-    def commit(self, holdings: list[Holding]) -> None:
-        """Move runs to their new holdings, and free the memory that they leave behind."""
-        left = self._holdings(run for holding in holdings for run in holding.runs)
-        self._settle(holdings)
-        crowded = self.n_runs > self.width
-        self._shrink(dict.fromkeys([*left, *self._latest] if crowded else left), on_host=crowded)
-        self._latest = holdings
+    def commit(self, segments: Segments) -> list[tuple[Runs, Report]]:
+        """Move the runs to their new states, and return what the scheduler needs to know."""
+        self._move([holding for holding, _ in segments])
+        return [(np.array(holding.runs), report) for holding, report in segments]
 
-    def conclude(self, runs: Sequence[int]) -> dict[int, Solution]:
-        results = self._retrying(lambda: self._calls("conclude", list(runs)))
-        return {run: solution for _, reply in results for run, solution in reply.items()}
+    def measure(self) -> Floats:
+        """Every run's exact f. Those that have moved get their `solutions` anew."""
+        if runs := [run for run in range(self.n_runs) if run not in self.solutions]:
+            for _, solutions in self._retrying(lambda: self._calls("conclude", runs)):
+                self.solutions |= solutions
+        return np.array([self.solutions[run].objective for run in range(self.n_runs)])
 
     def export(self) -> list[Batch]:
         """All states, on the host."""
@@ -119,6 +118,16 @@ class Executor(ABC):
 
     def adopt(self, batches: list[Batch]) -> None:
         self._settle([Holding(batch, batch.runs, on_host=True) for batch in batches])
+
+    def _move(self, holdings: list[Holding]) -> None:
+        """Give runs their new holdings, and free the memory that they leave behind."""
+        runs = [run for holding in holdings for run in holding.runs]
+        for run in runs:
+            self.solutions.pop(run, None)
+        left, crowded = self._holdings(runs), self.n_runs > self.width
+        self._settle(holdings)
+        self._shrink(dict.fromkeys([*left, *self._latest] if crowded else left), on_host=crowded)
+        self._latest = holdings
 
     def _settle(self, holdings: list[Holding]) -> None:
         self._home.update((run, holding) for holding in holdings for run in holding.runs)
@@ -151,7 +160,7 @@ class Executor(ABC):
             try:
                 return self._perform(calls)
             except Exception as error:
-                if not memory.is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 largest = max(len(call.runs) for call in calls)
                 if largest == 1:
@@ -169,8 +178,8 @@ class Local(Executor):
         super().__init__(job, n_runs)
         self.device, self.capacity = device, memory.capacity(job, device)
         try:
-            self.bench = Bench(job, device)
-            self.bench.solver(next(iter(job.stages)))
+            self.runner = Runner(job, device)
+            self.runner.solver(job.solvers[0])
         except torch.cuda.OutOfMemoryError as error:
             raise memory.data_too_large(device) from error
         if device.type != "cpu":
@@ -180,7 +189,7 @@ class Local(Executor):
         results = []
         for call in calls:
             parts = [held.batch for held in call.parts]
-            batch, reply = getattr(self.bench, call.operation)(parts, call.runs, *call.arguments)
+            batch, reply = getattr(self.runner, call.operation)(parts, call.runs, *call.arguments)
             results.append((Holding(batch, call.runs), reply))
         return results
 

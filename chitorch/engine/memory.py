@@ -6,9 +6,9 @@ from pathlib import Path
 
 import torch
 
-from chitorch.engine.bench import Job
+from chitorch.engine.runner import Job
 from chitorch.errors import TooLargeError
-from chitorch.solvers.choice import footprint
+from chitorch.problems import Problem
 
 _SHARE = 0.5  # of the free memory, since the estimates leave out the allocator's waste
 _RECORD_BYTES = 4096  # of a run on the host, apart from its point: history, sketch, objects
@@ -24,9 +24,8 @@ def free_bytes(device: torch.device) -> float:
 
 
 def run_bytes(job: Job) -> int:
-    """What one run needs while it advances. The other stages take one run at a time."""
-    stages = (stage for name, stage in job.stages.items() if name in ("coarse", "main"))
-    return max(footprint(stage, job.problem) for stage in stages)
+    """What one run needs while it advances."""
+    return max(solver.footprint(job.problem) for solver in job.solvers)
 
 
 def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
@@ -52,9 +51,9 @@ def data_too_large(device: torch.device) -> TooLargeError:
     )
 
 
-def check_records(job: Job, n_runs: int) -> None:
+def check_records(problem: Problem, n_runs: int) -> None:
     """The host keeps every run's state, and in the end its solution."""
-    each = 16 * math.prod(job.problem.shape) + _RECORD_BYTES
+    each = 16 * math.prod(problem.shape) + _RECORD_BYTES
     if n_runs * each > (free := free_bytes(torch.device("cpu"))):
         raise TooLargeError(
             f"n_init={n_runs} runs of this rank and size need about {_readable(n_runs * each)} of "
@@ -69,14 +68,6 @@ def check_unknowns(size: int) -> None:
             f"size={size} needs more than {_readable(need)} of memory for one run, and "
             f"{_readable(free)} is free"
         )
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """The CPU's allocator raises a plain RuntimeError."""
-    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
-        return not isinstance(error, TooLargeError)
-    phrases = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED")
-    return isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
 
 
 def _system_free() -> float:

@@ -15,7 +15,7 @@ from chitorch.api.labels import Labelled
 from chitorch.estimators import bridge
 from chitorch.estimators.starts import nndsvd
 from chitorch.options import nonnegative_number, one_of, whole_number
-from chitorch.problems.cp import Matrix
+from chitorch.problems.model import Matrix
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 

@@ -1,5 +1,6 @@
 """The one NNLS interface: what a kernel is asked, and what every backend offers."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
@@ -19,7 +20,7 @@ class Method(IntEnum):
     """How a block's least-squares problem is solved."""
 
     CYCLIC = 0
-    """Sweeps of coordinate descent over the components (HALS)."""
+    """Passes of coordinate descent over the components (HALS)."""
     GREEDY = 1
     """Per row, always the coordinate that gains most (Hsieh and Dhillon 2011)."""
     EXACT = 2
@@ -55,7 +56,7 @@ class Block:
     spare: Tensor
     nonnegative: bool
     method: Method
-    sweeps: int
+    passes: int
     row_grams: Tensor | None = None
     cache: Any = None
 
@@ -65,14 +66,18 @@ class Block:
         return self.point[:, :, self.rows]
 
 
+Segment = Callable[[Tensor], None]
+"""Does one iteration for each row of `[iterations, runs]` changes, and adds those of f to it."""
+
+
 class Backend(Protocol):
     """A module of kernels. All work in place, and none waits for the host."""
 
     @property
     def NAME(self) -> str: ...
 
-    def update(self, block: Block, pace: Tensor, change: Tensor) -> None:
-        """Solve the block, and go past the solution by the fraction β = `pace[:, 0]` of the step.
+    def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
+        """Solve the block, and go past the solution by β = `momentum[:, 0]` times the step.
 
         A row that the longer step would make worse restarts from the plain solution, so the
         objective never rises. The factor and its Gram matrix are overwritten, and the objective's
@@ -80,8 +85,29 @@ class Backend(Protocol):
         whose error shrinks with the step, where a difference of two values of f would cancel.
         """
 
-    def adapt(self, pace: Tensor, change: Tensor) -> None:
-        """Apply `chitorch.kernels.pace.next_pace` to every run, after an iteration."""
+    def adapt(self, momentum: Tensor, change: Tensor) -> None:
+        """Apply `chitorch.kernels.momentum.next_momentum` to every run, after an iteration."""
+
+    def sparse_mttkrp(
+        self, indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor
+    ) -> None:
+        """Fill `out` (`[width, n]`) from `[modes, nnz]` indices and `[width, n_mode]` factors."""
+
+    def segment_pays(
+        self, shape: Sequence[int], split: int, runs: int, rank: int, weighted: bool
+    ) -> bool:
+        """Whether a `Segment` of dense float64 data would be faster than a call for each step."""
+
+    def segment(
+        self,
+        blocks: Sequence[Block],
+        momentum: Tensor,
+        shape: Sequence[int],
+        split: int,
+        matrix: Tensor,
+        weights: Tensor | None,
+    ) -> Segment | None:
+        """A loop over `blocks`, if it has one. `matrix` has the first `split` modes as rows."""
 
 
 @cache

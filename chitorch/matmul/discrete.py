@@ -44,7 +44,10 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
         held |= distance < _SNAP
         x, simple = torch.where(held, _SIMPLE[nearest], x), held.all(1)
         for point in x[simple]:
-            yield [factor[0].T.numpy() for factor in problem.factors(point.view(1, *problem.shape))]
+            yield [
+                factor[0].T.numpy()
+                for factor in problem.model.factors(point.view(1, *problem.shape))
+            ]
         if not len(x) or time.monotonic() > deadline:
             return
 

@@ -15,12 +15,12 @@ from chitorch.api import cp
 from chitorch.api.inputs import work_device
 from chitorch.api.wrap import as_one_step
 from chitorch.data import Dense
-from chitorch.engine.bench import quiet_torch
 from chitorch.engine.progress import Bar
+from chitorch.engine.runner import quiet_torch
 from chitorch.matmul.algorithm import Algorithm, is_exact
 from chitorch.matmul.discrete import Factors, discretise
 from chitorch.matmul.tensors import tensor
-from chitorch.options import Options, parse, whole_number
+from chitorch.options import Settings, parse, whole_number
 from chitorch.problems import CP
 from chitorch.result import Result
 
@@ -70,7 +70,7 @@ def search(m: int, k: int, n: int, rank: int, **options: Any) -> Algorithm:
         array([[19, 22],
                [43, 50]])
     """
-    refused = [option.name for option in fields(Options) if option.name not in _TAKEN]
+    refused = [option.name for option in fields(Settings) if option.name not in _TAKEN]
     settings = parse("matmul.search", _DEFAULTS | options, refused)
     T, rank, device = tensor(m, k, n), whole_number("rank", rank), work_device(settings, None)
     limit = math.inf if settings.time_limit is None else settings.time_limit

@@ -20,7 +20,7 @@ class Pinned:
 
     def __init__(self, problem: CP, x: Tensor, held: Tensor) -> None:
         self.problem, self.device, self.dtype = problem, problem.device, problem.dtype
-        self.norm2, self._unit = problem.norm2, problem.units[0]
+        self.norm2, self._unit = problem.norm2, problem.model.units[0]
         longest = max(1, int((~held).sum(1).max()))
         self._x, held = x.to(self.device), held.to(self.device)
         self._index = held.argsort(dim=1, stable=True)[:, :longest]
@@ -49,4 +49,6 @@ class Pinned:
         return Linearization.of_matrix(gradient, model.metric / self._unit**2, matrix)
 
     def _factors(self, points: Tensor) -> list[Tensor]:
-        return self.problem.factors(self.spread(points).view(-1, *self.problem.shape) / self._unit)
+        return self.problem.model.factors(
+            self.spread(points).view(-1, *self.problem.shape) / self._unit
+        )

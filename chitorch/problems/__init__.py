@@ -1,4 +1,4 @@
-"""What is minimised: the starts, the objective, and what the solvers need to know of it."""
+"""What is minimised: a model, joined to data, a loss and penalties."""
 
 from chitorch.problems.base import Linearization, Problem, Solution
 from chitorch.problems.cp import CP

@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from chitorch.problems.cp import CP
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -76,6 +79,15 @@ class Problem(ABC):
     @abstractmethod
     def on(self, device: torch.device, dtype: torch.dtype) -> "Problem": ...
 
+    @property
+    def factorization(self) -> "CP | None":
+        """The CP problem that it is, or is a case of."""
+        return None
+
+    def exact_fit(self, error: float) -> float:
+        """f in the user's units at this relative error, or 0 if there is no X."""
+        return 0.0
+
     @abstractmethod
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
         """The user's start with this index if there is one, or else a random one."""
@@ -121,4 +133,4 @@ class Problem(ABC):
 
     @abstractmethod
     def workspace(self, linearized: bool) -> int:
-        """How many numbers one run needs for a sweep, or for a linearization."""
+        """How many numbers one run needs for an iteration, or for a linearization."""

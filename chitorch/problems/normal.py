@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from chitorch.data import Data, Dense, Step
-from chitorch.kernels.reference import cholesky_solve, others_gram
+from chitorch.kernels.reference.nnls import cholesky_solve, others_gram
 from chitorch.problems.base import Linearization, Operator
 from chitorch.problems.penalty import Penalty
 

@@ -8,8 +8,11 @@ without a penalty would take all the scale, and is held to unit columns instead.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from chitorch.problems.model import Model
 
 _NEWTON_STEPS = 5
 
@@ -21,6 +24,19 @@ class Penalty:
     l1: dict[int, float]
     l2: dict[int, float]
     constant: float
+
+    @staticmethod
+    def of(model: Model, l1: Sequence[float], l2: Sequence[float], unit: float) -> "Penalty | None":
+        """The user's coefficients in the model's units, where f has this `unit`."""
+        if not (any(l1) or any(l2)):
+            return None
+        fixed, free, units = model.fixed.items(), sorted(model.free), model.units
+        paid = sum(l1[m] * np.abs(f).sum() + l2[m] * np.square(f).sum() for m, f in fixed)
+        return Penalty(
+            {mode: l1[mode] * units[mode] / unit for mode in free},
+            {mode: l2[mode] * units[mode] / unit * units[mode] for mode in free},
+            float(paid) / unit,
+        )
 
     @property
     def unit_modes(self) -> list[int]:

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.problems.base import Linearization, Operator, Problem, Solution
-from chitorch.problems.cp import CP, largest_first
+from chitorch.problems.cp import CP
+from chitorch.problems.model import largest_first
 
 
 class Symmetric(Problem):
@@ -14,16 +15,23 @@ class Symmetric(Problem):
 
     def __init__(self, pair: CP, schedule: str) -> None:
         self.pair, self.schedule = pair, schedule
-        self.shape = (pair.rank, pair.data.shape[0])
+        self.shape = (pair.model.rank, pair.data.shape[0])
         self.device, self.dtype, self.result_dtype = pair.device, pair.dtype, pair.result_dtype
         self.unit, self.norm2 = pair.unit, pair.norm2
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Symmetric":
         return Symmetric(self.pair.on(device, dtype), self.schedule)
 
+    @property
+    def factorization(self) -> CP:
+        return self.pair
+
+    def exact_fit(self, error: float) -> float:
+        return self.pair.exact_fit(error)
+
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
         point, other = np.hsplit(self.pair.start(run, generator), 2)
-        if run < len(self.pair.init):
+        if run < len(self.pair.model.init):
             # A zero column has no gradient, so it becomes a small one. `other` is random there.
             return np.where(point.any(1, keepdims=True), point, other / 30)
         return point / (np.square(np.einsum("si,ti->st", point, point)).sum() ** 0.25 or 1)
@@ -60,12 +68,12 @@ class Symmetric(Problem):
         return torch.zeros(self.shape, dtype=self.dtype, device=self.device).flatten()
 
     def sketch(self, points: Tensor) -> Tensor:
-        return self.pair.sketch_factors([points, points])
+        return self.pair.sketch(twice(points))
 
     def conclude(self, points: Tensor) -> list[Solution]:
-        points = self.pair.factors(self.pair.without_idle_parts(twice(points)))[0]
+        points = self.pair.model.without_idle_parts(twice(points)).chunk(2, 2)[0]
         points = largest_first(points, points.norm(dim=2))
-        return self.pair.solutions([points, points])
+        return self.pair.solutions(twice(points))
 
     def workspace(self, linearized: bool) -> int:
         return self.pair.workspace(linearized) + 6 * self.shape[0] * self.shape[1]

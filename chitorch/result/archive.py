@@ -18,6 +18,7 @@ from chitorch.errors import FormatError
 VERSION = 2
 
 Arrays = dict[str, NDArray[Any]]
+Header = dict[str, Any]
 
 
 def write(
@@ -41,7 +42,7 @@ def write(
 
 
 @contextmanager
-def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[dict[str, Any], Arrays]]:
+def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[Header, Arrays]]:
     """The header and arrays. A part that the `with` block finds missing is a `FormatError`."""
     unreadable = f"{path} is not a chitorch {kind}, or is truncated or damaged"
     with open(Path(path).expanduser(), "rb") as file:

@@ -1,6 +1,7 @@
 """Which runs go on, and in which order. NumPy on the host: it sees values of f, never tensors."""
 
-from chitorch.scheduling.race import Race, Report, Runs
-from chitorch.scheduling.scheduler import Scheduler
+from chitorch.scheduling.log import Log
+from chitorch.scheduling.scheduler import RULES, Scheduler
+from chitorch.scheduling.table import Report, Runs, RunTable
 
-__all__ = ["Race", "Report", "Runs", "Scheduler"]
+__all__ = ["RULES", "Log", "Report", "RunTable", "Runs", "Scheduler"]

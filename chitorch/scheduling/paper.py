@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from chitorch.result import Status
-from chitorch.scheduling.race import Race, Runs
 from chitorch.scheduling.rules import Rule
+from chitorch.scheduling.table import Runs, RunTable
 
 _GRACE_SEGMENTS = 6
 _OSCILLATION = -0.6
@@ -19,27 +19,27 @@ class Paper(Rule):
         super().__init__(segment, seed)
         self.generator = np.random.default_rng([0, 3, seed])
 
-    def judge(self, race: Race, runs: Runs) -> None:
+    def judge(self, table: RunTable, runs: Runs) -> None:
         for run in runs:
-            due = race.age[run] > max(_GRACE_SEGMENTS * self.segment, race.reopened[run])
-            if due and (status := self._control(race, run)):
-                race.end(run, status)
+            due = table.age[run] > max(_GRACE_SEGMENTS * self.segment, table.reopened[run])
+            if due and (status := self._control(table, run)):
+                table.end(run, status)
 
-    def _control(self, race: Race, run: int) -> Status | None:
+    def _control(self, table: RunTable, run: int) -> Status | None:
         """Rules a to e. The first that matches decides."""
-        last = race.window(np.array([run]), 3)[0]
+        last = table.window(np.array([run]), 3)[0]
         value, decrease = last[0], last[1] - last[0]
         if decrease < _OSCILLATION * last.mean():
             return Status.DISCARDED
-        if race.flat(np.array([run]))[0]:
+        if table.flat(np.array([run]))[0]:
             return Status.CONVERGED
-        others = race.open[race.open != run]
-        if len(others) > 2 and decrease >= (race.value(others, 1) - race.value(others)).max():
+        others = table.open[table.open != run]
+        if len(others) > 2 and decrease >= (table.value(others, 1) - table.value(others)).max():
             return None
-        if run == race.leader:
+        if run == table.leader:
             return None
-        segments = race.age[run] / self.segment
-        level = (1 - 2 ** (-segments / self.segment)) ** 2 + 0.5 * (1 - race.best.min() / value)
+        segments = table.age[run] / self.segment
+        level = (1 - 2 ** (-segments / self.segment)) ** 2 + 0.5 * (1 - table.best.min() / value)
         return Status.DISCARDED if self.generator.random() < level else None
 
     @property

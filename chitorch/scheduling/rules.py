@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from chitorch.scheduling.race import Race, Runs
+from chitorch.scheduling.table import Runs, RunTable
 
 
 class Rule:
@@ -19,7 +19,7 @@ class Rule:
     def __init__(self, segment: int, seed: int) -> None:
         self.segment = segment
 
-    def judge(self, race: Race, runs: Runs) -> None:
+    def judge(self, table: RunTable, runs: Runs) -> None:
         """End those of these open runs, given in order of priority, that should not go on."""
 
     @property

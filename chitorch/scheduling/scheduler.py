@@ -1,12 +1,15 @@
 """The priority queue over the runs."""
 
+import math
+
 import numpy as np
 
-from chitorch.options import Options
+from chitorch.options import Settings
 from chitorch.result import Status
+from chitorch.scheduling.log import Log
 from chitorch.scheduling.paper import Paper
-from chitorch.scheduling.race import LEAST_TOL, OPEN, Race, Report, Runs
 from chitorch.scheduling.rules import Rule
+from chitorch.scheduling.table import LEAST_TOL, OPEN, Report, Runs, RunTable
 from chitorch.scheduling.trend import Trend
 
 RULES: dict[str, type[Rule]] = {"trend": Trend, "paper": Paper, "none": Rule}
@@ -15,61 +18,81 @@ RULES: dict[str, type[Rule]] = {"trend": Trend, "paper": Paper, "none": Rule}
 class Scheduler:
     """Hands out rounds, and takes back their reports."""
 
-    def __init__(self, race: Race, options: Options, seed: int, target: float) -> None:
-        self.race, self.target = race, target
+    def __init__(
+        self, table: RunTable, options: Settings, seed: int, target: float, log: Log | None = None
+    ) -> None:
+        self.table, self.target, self.log = table, target, log or Log()
         self.segment, self.max_iter = options.segment, options.max_iter
+        self._budget, self._batch_size = options.max_total_iter or math.inf, options.batch_size
         self.rule = RULES[options.discard](options.segment, seed)
 
     def enqueue(self) -> None:
         """Give the fresh starts their priorities."""
-        runs = self.race.open
-        self._prioritise(runs, self.race.best.min())
-        self.race.end(runs[self.race.best[runs] <= self.target], Status.TARGET)
+        runs = self.table.open
+        self._prioritise(runs, self.table.best.min())
+        self.table.end(runs[self.table.best[runs] <= self.target], Status.TARGET)
 
     def revise_tol(self, tol: float, target: float) -> None:
         """Judge the runs of a stored search anew, by another tolerance."""
-        race, self.target = self.race, target
-        race.tol[:] = max(tol, LEAST_TOL)
-        race.status[race.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER)] = OPEN
-        runs = race.open
-        race.end(runs[race.converged(runs)], Status.CONVERGED)
-        race.end(runs[race.best[runs] <= target], Status.TARGET)
+        table, self.target = self.table, target
+        table.tol[:] = max(tol, LEAST_TOL)
+        table.status[table.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER)] = OPEN
+        runs = table.open
+        table.end(runs[table.converged(runs)], Status.CONVERGED)
+        table.end(runs[table.best[runs] <= target], Status.TARGET)
 
     def revise_max_iter(self) -> None:
         """Let the runs of a stored search go on as far as `max_iter` now allows."""
-        race = self.race
-        race.status[race.has(Status.MAX_ITER)] = OPEN
-        race.end((race.status == OPEN) & (race.age >= self.max_iter), Status.MAX_ITER)
+        table = self.table
+        table.status[table.has(Status.MAX_ITER)] = OPEN
+        table.end(table.open[table.age[table.open] >= self.max_iter], Status.MAX_ITER)
 
     @property
     def at_target(self) -> bool:
-        return bool(self.race.has(Status.TARGET).any())
+        return bool(self.table.has(Status.TARGET).any())
 
-    def select(self, limit: int) -> Runs:
-        """Take up to `limit` runs by priority, and return those that the rule lets go on."""
-        race = self.race
-        runs = race.open
-        runs = runs[np.argsort(race.priority[runs], kind="stable")[:limit]]
-        self.rule.judge(race, runs)
-        return runs[race.status[runs] == OPEN]
+    @property
+    def finished(self) -> bool:
+        return self.at_target or not len(self.table.open)
 
-    def record(self, reports: list[tuple[Runs, Report]]) -> None:
-        """Take in a round: put its runs back in the queue, or end them."""
-        race = self.race
-        lowest = race.best.min()  # as in the paper, χ uses g_min from before the segment
+    @property
+    def iterations_left(self) -> float:
+        return self._budget - int(self.table.age.sum())
+
+    def select(self, room: int) -> Runs:
+        """Take a batch by priority, by default all that have `room`. The rule may drop some."""
+        table = self.table
+        runs = table.open
+        runs = runs[np.argsort(table.priority[runs], kind="stable")[: self._batch_size or room]]
+        self.rule.judge(table, runs)
+        return runs[table.status[runs] == OPEN]
+
+    def allot(self, runs: Runs) -> list[int]:
+        """Each run's iterations in its next segment, as far as the budgets go."""
+        wanted = np.minimum(self.segment, self.max_iter - self.table.age[runs])
+        left = self.iterations_left - (wanted.cumsum() - wanted)
+        return np.minimum(wanted, left).clip(min=0).astype(int).tolist()
+
+    def record(self, reports: list[tuple[Runs, Report]]) -> Runs:
+        """Take in a round: put its runs back in the queue, or end them. Return them all."""
+        table = self.table
+        lowest = table.best.min()  # as in the paper, χ uses g_min from before the segment
         for runs, report in reports:
-            race.extend(runs, report)
-        runs = np.concatenate([runs for runs, _ in reports])
-        runs = runs[race.status[runs] == OPEN]
+            table.extend(runs, report)
+        advanced = np.concatenate([runs for runs, _ in reports])
+        largest = np.concatenate([report.largest for _, report in reports])
+        self.log.add_round(advanced, table.age[advanced], largest)
+        runs = advanced[table.status[advanced] == OPEN]
         self._prioritise(runs, lowest)
-        spent = race.age[runs] >= self.max_iter
-        race.end(runs[spent], Status.MAX_ITER)
+        spent = table.age[runs] >= self.max_iter
+        table.end(runs[spent], Status.MAX_ITER)
         due = runs[spent] if self.rule.ends_flat_runs else runs
-        race.end(due[race.converged(due)], Status.CONVERGED)
-        race.end(runs[race.best[runs] <= self.target], Status.TARGET)
+        table.end(due[table.converged(due)], Status.CONVERGED)
+        table.end(runs[table.best[runs] <= self.target], Status.TARGET)
+        return advanced
 
     def _prioritise(self, runs: Runs, lowest: float) -> None:
         """χ = log₁₀(f / g_min) + h/λ: good runs first, and the young before the old."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            behind = np.log10(self.race.value(runs) / lowest)
-        self.race.priority[runs] = behind + self.race.age[runs] / self.segment
+            behind = np.log10(self.table.value(runs) / lowest)
+        self.table.priority[runs] = behind + self.table.age[runs] / self.segment

@@ -7,8 +7,8 @@ how often it keeps the best run.
 import numpy as np
 
 from chitorch.result import Status
-from chitorch.scheduling.race import Race, Runs
 from chitorch.scheduling.rules import Rule
+from chitorch.scheduling.table import Runs, RunTable
 
 _SPAN = 10  # iterations over which a run's speed is taken, if a segment has fewer
 _LEADERS = 64  # a duplicate of a run further behind is left to the trend
@@ -23,31 +23,31 @@ class Trend(Rule):
     likeness = 5e-4
     """Two models are the same when their squared distance is below this fraction of f."""
 
-    def judge(self, race: Race, runs: Runs) -> None:
+    def judge(self, table: RunTable, runs: Runs) -> None:
         span = max(self.segment, _SPAN)
-        due = (race.age[runs] >= span) & (race.age[runs] > race.reopened[runs])
-        if len(runs := runs[due & (runs != race.leader)]):
-            runs = self._drop_duplicates(race, runs)
-            self._drop_slow(race, runs[race.age[runs] >= 2 * span], span)
+        due = (table.age[runs] >= span) & (table.age[runs] > table.reopened[runs])
+        if len(runs := runs[due & (runs != table.leader)]):
+            runs = self._drop_duplicates(table, runs)
+            self._drop_slow(table, runs[table.age[runs] >= 2 * span], span)
 
-    def _drop_slow(self, race: Race, runs: Runs, span: int) -> None:
-        speed = (np.ptp(race.window(runs, span + 1), axis=1) + race.promise[runs]) / span
-        reach = race.best[runs] - self.patience * speed * race.age[runs]
-        race.end(runs[reach > race.best.min()], Status.DISCARDED)
+    def _drop_slow(self, table: RunTable, runs: Runs, span: int) -> None:
+        speed = (np.ptp(table.window(runs, span + 1), axis=1) + table.promise[runs]) / span
+        reach = table.best[runs] - self.patience * speed * table.age[runs]
+        table.end(runs[reach > table.best.min()], Status.DISCARDED)
 
-    def _drop_duplicates(self, race: Race, runs: Runs) -> Runs:
+    def _drop_duplicates(self, table: RunTable, runs: Runs) -> Runs:
         """Return the runs that are left."""
-        if not race.sketch.size:
+        if not table.sketch.size:
             return runs
-        lost = race.has(Status.DISCARDED, Status.DUPLICATE, Status.DIVERGED)
-        leaders = np.flatnonzero(~lost & (race.age > 0))
-        leaders = leaders[np.argsort(race.best[leaders], kind="stable")[:_LEADERS]]
-        distance = np.square(race.sketch[runs, None] - race.sketch[leaders]).sum(2)
-        own, other = race.best[runs, None], race.best[leaders]
+        lost = table.has(Status.DISCARDED, Status.DUPLICATE, Status.DIVERGED)
+        leaders = np.flatnonzero(~lost & (table.age > 0))
+        leaders = leaders[np.argsort(table.best[leaders], kind="stable")[:_LEADERS]]
+        distance = np.square(table.sketch[runs, None] - table.sketch[leaders]).sum(2)
+        own, other = table.best[runs, None], table.best[leaders]
         ahead = (other < own) | ((other == own) & (leaders < runs[:, None]))
         same = ahead & (distance <= self.likeness * own)
         found = same.any(1)
         if found.any():
-            race.twin[runs[found]] = leaders[same[found].argmax(1)]
-            race.end(runs[found], Status.DUPLICATE)
+            table.twin[runs[found]] = leaders[same[found].argmax(1)]
+            table.end(runs[found], Status.DUPLICATE)
         return runs[~found]

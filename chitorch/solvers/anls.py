@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels.block import proximal_ridge
-from chitorch.kernels.pace import initial_pace
-from chitorch.kernels.reference import others_gram
+from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.reference.nnls import others_gram
 from chitorch.problems import CP, Problem
 from chitorch.problems.penalty import Penalty, rescaled, sizes_of
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
 from chitorch.solvers.fading import Fade
 from chitorch.solvers.precision import product_eps
-from chitorch.solvers.sweep import Sweep, empty_changes
+from chitorch.solvers.updates import Updates, empty_changes
 
 _NOISE, _MOST_NOISE = 50.0, 2e6
 """At a minimum, rounding alone makes an iteration change f by a number of eps²·‖X‖². It is a few
@@ -35,25 +35,25 @@ _LOPSIDED = 2.0**30
 class Alternating(Solver):
     """What the plain and the symmetric method share: f as a running sum."""
 
-    def __init__(self, problem: Problem, swept: CP, greedy: bool) -> None:
-        self.problem, self.swept, self.greedy = problem, swept, greedy
-        self.spare = swept.spare  # made now, so that no segment waits for its transfer
+    def __init__(self, problem: Problem, updated: CP, greedy: bool) -> None:
+        self.problem, self.updated, self.greedy = problem, updated, greedy
+        self.spare = updated.spare  # made now, so that no segment waits for its transfer
         self.eps = product_eps(problem.device, problem.dtype)
-        self._idle: deque[Sweep] = deque(maxlen=1)
+        self._idle: deque[Updates] = deque(maxlen=1)
 
     @contextmanager
-    def sweeping(self, state: State) -> Iterator[Sweep]:
-        """A sweep that holds `state`, and that no other thread is using."""
-        sweep = None
+    def updating(self, state: State) -> Iterator[Updates]:
+        """Updates that hold `state`, and that no other thread is using."""
+        updates = None
         with suppress(IndexError):
-            sweep = self._idle.pop()
-        if sweep and sweep.point.shape == state["point"].shape:
-            sweep.load(state)
+            updates = self._idle.pop()
+        if updates and updates.point.shape == state["point"].shape:
+            updates.load(state)
         else:
-            del sweep  # before its successor is allocated
-            sweep = Sweep(self.swept, state, self.greedy)
-        yield sweep
-        self._idle.append(sweep)
+            del updates  # before its successor is allocated
+            updates = Updates(self.updated, state, self.greedy)
+        yield updates
+        self._idle.append(updates)
 
     def account(self, state: State, changes: Tensor, amplification: Tensor | float = 1.0) -> State:
         """The common entries after these `[iterations, runs]` changes."""
@@ -74,7 +74,7 @@ class ANLS(Alternating):
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, problem, greedy)
         self.fade = fade
-        own = torch.eye(len(problem.rows), dtype=torch.bool)[problem.free]
+        own = torch.eye(len(problem.model.rows), dtype=torch.bool)[problem.model.free]
         self._own = own[:, :, None, None].to(problem.device)  # each free mode, among all modes
 
     def start(self, points: Tensor) -> State:
@@ -86,21 +86,21 @@ class ANLS(Alternating):
         if self.fade:
             state["value"] += self.fade.at(age) * points.square().sum((1, 2))
         return state | {
-            "grams": self.problem.grams(points),
-            "pace": initial_pace(len(points), points.device),
+            "grams": self.problem.model.grams(points),
+            "momentum": initial_momentum(len(points), points.device),
             "age": age,
             "quiet": torch.zeros_like(state["value"]),
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
-        with self.sweeping(state) as sweep:
+        with self.updating(state) as updates:
             if self.problem.penalised or self.fade:
                 for iteration, change in enumerate(changes):
-                    self._regularised_sweep(sweep, state["age"] + iteration, change)
+                    self._regularised_iteration(updates, state["age"] + iteration, change)
             else:
-                sweep.iterate(changes)
-            new = state | sweep.unload() | {"age": state["age"] + iterations}
+                updates.iterate(changes)
+            new = state | updates.unload() | {"age": state["age"] + iterations}
         new |= self.account(state, changes, self._amplification(new["grams"]))
         lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
         new["drift"].masked_fill_(lopsided, math.inf)
@@ -110,35 +110,37 @@ class ANLS(Alternating):
         fresh = self._measured(state["point"], state["age"])
         return state | {name: fresh[name] for name in ("point", "grams", "value", "drift")}
 
-    def _regularised_sweep(self, sweep: Sweep, age: Tensor, change: Tensor) -> None:
+    def _regularised_iteration(self, updates: Updates, age: Tensor, change: Tensor) -> None:
         if self.fade:
-            self._fading_sweep(sweep, self.fade, age, change)
+            self._fading_iteration(updates, self.fade, age, change)
         elif self.problem.penalty:
-            self._penalised_sweep(sweep, self.problem.penalty, age, change)
-        sweep.adapt(change)
+            self._penalised_iteration(updates, self.problem.penalty, age, change)
+        updates.adapt(change)
 
-    def _fading_sweep(self, sweep: Sweep, fade: Fade, age: Tensor, change: Tensor) -> None:
+    def _fading_iteration(self, updates: Updates, fade: Fade, age: Tensor, change: Tensor) -> None:
         ridge = fade.at(age + 1)
-        change += (ridge - fade.at(age)) * sweep.grams.diagonal(0, 2, 3).sum((1, 2))
-        sweep.penalty[:, 1] = ridge[:, None]
-        sweep.update_all(change)
+        change += (ridge - fade.at(age)) * updates.grams.diagonal(0, 2, 3).sum((1, 2))
+        updates.penalty[:, 1] = ridge[:, None]
+        updates.update_all(change)
 
-    def _penalised_sweep(self, sweep: Sweep, penalty: Penalty, age: Tensor, change: Tensor) -> None:
-        """A sweep that ends at the best scales, and is undone if a revival has raised f."""
-        point, grams = sweep.point, sweep.grams
+    def _penalised_iteration(
+        self, updates: Updates, penalty: Penalty, age: Tensor, change: Tensor
+    ) -> None:
+        """An iteration that ends at the best scales, and is undone if a revival has raised f."""
+        point, grams = updates.point, updates.grams
         old_point, old_grams = point.clone(), grams.clone()
-        sweep.ration_revivals(self.spare, age)
-        sizes = penalty.sizes(sweep.factors)
+        updates.ration_revivals(self.spare, age)
+        sizes = penalty.sizes(updates.factors)
         paid = penalty.value(sizes)
-        for place in range(len(sweep.blocks)):
-            block = sweep.prepare(place)
+        for place in range(len(updates.blocks)):
+            block = updates.prepare(place)
             block.penalty = penalty.coefficients(sizes, block.mode).to(point.dtype)
             block.penalty *= others_gram(grams, block.mode).diagonal(0, 1, 2)[:, None] > 0
-            sweep.update(block, change)
+            updates.update(block, change)
             before, sizes[block.mode] = sizes[block.mode], sizes_of(block.factor)
             change -= (block.penalty * (sizes[block.mode] - before)).sum((1, 2))
         for mode, scale in penalty.scales(sizes).items():
-            sweep.factors[mode] *= scale[:, :, None]
+            updates.factors[mode] *= scale[:, :, None]
             grams[:, mode] *= scale[:, :, None] * scale[:, None]
             sizes[mode] = rescaled(sizes[mode], scale)
         change += penalty.value(sizes) - paid
@@ -149,7 +151,7 @@ class ANLS(Alternating):
 
     def _amplification(self, grams: Tensor) -> Tensor | float:
         """By how much exact solves, and components that cancel, magnify the rounding of X."""
-        if not self.problem.can_cancel:
+        if not self.problem.model.can_cancel:
             return 1.0
         matrices = grams[:, None].masked_fill(self._own, 1).prod(2)
         diagonal = matrices.diagonal(0, 2, 3)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from chitorch.kernels.reference import cholesky_solve
+from chitorch.kernels.reference.nnls import cholesky_solve
 from chitorch.problems import Linearization, Problem
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
 from chitorch.solvers.precision import product_eps

@@ -6,12 +6,12 @@ The run's point, and its f, are those of H, whose product with M the update of W
 import torch
 from torch import Tensor
 
-from chitorch.kernels.pace import initial_pace
+from chitorch.kernels.momentum import initial_momentum
 from chitorch.problems import Symmetric
 from chitorch.problems.symmetric import twice
 from chitorch.solvers.anls import Alternating
 from chitorch.solvers.base import State, choose_runs, common_state
-from chitorch.solvers.sweep import Sweep, empty_changes
+from chitorch.solvers.updates import Updates, empty_changes
 
 _GEOMETRIC = 1.01
 _RAISE, _LOWER = 1.25, 0.9
@@ -29,9 +29,9 @@ class SymmetricANLS(Alternating):
         state = common_state(points, self.problem.measure(points))
         return state | {
             "pair": both,
-            "grams": pair.grams(both),
-            "product": pair.data.plan(pair.factors(both), [0])[0](),
-            "pace": initial_pace(len(points), points.device),
+            "grams": pair.model.grams(both),
+            "product": pair.data.plan(pair.model.factors(both), [0])[0](),
+            "momentum": initial_momentum(len(points), points.device),
             "age": points.new_zeros(len(points), dtype=torch.int64),
             "beta": torch.ones_like(state["value"]),
             "least_beta": torch.full_like(state["value"], _LEAST),
@@ -40,27 +40,27 @@ class SymmetricANLS(Alternating):
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        with self.sweeping(state | {"point": state["pair"]}) as sweep:
-            return self._advance(sweep, state, iterations)
+        with self.updating(state | {"point": state["pair"]}) as updates:
+            return self._advance(updates, state, iterations)
 
-    def _advance(self, sweep: Sweep, state: State, iterations: int) -> tuple[State, Tensor]:
-        pair, both, grams = self.problem.pair, sweep.point, sweep.grams
+    def _advance(self, updates: Updates, state: State, iterations: int) -> tuple[State, Tensor]:
+        pair, both, grams = self.problem.pair, updates.point, updates.grams
         best, product, excess = state["point"], state["product"], state["excess"]
         beta, least = state["beta"], state["least_beta"]
-        w, h = sweep.factors
+        w, h = updates.factors
         changes, descents = empty_changes(iterations, both), empty_changes(iterations, both)
         for iteration, (change, descent) in enumerate(zip(changes, descents, strict=True)):
-            sweep.ration_revivals(self.spare, state["age"] + iteration)
+            updates.ration_revivals(self.spare, state["age"] + iteration)
             alpha = (beta * (pair.survey.largest / pair.scale)).to(both.dtype)[:, None, None]
             penalty = self._penalty(alpha)
             old = h.clone(), grams[:, 1].clone(), product
             for place, other in enumerate((w, h)):
-                block = sweep.prepare(place)
+                block = updates.prepare(place)
                 product = block.rhs
                 block.rhs, block.penalty = torch.addcmul(product, alpha, other), penalty
-                sweep.update(block, descent)
+                updates.update(block, descent)
             product = product.clone()
-            sweep.adapt(descent)
+            updates.adapt(descent)
 
             change += self._change(old, (h, grams[:, 1], product))
             excess = (excess + change).clamp(min=0)
@@ -68,14 +68,14 @@ class SymmetricANLS(Alternating):
             gap = (w - h).square().sum((1, 2))
             beta, least = self._next_beta(beta, least, gap, (h - old[0]).square().sum((1, 2)))
 
-        new = state | sweep.unload() | self.account(state, changes)
+        new = state | updates.unload() | self.account(state, changes)
         new |= {"pair": new["point"], "product": product, "beta": beta, "least_beta": least}
         new["age"] = state["age"] + iterations
         promise = (alpha[:, 0, 0] * gap).double()  # f is not flat while the gap is open
         return new | {"point": best, "excess": excess, "promise": promise}, changes.T
 
     def refresh(self, state: State) -> State:
-        latest = self.problem.pair.factors(state["pair"])[1]
+        latest = self.problem.pair.model.factors(state["pair"])[1]
         value, best = self.problem.measure(latest), self.problem.measure(state["point"])
         point, excess = (
             choose_runs(value < best, latest, state["point"]),
@@ -86,7 +86,7 @@ class SymmetricANLS(Alternating):
     def _penalty(self, alpha: Tensor) -> Tensor:
         pair = self.problem.pair
         l1, l2 = (pair.penalty.l1[0], pair.penalty.l2[0]) if pair.penalty else (0.0, 0.0)
-        return torch.cat([torch.full_like(alpha, l1), alpha + l2], 1).repeat(1, 1, pair.rank)
+        return torch.cat([torch.full_like(alpha, l1), alpha + l2], 1).repeat(1, 1, pair.model.rank)
 
     def _change(self, old: tuple[Tensor, ...], new: tuple[Tensor, ...]) -> Tensor:
         """f(new) − f(old) from the factor, its Gram matrix and its product with M."""

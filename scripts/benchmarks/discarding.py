@@ -12,8 +12,8 @@ import sklearn.datasets
 import chitorch
 from benchmarks.datasets import shipped
 from chitorch import cp, ncp, nmf, symnmf
-from chitorch.options import Options
-from chitorch.scheduling import Race, Report, Runs, Scheduler
+from chitorch.options import Settings
+from chitorch.scheduling import Report, Runs, RunTable, Scheduler
 
 GROUP, KEPT = 16, 1e-4
 RULES = ("none", "paper", "trend")
@@ -75,15 +75,15 @@ def held_out_cases() -> Iterator[Case]:
 def record(case: Case, starts: int) -> list[list[Report]]:
     """Every segment of every start, run to its end, as the scheduler was told of it."""
     segments: list[list[Report]] = [[] for _ in range(starts)]
-    extend = Race.extend
+    extend = RunTable.extend
 
-    def listen(race: Race, runs: Runs, report: Report) -> None:
+    def listen(table: RunTable, runs: Runs, report: Report) -> None:
         for row, run in enumerate(runs):
             segments[run].append(Report(*(getattr(report, f.name)[[row]] for f in fields(Report))))
-        extend(race, runs, report)
+        extend(table, runs, report)
 
     with (
-        mock.patch.object(Race, "extend", listen),
+        mock.patch.object(RunTable, "extend", listen),
         mock.patch("chitorch.scheduling.rules.Rule.needs_sketch", True),
     ):
         options = {"discard": "none", "solver": "anls", "dtype": "float64", "random_state": 0}
@@ -93,16 +93,16 @@ def record(case: Case, starts: int) -> list[list[Report]]:
 
 def replay(group: list[list[Report]], rule: str, seed: int) -> tuple[float, int]:
     """The best f and the iterations spent, had the real scheduler been fed these histories."""
-    options = Options(discard=rule)
-    race = Race.of(np.array([run[0].values[0, 0] for run in group]), options.tol)
-    scheduler = Scheduler(race, options, seed, target=0)
+    options = Settings(discard=rule)
+    table = RunTable.of(np.array([run[0].values[0, 0] for run in group]), options.tol)
+    scheduler = Scheduler(table, options, seed, target=0)
     scheduler.enqueue()
-    while len(race.open):
+    while len(table.open):
         if len(runs := scheduler.select(GROUP)):
-            parts = [_segment(group[run], race.age[run] // options.segment) for run in runs]
+            parts = [_segment(group[run], table.age[run] // options.segment) for run in runs]
             columns = ([getattr(part, f.name) for part in parts] for f in fields(Report))
             scheduler.record([(runs, Report(*map(np.concatenate, columns)))])
-    return float(race.best.min()), int(race.age.sum())
+    return float(table.best.min()), int(table.age.sum())
 
 
 def _segment(run: list[Report], index: int) -> Report:

@@ -6,9 +6,10 @@ import torch
 
 import chitorch
 from chitorch.kernels import Method, cuda, reference
-from chitorch.kernels.guard import Guarded, compare, example
-from chitorch.kernels.pace import initial_pace
-from chitorch.solvers import sweep
+from chitorch.kernels.guard import Guarded
+from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.trial import compare, example
+from chitorch.solvers import updates
 
 CPU = torch.device("cpu")
 CYCLIC, GREEDY, EXACT = Method
@@ -46,7 +47,7 @@ def test_a_zero_diagonal(method, per_row):
 
 
 def test_adapt():
-    fast, plain = initial_pace(130, CPU), initial_pace(130, CPU)
+    fast, plain = initial_momentum(130, CPU), initial_momentum(130, CPU)
     for change in -(torch.rand(25, 130, generator=torch.Generator().manual_seed(0)).double() ** 8):
         cuda.adapt(fast, change)
         reference.adapt(plain, change)
@@ -62,8 +63,8 @@ def test_a_whole_search(model, extra, monkeypatch):
     X = np.random.default_rng(0).random((6, 6))
     options = {"n_init": 2, "max_iter": 6, "random_state": 0, "device": "cpu"} | extra
     results = []
-    for kernels in (reference, guarded := Guarded(CPU)):
-        monkeypatch.setattr(sweep, "backend", lambda _, kernels=kernels: kernels)
+    for kernels in (reference, guarded := Guarded("cuda", "Triton", CPU)):
+        monkeypatch.setattr(updates, "backend", lambda _, kernels=kernels: kernels)
         results.append(getattr(chitorch, model)(X + X.T, 2, **options))
     assert guarded.NAME == "triton"
     np.testing.assert_allclose(results[0].runs[1].history, results[1].runs[1].history, rtol=1e-8)

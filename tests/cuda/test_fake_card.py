@@ -14,7 +14,8 @@ from chitorch.data import Factored, Sparse, dense_or_masked
 from chitorch.kernels import reference
 from chitorch.problems import CP, Residual, Symmetric
 from chitorch.problems import cp as cp_module
-from chitorch.solvers import Stage, build, sweep
+from chitorch.solvers import SolverSpec, updates
+from chitorch.solvers.fading import Fade
 
 pytestmark = pytest.mark.cuda_build
 
@@ -81,20 +82,21 @@ def problem_of(kind, rank):
 @pytest.fixture
 def launches(monkeypatch):
     """The launches of one iteration: those of a segment of three, less those of one of two."""
-    from chitorch.kernels import cuda, triton_source
+    from chitorch.kernels import cuda
+    from chitorch.kernels.cuda import nnls, nnls_source
 
-    def count(kind, stage, rank=3, runs=2, kernels=cuda):
-        problem, dtype, watch = problem_of(kind, rank), getattr(torch, stage.dtype), Watch()
-        here = build(stage, problem.on(torch.device("cpu"), dtype))
+    def count(kind, spec, rank=3, runs=2, kernels=cuda):
+        problem, dtype, watch = problem_of(kind, rank), spec.dtype, Watch()
+        here = spec.build(problem.on(torch.device("cpu"), dtype))
         state = here.start(here.problem.starts(0, range(runs)))
-        monkeypatch.setattr(sweep, "backend", lambda _: kernels)
-        monkeypatch.setattr(cuda, "_current", lambda _: contextlib.nullcontext())
+        monkeypatch.setattr(updates, "backend", lambda _: kernels)
+        monkeypatch.setattr(nnls, "_current", lambda _: contextlib.nullcontext())
         for name in ("update", "adapt"):
-            monkeypatch.setattr(triton_source, name, Launcher(watch))
+            monkeypatch.setattr(nnls_source, name, Launcher(watch))
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-            solver = build(stage, problem.on(CARD, dtype))
+            solver = spec.build(problem.on(CARD, dtype))
             state, totals = {name: tensor.to(CARD) for name, tensor in state.items()}, []
-            for iterations in (1, 2, 3) if stage.solver == "anls" else (1,):
+            for iterations in (1, 2, 3) if spec.method == "anls" else (1,):
                 watch.launches.clear()
                 with watch:
                     state, changes = solver.advance(state, iterations)
@@ -124,15 +126,15 @@ KINDS += ["symmetric matrix", "symmetric matrix gaps"]
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_segment_stays_on_the_card_and_never_waits(launches, kind, solver, monkeypatch):
     monkeypatch.setattr("chitorch.solvers.lm._CG_STEPS", 2)
-    assert launches(kind, Stage(solver, "float32"), rank=2) > 0
+    assert launches(kind, SolverSpec(solver, torch.float32), rank=2) > 0
 
 
 def test_so_do_the_other_paths(launches, monkeypatch):
-    assert launches("general", Stage("lm", "float64")) > 0
-    assert launches("signed", Stage("anls", "float64", (0.1, 0.9, 9))) > 0
-    assert launches("signed gaps", Stage("anls", "float64"), kernels=reference) > 0
+    assert launches("general", SolverSpec("lm", torch.float64)) > 0
+    assert launches("signed", SolverSpec("anls", torch.float64, Fade(0.1, 0.9, 9))) > 0
+    assert launches("signed gaps", SolverSpec("anls", torch.float64), kernels=reference) > 0
     monkeypatch.setattr(cp_module, "DIRECT_LIMIT", 0)
-    assert launches("signed", Stage("lm", "float64")) > 0
+    assert launches("signed", SolverSpec("lm", torch.float64)) > 0
 
 
 @pytest.mark.parametrize(
@@ -140,8 +142,8 @@ def test_so_do_the_other_paths(launches, monkeypatch):
     [("matrix", 16), ("tensor", 27), ("signed", 27), ("gaps", 45), ("symmetric matrix", 70)],
 )
 def test_launches_do_not_grow_with_the_rank_or_the_starts(launches, kind, most):
-    stage = Stage("anls", "float32")
-    assert launches(kind, stage, rank=2, runs=2) == launches(kind, stage, rank=20, runs=64) <= most
+    spec = SolverSpec("anls", torch.float32)
+    assert launches(kind, spec, rank=2, runs=2) == launches(kind, spec, rank=20, runs=64) <= most
 
 
 def test_the_watch_notices_a_host_read_and_a_stray_tensor():

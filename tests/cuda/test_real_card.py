@@ -6,7 +6,7 @@ from helpers import for_model, objective, planted, python, unconverged
 import chitorch
 from chitorch import selfcheck
 from chitorch.kernels import Method, backend
-from chitorch.kernels.guard import compare, example
+from chitorch.kernels.trial import compare, example
 
 pytestmark = pytest.mark.gpu
 

@@ -6,7 +6,8 @@ import torch
 from helpers import python
 
 from chitorch.kernels import Method, reference
-from chitorch.kernels.guard import Guarded, compare, example
+from chitorch.kernels.guard import Guarded
+from chitorch.kernels.trial import compare, example
 
 pytestmark = pytest.mark.cuda_build
 
@@ -35,22 +36,22 @@ def build(kernel, pointers, constants, capability):
     [(1, Method.CYCLIC, False), (17, Method.EXACT, False), (100, Method.CYCLIC, True)],
 )
 def test_update_compiles(capability, dtype, pointer, rank, method, per_row):
-    from chitorch.kernels import cuda, triton_source
+    from chitorch.kernels.cuda import nnls, nnls_source
 
     block = example(1, rank, 1, dtype, method == Method.CYCLIC, method, per_row)
-    pointers = dict.fromkeys(triton_source.update.arg_names[:7], pointer)
-    pointers |= {"pace": "*fp64", "changes": "*fp64"}
-    built = build(triton_source.update, pointers, cuda.constants(block), capability)
+    pointers = dict.fromkeys(nnls_source.update.arg_names[:7], pointer)
+    pointers |= {"momentum": "*fp64", "changes": "*fp64"}
+    built = build(nnls_source.update, pointers, nnls.constants(block), capability)
     assert built["cubin"] and f"sm_{capability}" in built["ptx"]
     assert "tf32" not in built["ptx"]
 
 
 @pytest.mark.parametrize("capability", [80, 90])
 def test_adapt_compiles(capability):
-    from chitorch.kernels import cuda, triton_source
+    from chitorch.kernels.cuda import nnls, nnls_source
 
-    pointers = {"pace": "*fp64", "change": "*fp64"}
-    assert build(triton_source.adapt, pointers, cuda.ADAPT_CONSTANTS, capability)["cubin"]
+    pointers = {"momentum": "*fp64", "change": "*fp64"}
+    assert build(nnls_source.adapt, pointers, nnls.ADAPT_CONSTANTS, capability)["cubin"]
 
 
 @pytest.mark.parametrize("fault", ["absent", "fails", "disagrees"])
@@ -62,7 +63,7 @@ def test_torch_takes_over_with_one_warning(fault, monkeypatch):
     if fault == "absent":
         monkeypatch.setitem(sys.modules, "chitorch.kernels.cuda", None)
     with pytest.warns(RuntimeWarning, match="plain torch kernel takes over") as caught:
-        guarded = Guarded(CPU)
+        guarded = Guarded("cuda", "Triton", CPU)
         for rank in (2, 3):
             compare(guarded, example(2, rank, 4, torch.float64, True, Method.CYCLIC, False), CPU)
     assert (len(caught), guarded.NAME) == (1, "torch")

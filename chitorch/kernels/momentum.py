@@ -16,12 +16,12 @@ LAG = 4.0
 FIELDS = 6
 
 
-def initial_pace(runs: int, device: torch.device) -> Tensor:
-    """`[runs, FIELDS]`: the arguments of `next_pace` after `change`, for a first iteration."""
+def initial_momentum(runs: int, device: torch.device) -> Tensor:
+    """`[runs, FIELDS]`: the arguments of `next_momentum` after `change`, for a first iteration."""
     return torch.zeros(runs, FIELDS, dtype=torch.float64, device=device)
 
 
-def next_pace(
+def next_momentum(
     change: Any, beta: Any, streak: Any, tick: Any, gain: Any, last_gain: Any, decay: Any
 ) -> tuple[Any, Any, Any, Any, Any, Any]:
     """Advance the rule by an iteration. It has no branch, so it takes numbers or tensors alike."""

@@ -1,4 +1,4 @@
-"""All of a search that touches tensors. There is one bench on each device that takes part."""
+"""All of a search that touches tensors. There is one runner on each device that takes part."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from chitorch.kernels.jit import fork_safe
+from chitorch.kernels.threads import fork_safe
 from chitorch.problems import Problem, Solution
 from chitorch.scheduling import Report
-from chitorch.solvers import Solver, Stage, State, build
+from chitorch.solvers import Solver, SolverSpec, State
 from chitorch.solvers.base import concatenate, select
 
 _CONCLUDE_AT_ONCE = 2**21  # unknowns; concluding makes several float64 copies of them
@@ -18,33 +18,39 @@ _CONCLUDE_AT_ONCE = 2**21  # unknowns; concluding makes several float64 copies o
 
 @dataclass(frozen=True)
 class Job:
-    """What a bench is built from. `problem` is still where the user had it."""
+    """What a runner is built from.
+
+    Attributes:
+        problem: still where the user had it.
+        solvers: those that may have all runs at once. The first starts them.
+        sketch: whether the scheduler wants to compare the runs' models.
+    """
 
     problem: Problem
-    stages: dict[str, Stage]
+    solvers: list[SolverSpec]
     seed: int
     sketch: bool
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The states of some runs, all in one stage."""
+    """The states of some runs, all of one solver."""
 
     runs: list[int]
-    stage: str
+    solver: SolverSpec
     state: State
 
     def only(self, runs: Sequence[int]) -> "Batch":
         if runs == self.runs:
             return self
         row = {run: place for place, run in enumerate(self.runs)}
-        return Batch(list(runs), self.stage, select(self.state, [row[run] for run in runs]))
+        return Batch(list(runs), self.solver, select(self.state, [row[run] for run in runs]))
 
     def to(self, device: torch.device) -> "Batch":
-        return Batch(self.runs, self.stage, {name: t.to(device) for name, t in self.state.items()})
+        return Batch(self.runs, self.solver, {name: t.to(device) for name, t in self.state.items()})
 
 
-class Bench:
+class Runner:
     """Its operations all take `(parts, runs, ...)`: some batches, and which of their runs to use.
 
     They return a new batch and a reply for the host, and change nothing that they are given. So
@@ -55,40 +61,39 @@ class Bench:
         self.job, self.device = job, device
         self._problem = job.problem.on(device, job.problem.dtype)  # the one transfer of X
         self._problems = {self._problem.dtype: self._problem}
-        self._solvers: dict[str, Solver] = {}
+        self._solvers: dict[SolverSpec, Solver] = {}
 
     def problem(self, dtype: torch.dtype) -> Problem:
         if dtype not in self._problems:
             self._problems[dtype] = self._problem.on(self.device, dtype)
         return self._problems[dtype]
 
-    def solver(self, name: str) -> Solver:
-        if name not in self._solvers:
-            stage = self.job.stages[name]
-            self._solvers[name] = build(stage, self.problem(getattr(torch, stage.dtype)))
-        return self._solvers[name]
+    def solver(self, spec: SolverSpec) -> Solver:
+        if spec not in self._solvers:
+            self._solvers[spec] = spec.build(self.problem(spec.dtype))
+        return self._solvers[spec]
 
     def begin(self, parts: list[Batch], runs: list[int]) -> tuple[Batch, list[float]]:
         """Draw the starts. The reply is their values of f."""
-        stage = next(iter(self.job.stages))
-        solver = self.solver(stage)
+        spec = self.job.solvers[0]
+        solver = self.solver(spec)
         state = solver.start(solver.problem.starts(self.job.seed, runs))
-        return Batch(runs, stage, state), [solver.problem.unit * f for f in state["value"].tolist()]
+        return Batch(runs, spec, state), [solver.problem.unit * f for f in state["value"].tolist()]
 
     def advance(
-        self, parts: list[Batch], runs: list[int], stage: str, iterations: int
+        self, parts: list[Batch], runs: list[int], spec: SolverSpec, iterations: int
     ) -> tuple[Batch, Report]:
-        """Run one segment. A run that was in another stage starts anew from its best point."""
-        solver = self.solver(stage)
+        """Run one segment. A run that was with another solver starts anew from its best point."""
+        solver = self.solver(spec)
         pieces = []
         for part in self._pick(parts, runs):
-            if part.stage != stage:
+            if part.solver != spec:
                 state = solver.start(part.state["point"].to(solver.problem.dtype))
-                part = Batch(part.runs, stage, state)
+                part = Batch(part.runs, spec, state)
             pieces.append(part)
         state, changes = solver.advance(_merge(pieces, runs).state, iterations)
         state, report = self._report(solver, state, changes)
-        return Batch(runs, stage, state), report
+        return Batch(runs, spec, state), report
 
     def keep(self, parts: list[Batch], runs: list[int], on_host: bool) -> tuple[Batch, None]:
         """A batch of just these runs, so that the memory of the others is freed."""
@@ -147,7 +152,9 @@ class Bench:
 
 def _merge(pieces: list[Batch], runs: list[int]) -> Batch:
     joined = [run for piece in pieces for run in piece.runs]
-    return Batch(joined, pieces[0].stage, concatenate([piece.state for piece in pieces])).only(runs)
+    return Batch(joined, pieces[0].solver, concatenate([piece.state for piece in pieces])).only(
+        runs
+    )
 
 
 @contextmanager

@@ -6,39 +6,20 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from chitorch.kernels.jit import in_parallel, threaded
-from chitorch.kernels.lanes import LINE_BYTES, lines
-
-_CHUNK = 2**25  # entries of the torch path's largest temporary
+from chitorch.kernels.cpu.intrinsics import LINE_BYTES, as_lines, in_parallel
+from chitorch.kernels.cpu.launch import threaded
 
 
 def sparse_mttkrp(
     indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor
 ) -> None:
-    """Fill `out` (`[width, n]`) from `[modes, nnz]` indices and `[width, n_mode]` factors."""
-    if values.device.type != "cpu":
-        reference_mttkrp(indices, values, factors, mode, out)
-        return
+    """See `Backend.sparse_mttkrp`."""
     others = np.array([other for other in range(len(factors)) if other != mode])
     # Flat views give Numba one array type, whatever the factors' strides.
     flat = tuple(_flat(factors[other]) for other in others)
     layout = np.array([(factors[other].shape[1], factors[other].stride(0)) for other in others])
     arrays = (indices.numpy(), values.numpy(), flat, layout, others, out.numpy())
     _scatter(8 * indices.numel() * len(out), arrays, mode)
-
-
-def reference_mttkrp(
-    indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor
-) -> None:
-    """`sparse_mttkrp` in plain torch."""
-    out.zero_()
-    step = max(1, _CHUNK // len(out))
-    for first in range(0, len(values), step):
-        at, product = indices[:, first : first + step], values[first : first + step]
-        for other, factor in enumerate(factors):
-            if other != mode:
-                product = product * factor.index_select(1, at[other])
-        out.index_add_(1, at[mode], product)
 
 
 def _flat(factor: Tensor) -> Any:
@@ -62,7 +43,7 @@ def _scatter_strips(thread: int, threads: int, args: Any) -> None:
     (indices, values, factors, layout, others, out), mode = args[:2]
     rows, sums = args[2][thread], args[3][thread]
     (width, n), strip = out.shape, sums.shape[1]
-    row, target = lines(rows), lines(sums)
+    row, target = as_lines(rows), as_lines(sums)
     for first in range(thread * strip, width, threads * strip):
         count = min(strip, width - first)
         for k in range(len(others)):

@@ -1,4 +1,4 @@
-"""The kernels in plain torch: what the fast ones are tested against, and the path without them."""
+"""The block update in plain torch."""
 
 import torch
 from torch import Tensor
@@ -11,16 +11,14 @@ from chitorch.kernels.block import (
     negligible,
     proximal_ridge,
 )
-from chitorch.kernels.pace import next_pace
-
-NAME = "torch"
+from chitorch.kernels.momentum import next_momentum
 
 
-def update(block: Block, pace: Tensor, change: Tensor) -> None:
+def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
     gram, old = block_gram(block), block.factor
     solved = solve(block)
-    further = solved + pace[:, 0, None, None].to(old.dtype) * (solved - old)
+    further = solved + momentum[:, 0, None, None].to(old.dtype) * (solved - old)
     if block.nonnegative:
         further = further.clamp(min=0)
     elif block.method != Method.EXACT:
@@ -39,9 +37,9 @@ def update(block: Block, pace: Tensor, change: Tensor) -> None:
     block.grams[:, block.mode] = old @ old.mT
 
 
-def adapt(pace: Tensor, change: Tensor) -> None:
+def adapt(momentum: Tensor, change: Tensor) -> None:
     """See `Backend.adapt`."""
-    pace.copy_(torch.stack(next_pace(change, *pace.unbind(1)), 1))
+    momentum.copy_(torch.stack(next_momentum(change, *momentum.unbind(1)), 1))
 
 
 def solve(block: Block) -> Tensor:
@@ -86,7 +84,7 @@ def _shrink(value: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:
 
 def _cyclic(block: Block, gram: Tensor, diagonal: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
     l1 = block.penalty[:, 0, :, None]
-    for _ in range(block.sweeps):
+    for _ in range(block.passes):
         for s in range(new.shape[1]):
             new[:, s] = 0
             value = block.rhs[:, s] - _times(gram[:, s : s + 1], new)[:, 0]

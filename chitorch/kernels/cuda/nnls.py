@@ -8,48 +8,57 @@ import torch
 import triton
 from torch import Tensor
 
-from chitorch.kernels import pace as pacing
-from chitorch.kernels import reference, triton_source
 from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
-
-NAME = "triton"
+from chitorch.kernels.cuda import nnls_source
+from chitorch.kernels.momentum import FIELDS, LAG, WINDOW
+from chitorch.kernels.reference.nnls import others_gram, solve
 
 _TILE = 1024  # entries; about eight such tiles are live, in the registers of four warps
 _LARGEST_SQUARE = 64  # the rank up to which G itself fits in registers as well
 _RUNS = 128
 
 
-def update(block: Block, pace: Tensor, change: Tensor) -> None:
+def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`. What the kernel cannot solve, torch does, and the kernel finishes."""
     point, (runs, rank, n), fixed = block.point, block.rhs.shape, constants(block)
     start, start_offset = point, block.rows.start
-    sweeps = block.sweeps if block.method == Method.CYCLIC else 0
-    if not (sweeps or fixed["ELIMINATE"]):
-        start, start_offset = reference.solve(block).contiguous(), 0
-    gram = reference.others_gram(block.grams, block.mode).contiguous()
+    passes = block.passes if block.method == Method.CYCLIC else 0
+    if not (passes or fixed["ELIMINATE"]):
+        start, start_offset = solve(block).contiguous(), 0
+    gram = others_gram(block.grams, block.mode).contiguous()
     changes = change.new_empty(runs, triton.cdiv(n, fixed["ROWS"]))
     row_grams = gram if block.row_grams is None else block.row_grams
-    tensors = point, start, block.rhs, gram, row_grams, block.penalty, block.spare, pace, changes
+    tensors = (
+        point,
+        start,
+        block.rhs,
+        gram,
+        row_grams,
+        block.penalty,
+        block.spare,
+        momentum,
+        changes,
+    )
     sizes = rank, n, point.shape[2], block.rows.start, start.shape[2], start_offset
     with _current(point):
-        triton_source.update[(changes.numel(),)](
-            *tensors, *sizes, len(block.spare), sweeps, **fixed, num_warps=4
+        nnls_source.update[(changes.numel(),)](
+            *tensors, *sizes, len(block.spare), passes, **fixed, num_warps=4
         )
     change += changes.sum(1)  # not atomic adds, whose order would differ from call to call
     block.grams[:, block.mode] = block.factor @ block.factor.mT
 
 
-def adapt(pace: Tensor, change: Tensor) -> None:
+def adapt(momentum: Tensor, change: Tensor) -> None:
     """See `Backend.adapt`."""
-    with _current(pace):
-        grid = (triton.cdiv(len(pace), _RUNS),)
-        triton_source.adapt[grid](pace, change, len(pace), **ADAPT_CONSTANTS)
+    with _current(momentum):
+        grid = (triton.cdiv(len(momentum), _RUNS),)
+        nnls_source.adapt[grid](momentum, change, len(momentum), **ADAPT_CONSTANTS)
 
 
 ADAPT_CONSTANTS = {
-    "WINDOW": pacing.WINDOW,
-    "LAG": pacing.LAG,
-    "FIELDS": pacing.FIELDS,
+    "WINDOW": WINDOW,
+    "LAG": LAG,
+    "FIELDS": FIELDS,
     "RUNS": _RUNS,
 }
 
@@ -61,7 +70,7 @@ def constants(block: Block) -> dict[str, Any]:
     return {
         "DEAD_EXPONENT": math.log2(negligible(block.point.dtype)),
         "RIDGE_EXPONENT": math.log2(proximal_ridge(block.point.dtype)),
-        "PACE_FIELDS": pacing.FIELDS,
+        "MOMENTUM_FIELDS": FIELDS,
         "ELIMINATE": block.method == Method.EXACT and shared and padded <= _LARGEST_SQUARE,
         "NONNEGATIVE": block.nonnegative,
         "KEEP_ZEROS": block.method != Method.EXACT,

@@ -1,17 +1,19 @@
-"""Explicit SIMD vectors for Numba.
+"""All that leans on Numba's internals. If a newer Numba breaks it, the reference takes over.
 
-LLVM's auto-vectoriser keeps a running sum over components in memory. With a vector type the sum
-stays in registers, and a kernel reads like its scalar form: after `a = lanes(array)`, `a[s]` is the
-first `TILE_BYTES` bytes of `array[s]`, and takes part in arithmetic with vectors and numbers. LLVM
-splits the vectors into whatever registers the processor has.
-
+**Vectors.** LLVM's auto-vectoriser keeps a running sum over components in memory. With a vector
+type the sum stays in registers, and a kernel reads like its scalar form: after
+`a = as_vectors(array)`, `a[s]` is the first `TILE_BYTES` bytes of `array[s]`, and takes part in
+arithmetic with vectors and numbers. LLVM splits them into whatever registers the processor has.
 A view checks no bounds, and does not keep its array alive: make views of arguments only.
+
+**Calls through pointers**, so that a kernel is compiled once, however many callers it has.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -70,8 +72,8 @@ def _viewer(size: int) -> Any:
     return view
 
 
-lanes = _viewer(TILE_BYTES)
-lines = _viewer(LINE_BYTES)
+as_vectors = _viewer(TILE_BYTES)
+as_lines = _viewer(LINE_BYTES)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -170,7 +172,7 @@ _define("fdiv", operator.truediv)
 
 @intrinsic
 def if_above(_: Any, x: Any, bound: Any, then: Any, otherwise: Any) -> Any:
-    """`then if x > bound else otherwise`, lane by lane."""
+    """`then if x > bound else otherwise`, entry by entry."""
     return _elementwise(
         (x, bound, then, otherwise),
         lambda b, x, bound, yes, no: b.select(b.fcmp_ordered(">", x, bound), yes, no),
@@ -179,7 +181,7 @@ def if_above(_: Any, x: Any, bound: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, by halves."""
+    """The sum of the entries, by halves."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         value, count = args[0], vector.count
@@ -191,3 +193,108 @@ def total(_: Any, vector: Any) -> Any:
         return builder.extract_element(value, cgutils.int32_t(0))
 
     return vector.dtype(vector), emit
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls.
+
+    It cannot allocate, and so counts no references: those are atomic, and cost more than a tile.
+    """
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
+def generated(choose: Callable[..., Any]) -> Any:
+    """A function for compiled code, whose body `choose` picks from the types of its arguments."""
+    return overload(choose, jit_options={"_nrt": False})(choose)
+
+
+def address_of(dispatcher: Any, *args: object) -> int:
+    """Where a compiled function's code for arguments of exactly these types is, for `call_at`."""
+    signature = tuple(map(dispatcher.typeof_pyval, args))
+    if signature not in dispatcher.overloads:
+        dispatcher.compile(signature)
+    result = dispatcher.overloads[signature]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+@intrinsic
+def call_at(_: Any, address: Any, args: Any) -> Any:
+    """Call compiled code that returns nothing. A call by name would compile it a second time."""
+    kinds = [types.unliteral(kind) for kind in args]
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        convention, given = context.call_conv, cgutils.unpack_tuple(builder, values[1])
+        kind = convention.get_function_type(types.none, kinds)
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        status, _ = convention.call_function(builder, function, types.none, kinds, given)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+
+    return types.void(address, args), emit
+
+
+def in_parallel(share: Callable[..., None]) -> Any:
+    """Turn `share(thread, threads, args)` into a compiled `(threads, args)` that runs every share.
+
+    A `prange` would do, but it optimises all that its body calls three more times, which triples
+    the wait at the first call. Here its body is only a call through a pointer.
+    """
+    compiled = jit(share)
+
+    @intrinsic
+    def closure(_: Any, args: Any) -> Any:
+        signature = types.none(types.intp, types.intp, args)
+        compiled.compile(signature.args)
+        result = compiled.overloads[signature.args]
+
+        def emit(context: Any, builder: Any, outer: Any, values: Any) -> Any:
+            context.add_linking_libs([result.library])
+            name = builder.module.get_unique_name(result.fndesc.mangled_name + "_share")
+            function = ir.Function(builder.module, _SHARE, name)
+            function.linkage = "internal"
+            inner = ir.IRBuilder(function.append_basic_block())
+            thread, threads, address = function.args
+            packed = inner.load(inner.inttoptr(address, values[0].type.as_pointer()))
+            context.call_internal_no_propagate(
+                inner, result.fndesc, signature, [thread, threads, packed]
+            )
+            inner.ret_void()
+            pointers = (function, cgutils.alloca_once_value(builder, values[0]))
+            addresses = [builder.ptrtoint(pointer, cgutils.intp_t) for pointer in pointers]
+            return context.make_tuple(builder, outer.return_type, addresses)
+
+        return types.UniTuple(types.intp, 2)(args), emit
+
+    def run(threads: int, args: Any) -> None:
+        function, packed = closure(args)
+        if threads == 1:  # entering the pool at all is fatal in a forked process
+            _call(function, 0, 1, packed)
+        else:
+            _fan_out(function, threads, packed)
+        _keep_alive(args)
+
+    return numba.njit(inline="always")(run)
+
+
+_SHARE = ir.FunctionType(ir.VoidType(), [cgutils.intp_t] * 3)
+
+
+@intrinsic
+def _call(_: Any, function: Any, thread: Any, threads: Any, packed: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.call(builder.inttoptr(values[0], _SHARE.as_pointer()), values[1:])
+
+    return types.void(types.intp, types.intp, types.intp, types.intp), emit
+
+
+@intrinsic
+def _keep_alive(_: Any, value: Any) -> Any:
+    """Numba frees an array after its last use, and does not see uses through a pointer."""
+    return types.void(value), lambda *_: None
+
+
+@numba.njit(parallel=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _fan_out(function: int, threads: int, packed: int) -> None:
+    for thread in numba.prange(threads):
+        _call(function, thread, threads, packed)

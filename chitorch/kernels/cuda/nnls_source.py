@@ -1,4 +1,4 @@
-"""The block update in Triton: one launch for all runs, sweeps and components.
+"""The block update in Triton: one launch for all runs, passes and components.
 
 A program holds a `[RANK, ROWS]` tile of one run in registers. Triton cannot index a register tile,
 so a component's row is picked out by a mask. No `tl.dot` is used: it would round to TF32, has no
@@ -45,7 +45,7 @@ def _eliminate(
 
 
 # Without this, each size that is 1 or a multiple of 16 would compile a kernel of its own.
-_SIZES = ["rank", "n", "total", "offset", "start_stride", "start_offset", "spare_runs", "sweeps"]
+_SIZES = ["rank", "n", "total", "offset", "start_stride", "start_offset", "spare_runs", "passes"]
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -57,7 +57,7 @@ def update(
     row_grams: tl.tensor,
     penalty: tl.tensor,
     spare: tl.tensor,
-    pace: tl.tensor,
+    momentum: tl.tensor,
     changes: tl.tensor,
     rank: tl.tensor,
     n: tl.tensor,
@@ -66,10 +66,10 @@ def update(
     start_stride: tl.tensor,
     start_offset: tl.tensor,
     spare_runs: tl.tensor,
-    sweeps: tl.tensor,
+    passes: tl.tensor,
     DEAD_EXPONENT: tl.constexpr,
     RIDGE_EXPONENT: tl.constexpr,
-    PACE_FIELDS: tl.constexpr,
+    MOMENTUM_FIELDS: tl.constexpr,
     ELIMINATE: tl.constexpr,
     NONNEGATIVE: tl.constexpr,
     KEEP_ZEROS: tl.constexpr,
@@ -90,7 +90,7 @@ def update(
     b = tl.load(rhs + line * n + row[None, :], mask=inside, other=0.0)
     l1 = tl.load(penalty + line + run * rank, mask=real, other=0.0)
     l2 = tl.load(penalty + line + (run + 1) * rank, mask=real, other=0.0)
-    beta = tl.load(pace + run * PACE_FIELDS).to(old.dtype)
+    beta = tl.load(momentum + run * MOMENTUM_FIELDS).to(old.dtype)
 
     # A float argument would be float32, which cannot hold the threshold for float64.
     dead = tl.exp2(tl.full((1, 1), DEAD_EXPONENT, old.dtype))
@@ -112,7 +112,7 @@ def update(
         matrix += tl.where(component[:, None] == component[None, :], l2 + ridge, 0.0)
         least = tl.where(curvature > dead, ridge / 4, 2 * dead)
         new = _eliminate(matrix, b + ridge * new, least, component, rank)
-    for _ in range(sweeps):
+    for _ in range(passes):
         for s in range(rank):
             this = component[:, None] == s
             coupling = _gram_row(own, s, component, rank, row, n, PER_ROW)
@@ -146,7 +146,7 @@ def update(
 
 @triton.jit(do_not_specialize=["runs"])
 def adapt(
-    pace: tl.tensor,
+    momentum: tl.tensor,
     change: tl.tensor,
     runs: tl.tensor,
     WINDOW: tl.constexpr,
@@ -154,9 +154,9 @@ def adapt(
     FIELDS: tl.constexpr,
     RUNS: tl.constexpr,
 ) -> None:
-    """`chitorch.kernels.pace.next_pace`, which in torch would be thirty launches."""
+    """`chitorch.kernels.momentum.next_momentum`, which in torch would be thirty launches."""
     run = tl.program_id(0).to(tl.int64) * RUNS + tl.arange(0, RUNS)
-    real, fields = run < runs, pace + run * FIELDS
+    real, fields = run < runs, momentum + run * FIELDS
     beta = tl.load(fields, mask=real, other=0.0)
     tick = tl.load(fields + 2, mask=real, other=0.0) + 1
     gain = tl.load(fields + 3, mask=real, other=0.0)

@@ -1,13 +1,12 @@
 """The block update on one tile of rows, which stays in the first-level cache throughout.
 
-Rows are the SIMD lanes. A factor's tile is a view `[rank]` of vectors. `Quadratic` holds numbers
-when all rows share G and vectors when each has its own; the same source compiles for both.
+A factor's tile is a view `[rank]` of SIMD vectors, each with one entry of every row. `Quadratic`
+holds numbers when all rows share G and vectors when each has its own; one source compiles for both.
 """
 
 from typing import Any, NamedTuple
 
-from chitorch.kernels.jit import jit
-from chitorch.kernels.lanes import if_above, total
+from chitorch.kernels.cpu.intrinsics import if_above, jit, total
 
 
 class Quadratic(NamedTuple):
@@ -82,9 +81,9 @@ def shrink(value: Any, half_l1: float, nonnegative: bool) -> Any:
 
 
 @jit
-def solve_cyclic(g: Quadratic, rhs: Any, new: Any, l1: Any, nonnegative: bool, sweeps: int) -> None:
+def solve_cyclic(g: Quadratic, rhs: Any, new: Any, l1: Any, nonnegative: bool, passes: int) -> None:
     rank = len(l1)
-    for _ in range(sweeps):
+    for _ in range(passes):
         for s in range(rank):
             value = rhs[s]
             for t in range(rank):

@@ -6,59 +6,53 @@ the same dimension tree and the same block update as on the usual path, with no 
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from chitorch.kernels import cpu
-from chitorch.kernels.block import Block
-from chitorch.kernels.jit import call_at, entry, jit
-from chitorch.kernels.lanes import TILE_BYTES, lanes
+from chitorch.kernels.block import Block, Segment
+from chitorch.kernels.cpu import nnls
+from chitorch.kernels.cpu.intrinsics import TILE_BYTES, as_vectors, call_at, jit
+from chitorch.kernels.cpu.launch import entry
 
-_LANES = TILE_BYTES // 8
+_WIDTH = TILE_BYTES // 8
 _WORTH_A_CALL = 1.2e5  # multiply-adds, in which BLAS makes up for the calls of one MTTKRP
 
 
-def pays(shape: Sequence[int], split: int, runs: int, rank: int, weighted: bool) -> bool:
-    """Whether a `Segment` is faster than a call for each product."""
+def segment_pays(shape: Sequence[int], split: int, runs: int, rank: int, weighted: bool) -> bool:
+    """See `Backend.segment_pays`."""
     entries = math.prod(_padded(math.prod(group)) for group in (shape[:split], shape[split:]))
     work = entries * runs * rank * (1 + rank * weighted)
     return work <= _WORTH_A_CALL * len(shape) * (1 + weighted)
 
 
-class Segment:
-    """Iterates over `blocks` in float64. `matrix` has the first `split` modes as its rows."""
-
-    def __init__(
-        self,
-        blocks: Sequence[Block],
-        pace: Tensor,
-        shape: Sequence[int],
-        split: int,
-        matrix: Tensor,
-        weights: Tensor | None,
-    ) -> None:
-        block = blocks[0]
-        point, spare, penalty, grams = (
-            tensor.numpy() for tensor in (block.point, block.spare, block.penalty, block.grams)
-        )
-        state = point, spare, penalty, grams, pace.numpy()
-        settings = np.array([cpu.settings(block) for block in blocks], float)
-        row_grams = None if weights is None else grams
-        example = point, point, point, spare, penalty, grams, row_grams, state[-1], np.empty(0)
-        self._arguments = (
-            cpu.update_kernel.address(*example, *cpu.settings(block)),
-            state,
-            settings,
-            (np.cumsum([0, *shape]), split),
-            _both_ways(matrix),
-            None if weights is None else _both_ways(weights),
-        )
-
-    def __call__(self, changes: Tensor) -> None:
-        """Do one iteration for each row of `changes`, and add the changes of f to it."""
-        _iterate(*self._arguments, changes.numpy())
+def segment(
+    blocks: Sequence[Block],
+    momentum: Tensor,
+    shape: Sequence[int],
+    split: int,
+    matrix: Tensor,
+    weights: Tensor | None,
+) -> Segment:
+    """See `Backend.segment`."""
+    block = blocks[0]
+    tensors = block.point, block.spare, block.penalty, block.grams, momentum
+    point, spare, penalty, grams, _ = state = tuple(tensor.numpy() for tensor in tensors)
+    row_grams = None if weights is None else grams
+    example = point, point, point, spare, penalty, grams, row_grams, state[-1], np.empty(0)
+    iterate = partial(
+        _iterate,
+        nnls.update_kernel.address(*example, *nnls.settings(block)),
+        state,
+        np.array([nnls.settings(block) for block in blocks], float),
+        (np.cumsum([0, *shape]), split),
+        _both_ways(matrix),
+        None if weights is None else _both_ways(weights),
+    )
+    iterate(np.empty((0, len(point))))  # so that a failure to compile comes now
+    return lambda changes: iterate(changes.numpy())
 
 
 def _both_ways(matrix: Tensor) -> tuple[Any, ...]:
@@ -69,14 +63,14 @@ def _both_ways(matrix: Tensor) -> tuple[Any, ...]:
 
 
 def _padded(length: int) -> int:
-    return -(-length // _LANES) * _LANES
+    return -(-length // _WIDTH) * _WIDTH
 
 
 @entry
 def _iterate(
     update: int, state: Any, settings: Any, tree: Any, matrices: Any, weights: Any, changes: Any
 ) -> None:
-    point, spare, penalty, grams, pace = state
+    point, spare, penalty, grams, momentum = state
     (runs, rank, total), (edges, split) = point.shape, tree
     side = max(matrices[0].shape[1], matrices[1].shape[1])
     pairs = np.empty((runs, 0 if weights is None else rank * rank, total))
@@ -85,13 +79,13 @@ def _iterate(
     for iteration in range(len(changes)):
         change, group = changes[iteration], -1
         for place in range(len(settings)):
-            mode, first, _, sweeps, nonnegative, ridge, dead = _row(settings[place])
+            mode, first, _, passes, nonnegative, ridge, dead = _row(settings[place])
             n = edges[mode + 1] - edges[mode]
             fresh, group = group != int(mode >= split), int(mode >= split)
             rhs = np.empty((runs, rank, n))
             _mttkrp(matrices[group], point, tree, mode, fresh, shared[0], scratch, rhs)
             head = 1, point, point, rhs, spare, penalty, grams
-            tail = pace, change, mode, first, first, sweeps, nonnegative, ridge, dead
+            tail = momentum, change, mode, first, first, passes, nonnegative, ridge, dead
             if weights is None:
                 call_at(update, (*head, None, *tail))
             else:
@@ -100,7 +94,7 @@ def _iterate(
                 _mttkrp(weights[group], pairs, tree, mode, fresh, shared[1], scratch, own)
                 call_at(update, (*head, own.reshape(runs, rank, rank, n), *tail))
         if len(settings) > 1:
-            cpu.adapt_kernel(pace, change)
+            nnls.adapt_kernel(momentum, change)
 
 
 @jit
@@ -148,8 +142,8 @@ def _mttkrp(
 
 @jit
 def _multiply(left: Any, right: Any, out: Any) -> None:
-    for first in range(0, right.shape[1], _LANES):
-        rows, sums = lanes(right[:, first:]), lanes(out[:, first:])
+    for first in range(0, right.shape[1], _WIDTH):
+        rows, sums = as_vectors(right[:, first:]), as_vectors(out[:, first:])
         for s in range(len(out)):
             value = left[s, 0] * rows[0]
             for k in range(1, len(right)):

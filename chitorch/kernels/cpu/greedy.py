@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.kernels.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
-from chitorch.kernels.jit import in_parallel, jit, threaded
-from chitorch.kernels.reference import block_gram
-from chitorch.kernels.tile import shrink
+from chitorch.kernels.cpu.intrinsics import in_parallel, jit
+from chitorch.kernels.cpu.launch import threaded
+from chitorch.kernels.cpu.tile import shrink
+from chitorch.kernels.reference.nnls import block_gram
 
 
 def solve_greedy(block: Block) -> NDArray[Any]:

@@ -11,31 +11,37 @@ import numpy as np
 from numba import types
 from torch import Tensor
 
-from chitorch.kernels import tile
 from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
-from chitorch.kernels.greedy import solve_greedy
-from chitorch.kernels.jit import entry, generated, in_parallel, jit, threaded
-from chitorch.kernels.lanes import TILE_BYTES, lanes
-from chitorch.kernels.pace import next_pace
-
-NAME = "numba"
+from chitorch.kernels.cpu import tile
+from chitorch.kernels.cpu.greedy import solve_greedy
+from chitorch.kernels.cpu.intrinsics import TILE_BYTES, as_vectors, generated, in_parallel, jit
+from chitorch.kernels.cpu.launch import entry, threaded
+from chitorch.kernels.momentum import next_momentum
 
 _TASK_ROWS = 512
 _TILES = 5  # of each thread
 _OLD, _SOLVED, _RHS, _NEW, _WORK = range(_TILES)
 
 
-def update(block: Block, pace: Tensor, change: Tensor) -> None:
+def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
-    tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams, pace
+    tensors = (
+        block.point,
+        block.rhs,
+        block.spare,
+        block.penalty,
+        block.grams,
+        block.row_grams,
+        momentum,
+    )
     if block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
         block.cache = tensors, [None if tensor is None else tensor.numpy() for tensor in tensors]
     arrays = block.cache[1]
-    start, (mode, point_at, start_at, sweeps, nonnegative, ridge, dead) = arrays[0], settings(block)
+    start, (mode, point_at, start_at, passes, nonnegative, ridge, dead) = arrays[0], settings(block)
     if block.method == Method.GREEDY:
-        start, start_at, sweeps = solve_greedy(block), 0, 0
-    work = arrays[1].size * (arrays[1].shape[1] + 8) * (3 if ridge else sweeps + 2)
-    numbers = mode, point_at, start_at, sweeps, nonnegative, ridge, dead
+        start, start_at, passes = solve_greedy(block), 0, 0
+    work = arrays[1].size * (arrays[1].shape[1] + 8) * (3 if ridge else passes + 2)
+    numbers = mode, point_at, start_at, passes, nonnegative, ridge, dead
     update_kernel(work, start, *arrays, change.numpy(), *numbers)
 
 
@@ -43,22 +49,22 @@ def settings(block: Block) -> tuple[int, int, int, int, bool, float, float]:
     """The last arguments of `update_kernel`, for a block that starts from its own factor."""
     dtype, first = block.point.dtype, block.rows.start
     ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
-    return block.mode, first, first, block.sweeps, block.nonnegative, ridge, negligible(dtype)
+    return block.mode, first, first, block.passes, block.nonnegative, ridge, negligible(dtype)
 
 
-def adapt(pace: Tensor, change: Tensor) -> None:
+def adapt(momentum: Tensor, change: Tensor) -> None:
     """See `Backend.adapt`."""
-    adapt_kernel(pace.numpy(), change.numpy())
+    adapt_kernel(momentum.numpy(), change.numpy())
 
 
-_next_pace = jit(next_pace)
+_next_momentum = jit(next_momentum)
 
 
 @entry
-def adapt_kernel(pace: Any, change: Any) -> None:
-    for run in range(len(pace)):
-        p = pace[run]
-        p[0], p[1], p[2], p[3], p[4], p[5] = _next_pace(
+def adapt_kernel(momentum: Any, change: Any) -> None:
+    for run in range(len(momentum)):
+        p = momentum[run]
+        p[0], p[1], p[2], p[3], p[4], p[5] = _next_momentum(
             change[run], p[0], p[1], p[2], p[3], p[4], p[5]
         )
 
@@ -73,12 +79,12 @@ def update_kernel(
     penalty: Any,
     grams: Any,
     row_grams: Any,
-    pace: Any,
+    momentum: Any,
     change: Any,
     mode: int,
     point_at: int,
     start_at: int,
-    sweeps: int,
+    passes: int,
     nonnegative: bool,
     ridge: float,
     dead: float,
@@ -92,9 +98,9 @@ def update_kernel(
     _solve_tasks(
         threads,
         (
-            (point, start, rhs, spare, penalty, grams, row_grams, pace),
+            (point, start, rhs, spare, penalty, grams, row_grams, momentum),
             (sums, shared, own, tiles),
-            (mode, point_at, start_at, sweeps, nonnegative, ridge, dead),
+            (mode, point_at, start_at, passes, nonnegative, ridge, dead),
         ),
     )
     for run in range(runs):
@@ -110,22 +116,22 @@ def update_kernel(
 
 @in_parallel
 def _solve_tasks(thread: int, threads: int, args: Any) -> None:
-    point, start, rhs, spare, penalty, grams, row_grams, pace = args[0]
+    point, start, rhs, spare, penalty, grams, row_grams, momentum = args[0]
     sums, shared, own, tiles = (
         args[1][0],
         args[1][1][thread],
         args[1][2][thread],
         args[1][3][thread],
     )
-    mode, point_at, start_at, sweeps, nonnegative, ridge, dead = args[2]
+    mode, point_at, start_at, passes, nonnegative, ridge, dead = args[2]
     (runs, rank, n), tasks, width = rhs.shape, sums.shape[1], tiles.shape[2]
-    old, solved, b = lanes(tiles[_OLD]), lanes(tiles[_SOLVED]), lanes(tiles[_RHS])
-    new, work = lanes(tiles[_NEW]), lanes(tiles[_WORK])
+    old, solved, b = as_vectors(tiles[_OLD]), as_vectors(tiles[_SOLVED]), as_vectors(tiles[_RHS])
+    new, work = as_vectors(tiles[_NEW]), as_vectors(tiles[_WORK])
     g = _quadratic(row_grams, shared, own, rank)
 
     for index in range(runs * tasks * thread // threads, runs * tasks * (thread + 1) // threads):
         run, task = divmod(index, tasks)
-        l1, l2, beta = penalty[run, 0], penalty[run, 1], pace[run, 0]
+        l1, l2, beta = penalty[run, 0], penalty[run, 1], momentum[run, 0]
         vanished = shared[2 * rank + 2]
         tile.others_gram(grams[run], mode, shared)
         for s in range(rank):
@@ -142,7 +148,7 @@ def _solve_tasks(thread: int, threads: int, args: Any) -> None:
             if ridge > 0:
                 tile.solve_exact(g, b, solved, work, rank)
             else:
-                tile.solve_cyclic(g, b, solved, l1, nonnegative, sweeps)
+                tile.solve_cyclic(g, b, solved, l1, nonnegative, passes)
             sums[run, task, rank, 0] += tile.extrapolate(
                 g, b, old, solved, new, work, l1, beta, nonnegative, ridge == 0
             )
@@ -162,11 +168,16 @@ def _quadratic(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
     def numbers(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
         return tile.Quadratic(shared, shared[rank], shared[rank + 1], shared[rank + 2 :])
 
-    def vectors(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
-        parts = lanes(own), lanes(own[rank]), lanes(own[rank + 1]), lanes(own[rank + 2 :])
+    def per_row(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+        parts = (
+            as_vectors(own),
+            as_vectors(own[rank]),
+            as_vectors(own[rank + 1]),
+            as_vectors(own[rank + 2 :]),
+        )
         return tile.Quadratic(*parts)
 
-    return numbers if row_grams == types.none else vectors
+    return numbers if row_grams == types.none else per_row
 
 
 @jit
@@ -181,8 +192,8 @@ def _read_gram(row_grams: Any, run: int, first: int, count: int, own: Any) -> bo
 
 @jit
 def _read(source: Any, first: int, count: int, buffer: Any) -> None:
-    """Copy `count` columns into a tile. The lanes beyond them are zero, and stay so."""
-    vectors, columns = lanes(buffer), lanes(source[:, first:])
+    """Copy `count` columns into a tile. The places beyond them are zero, and stay so."""
+    vectors, columns = as_vectors(buffer), as_vectors(source[:, first:])
     for s in range(len(source)):
         if count == buffer.shape[1]:
             vectors[s] = columns[s]
@@ -194,7 +205,7 @@ def _read(source: Any, first: int, count: int, buffer: Any) -> None:
 
 @jit
 def _write(buffer: Any, target: Any, first: int, count: int) -> None:
-    vectors, columns = lanes(buffer), lanes(target[:, first:])
+    vectors, columns = as_vectors(buffer), as_vectors(target[:, first:])
     for s in range(len(target)):
         if count == buffer.shape[1]:
             columns[s] = vectors[s]

@@ -1,7 +1,6 @@
 """The record of all runs, as arrays with one entry per run."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +39,7 @@ class Report:
 
 
 @dataclass
-class Race:
+class RunTable:
     """What the scheduler knows of the runs.
 
     Attributes:
@@ -67,10 +66,10 @@ class Race:
     sketch: Floats
 
     @staticmethod
-    def of(initial: Floats, tol: float) -> "Race":
+    def of(initial: Floats, tol: float) -> "RunTable":
         n, finite = len(initial), np.isfinite(initial)
         best = np.where(finite, initial, np.inf)
-        return Race(
+        return RunTable(
             history=best[:, None].copy(),
             age=np.zeros(n, np.int64),
             best=best,
@@ -83,9 +82,6 @@ class Race:
             promise=np.zeros(n),
             sketch=np.zeros((n, 0)),
         )
-
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def open(self) -> Runs:
@@ -102,14 +98,14 @@ class Race:
     def status_of(self, run: int) -> Status | None:
         return None if self.status[run] == OPEN else STATUSES[self.status[run]]
 
-    def end(self, runs: Any, status: Status) -> None:
+    def end(self, runs: Runs | int, status: Status) -> None:
         self.status[runs] = CODE[status]
 
-    def reopen(self, runs: Any) -> None:
+    def reopen(self, runs: Runs | int) -> None:
         """Queue the runs again, to go on from their best points with another solver."""
         self.status[runs], self.twin[runs], self.reopened[runs] = OPEN, -1, self.age[runs]
 
-    def value(self, runs: Any, ago: Any = 0) -> Floats:
+    def value(self, runs: Runs | int, ago: Runs | int = 0) -> Floats:
         """f, `ago` iterations before the latest, or at the start if that is sooner."""
         return self.history[runs, np.maximum(self.age[runs] - ago, 0)]
 
@@ -139,12 +135,12 @@ class Race:
         self.age[runs] = ages[:, -1]
         self.best[runs] = np.minimum(self.best[runs], values[:, 1:].min(1))
 
-    def correct(self, runs: Runs, exact: Floats) -> None:
-        """Set the runs' best values to ones that were measured exactly."""
+    def correct(self, exact: Floats) -> None:
+        """Set all runs' best values to ones that were measured exactly."""
         finite = np.isfinite(exact)
-        self._shift(runs[finite], exact[finite], self.best[runs[finite]])
-        self.end(runs[~finite], Status.DIVERGED)
-        self.best[runs[~finite]] = np.inf
+        runs = np.flatnonzero(finite & (exact != self.best))
+        self._shift(runs, exact[runs], self.best[runs])
+        self.status[~finite], self.best[~finite] = CODE[Status.DIVERGED], np.inf
 
     def _shift(self, runs: Runs, new: Floats, old: Floats) -> None:
         """A history is a sum of accurate changes, so a better value for one point moves it all."""

@@ -6,45 +6,46 @@ import torch
 from torch import Tensor
 
 from chitorch.data.base import Step, split_of
-from chitorch.kernels import Block, Method, backend, cpu, small
+from chitorch.kernels import Block, Method, backend
+from chitorch.kernels.block import Segment
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
 from chitorch.solvers.base import State
 
-_SWEEP_SHARE = 0.4
-"""A mode's inner sweeps may cost this fraction of an iteration's matrix products."""
+_PASS_SHARE = 0.4
+"""A mode's inner passes may cost this fraction of an iteration's matrix products."""
 
-_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 12
+_FEWEST_PASSES, _MOST_PASSES = 2, 12
 _CALL_COST = 4000  # of starting the products at all, in entries of X
-_OWN = ("point", "grams", "pace")
+_OWN = ("point", "grams", "momentum")
 
 
-class Sweep:
-    """Works in place on its own `point`, `grams` and `pace`, which have the shapes of the state's.
+class Updates:
+    """Works in place on its own `point`, `grams` and `momentum`, which are copies of the state's.
 
     On small problems, planning the products costs as much as several iterations. So a solver keeps
-    its sweep, and loads the next state into it, for as long as the batch has the same size.
+    its updates, and loads the next state into them, for as long as the batch has the same size.
     """
 
     def __init__(self, problem: CP, state: State, greedy: bool) -> None:
-        self.point, self.grams, self.pace = point, grams, _ = [state[k].clone() for k in _OWN]
-        self.kernels, self.factors = backend(point.device), problem.factors(point)
-        self._data, self._modes, self._greedy = problem.data, problem.free, greedy
-        self.penalty = point.new_zeros(len(point), 2, problem.rank)
+        self.point, self.grams, self.momentum = point, grams, _ = [state[k].clone() for k in _OWN]
+        self.kernels, self.factors = backend(point.device), problem.model.factors(point)
+        self._data, self._modes, self._greedy = problem.data, problem.model.free, greedy
+        self.penalty = point.new_zeros(len(point), 2, problem.model.rank)
         self.blocks = [
             Block(
                 point=point,
-                rows=problem.rows[mode],
+                rows=problem.model.rows[mode],
                 grams=grams,
                 mode=mode,
                 rhs=self.factors[mode],  # stands in until `prepare`
                 penalty=self.penalty,
                 spare=problem.spare,
-                nonnegative=problem.nonnegative[mode],
+                nonnegative=problem.model.nonnegative[mode],
                 method=Method.GREEDY if greedy else _method(problem, mode),
-                sweeps=_inner_sweeps(problem, mode),
+                passes=_inner_passes(problem, mode),
             )
-            for mode in problem.free
+            for mode in problem.model.free
         ]
 
     @cached_property
@@ -57,16 +58,16 @@ class Sweep:
         return plan_row_grams(weights, self.factors, self._modes) if weights else None
 
     @cached_property
-    def _segment(self) -> small.Segment | None:
-        """The compiled loop, where calls would cost more than the arithmetic."""
+    def _segment(self) -> Segment | None:
+        """A compiled loop, where calls would cost more than the arithmetic."""
         data, (runs, rank, _) = self._data, self.point.shape
         split, weighted = split_of(data.shape), data.weights is not None
-        able = self.kernels is cpu and data.dtype == torch.float64 and not self._greedy
-        worth = able and small.pays(data.shape, split, runs, rank, weighted)
+        able = data.dtype == torch.float64 and not self._greedy
+        worth = able and self.kernels.segment_pays(data.shape, split, runs, rank, weighted)
         if not worth or (matrix := data.unfolded()) is None:
             return None
         weights = data.weights.unfolded() if data.weights else None
-        return small.Segment(self.blocks, self.pace, data.shape, split, matrix, weights)
+        return self.kernels.segment(self.blocks, self.momentum, data.shape, split, matrix, weights)
 
     def load(self, state: State) -> None:
         for name in _OWN:
@@ -76,7 +77,7 @@ class Sweep:
         return {name: getattr(self, name).clone() for name in _OWN}
 
     def prepare(self, place: int) -> Block:
-        """The block at this place in the sweep, with its normal equations."""
+        """The block at this place in the order, with its normal equations."""
         block = self.blocks[place]
         block.rhs = self._mttkrps[place]()
         if self._row_grams:
@@ -84,7 +85,7 @@ class Sweep:
         return block
 
     def update(self, block: Block, change: Tensor) -> None:
-        self.kernels.update(block, self.pace, change)
+        self.kernels.update(block, self.momentum, change)
 
     def update_all(self, change: Tensor) -> None:
         for place in range(len(self.blocks)):
@@ -102,7 +103,7 @@ class Sweep:
     def adapt(self, change: Tensor) -> None:
         """Set the extrapolation for the next iteration. The paper's greedy descent has none."""
         if len(self.blocks) > 1 and not self._greedy:
-            self.kernels.adapt(self.pace, change)
+            self.kernels.adapt(self.momentum, change)
 
     def ration_revivals(self, spare: Tensor, age: Tensor) -> None:
         """Where a revival can raise f, try one only at ages that are powers of two."""
@@ -113,16 +114,16 @@ class Sweep:
 
 def _method(problem: CP, mode: int) -> Method:
     sparse = problem.penalty is not None and problem.penalty.l1[mode] > 0
-    return Method.CYCLIC if problem.nonnegative[mode] or sparse else Method.EXACT
+    return Method.CYCLIC if problem.model.nonnegative[mode] or sparse else Method.EXACT
 
 
-def _inner_sweeps(problem: CP, mode: int) -> int:
+def _inner_passes(problem: CP, mode: int) -> int:
     """Many where they are cheap: with correlated components, each one still gains much."""
-    if len(problem.free) == 1:
-        return _MOST_SWEEPS
-    cost = problem.data.cost * (1 if problem.data.weights is None else problem.rank / 2 + 1)
-    sweeps = _SWEEP_SHARE * 2 * (cost + _CALL_COST) / (problem.data.shape[mode] * problem.rank)
-    return int(min(max(sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS))
+    if len(problem.model.free) == 1:
+        return _MOST_PASSES
+    cost = problem.data.cost * (1 if problem.data.weights is None else problem.model.rank / 2 + 1)
+    passes = _PASS_SHARE * 2 * (cost + _CALL_COST) / (problem.data.shape[mode] * problem.model.rank)
+    return int(min(max(passes, _FEWEST_PASSES), _MOST_PASSES))
 
 
 def empty_changes(iterations: int, point: Tensor) -> Tensor:

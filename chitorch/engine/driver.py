@@ -1,0 +1,116 @@
+"""Setting up a search, running it under its watchers, and winding it up."""
+
+import secrets
+from collections.abc import Iterable
+from contextlib import closing
+
+import numpy as np
+import torch
+
+from chitorch.engine import memory, stages, watchers
+from chitorch.engine.checkpoint import Checkpoint
+from chitorch.engine.executor import Executor, Local
+from chitorch.engine.outcome import Outcome, Stop
+from chitorch.engine.progress import Bar
+from chitorch.engine.runner import Job
+from chitorch.engine.schema import Snapshot
+from chitorch.engine.search import Search, rounds
+from chitorch.options import Settings
+from chitorch.problems import Problem
+from chitorch.result import Status
+from chitorch.scheduling import RULES, RunTable, Scheduler
+
+
+def minimise(
+    problem: Problem,
+    options: Settings,
+    device: torch.device,
+    title: str,
+    began: float,
+    given: Iterable[object],
+) -> Outcome:
+    """Minimise `problem` from `options.n_init` starts.
+
+    Args:
+        began: the `time.monotonic()` of the user's call.
+        given: the arrays and plain values that the problem was made from. They identify it in a
+            checkpoint, and are read only if there is one.
+    """
+    seed = secrets.randbits(63) if options.random_state is None else options.random_state
+    chosen = stages.choose(problem, options, device)
+    memory.check_records(problem, options.n_init)
+    checkpoint = Checkpoint(path, problem, options, given) if (path := options.checkpoint) else None
+    if stored := checkpoint.read() if checkpoint else None:
+        seed, chosen = stored.seed, stages.resumed(stored.stages, chosen)
+    sketch = RULES[options.discard].needs_sketch and options.n_init > 1
+    job = Job(problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch)
+    with (
+        closing(_executor(job, options, device)) as executor,
+        Bar(options.progress, options.n_init, title, "start") as bar,
+    ):
+        scheduler = _resume(stored, executor, options) if stored else _begin(executor, options)
+        places = stored.places if stored else np.zeros(options.n_init, np.int64)
+        plan = stages.Plan(chosen, places, scheduler, options, problem)
+        search = Search(scheduler, plan, executor)
+        stop = _watch(search, watchers.choose(search, options, bar, checkpoint, began))
+        if checkpoint:
+            checkpoint.write(search)
+        _wind_up(search)
+        watchers.show(scheduler.table, bar)
+        solutions = [executor.solutions[run] for run in range(options.n_init)]
+        return Outcome(scheduler.table, scheduler.log, solutions, seed, scheduler.target, stop)
+
+
+def _executor(job: Job, options: Settings, device: torch.device) -> Executor:
+    if options.client is None:
+        return Local(job, options.n_init, device)
+    from chitorch.engine.cluster import Cluster
+
+    return Cluster(job, options.n_init, options.client, options.device)
+
+
+def _begin(executor: Executor, options: Settings) -> Scheduler:
+    table = RunTable.of(np.array(executor.begin()), options.tol)
+    scheduler = Scheduler(table, options, executor.job.seed, _target(executor.job, table, options))
+    scheduler.enqueue()
+    return scheduler
+
+
+def _resume(stored: Snapshot, executor: Executor, options: Settings) -> Scheduler:
+    executor.adopt(stored.batches)
+    scheduler = Scheduler(stored.table, options, stored.seed, stored.target, stored.log)
+    scheduler.rule.recall(stored.rule)
+    if stored.tol != options.tol:
+        scheduler.revise_tol(options.tol, _target(executor.job, stored.table, options))
+        for stage in stored.stages:
+            stage.due.clear()
+    scheduler.revise_max_iter()
+    return scheduler
+
+
+def _target(job: Job, table: RunTable, options: Settings) -> float:
+    if options.target is not None:
+        return options.target
+    tol = max(options.tol, 2 * torch.finfo(job.problem.result_dtype).eps)
+    return job.problem.exact_fit(tol) or tol**2 * min(1.0, float(table.history[:, 0].min()))
+
+
+def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
+    """Run the search, and tell what cut it short."""
+    try:
+        for advanced in rounds(*search):
+            for watch in watching:
+                if stop := watch(advanced):
+                    return stop
+    except KeyboardInterrupt:
+        return Stop.INTERRUPT
+    return None if search.scheduler.finished else Stop.MAX_TOTAL_ITER
+
+
+def _wind_up(search: Search) -> None:
+    table = search.scheduler.table
+    table.correct(search.executor.measure())
+    if search.scheduler.at_target:  # the exact values may have made another run the winner
+        table.end(table.leader, Status.TARGET)
+    table.end(table.open, Status.STOPPED)
+    search.plan.wind_up()

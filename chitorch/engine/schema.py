@@ -1,0 +1,164 @@
+"""What a checkpoint holds, and under which names. docs/files.md describes it.
+
+The keys of these tables are the file's, and never change. Their values follow the code.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from chitorch.engine.runner import Batch
+from chitorch.engine.search import Search
+from chitorch.engine.stages import STAGES, Stage
+from chitorch.result import Status
+from chitorch.result.archive import Arrays, Header
+from chitorch.scheduling import Log, Runs, RunTable
+from chitorch.scheduling.table import CODE, OPEN
+from chitorch.solvers import SolverSpec
+from chitorch.solvers.fading import Fade
+
+_COLUMNS = {
+    "history": "history",
+    "n_iter": "age",
+    "objective": "best",
+    "tol": "tol",
+    "solver_since": "reopened",
+    "priority": "priority",
+    "duplicate_of": "twin",
+    "floor": "floor",
+    "promise": "promise",
+    "sketch": "sketch",
+}
+_STATE = {
+    "point": "point",
+    "value": "value",
+    "drift": "drift",
+    "floor": "floor",
+    "promise": "promise",
+    "age": "age",
+    "grams": "grams",
+    "momentum": "momentum",
+    "quiet": "quiet",
+    "damping": "damping",
+    "growth": "growth",
+    "pair": "pair",
+    "product": "product",
+    "beta": "beta",
+    "least_beta": "least_beta",
+    "excess": "excess",
+}
+
+
+class Snapshot(NamedTuple):
+    """All that a search needs to go on."""
+
+    seed: int
+    tol: float
+    target: float
+    rule: object
+    table: RunTable
+    log: Log
+    stages: list[Stage]
+    places: Runs
+    batches: list[Batch]
+
+
+def encode(search: Search) -> tuple[Header, Arrays]:
+    scheduler, plan, executor = search
+    table, batches = scheduler.table, executor.export()
+    stage_names = {kind: name for name, kind in STAGES.items()}
+    state_names = {entry: name for name, entry in _STATE.items()}
+    header = {
+        "seed": executor.job.seed,
+        "tol": plan.options.tol,
+        "target": scheduler.target,
+        "rule": scheduler.rule.memory,
+        "stages": [
+            {"name": stage_names[type(s)], "solver": _text(s.solver), "due": [*s.due.items()]}
+            for s in plan.stages
+        ],
+        "states": [_text(batch.solver) for batch in batches],
+    }
+    arrays = {f"runs/{name}": getattr(table, column) for name, column in _COLUMNS.items()}
+    statuses = [str(table.status_of(run) or "open") for run in range(len(table.age))]
+    arrays |= {"runs/status": np.array(statuses), "runs/stage": plan.places}
+    for place, batch in enumerate(batches):
+        arrays[f"state/{place}/runs"] = np.array(batch.runs)
+        arrays |= {f"state/{place}/{state_names[k]}": t.numpy() for k, t in batch.state.items()}
+    return header, arrays | {"segments": scheduler.log.rows}
+
+
+def decode(header: Header, arrays: Arrays) -> Snapshot:
+    if header["version"] == 1:
+        header, arrays = _from_version_1(header, arrays)
+    codes = [OPEN if name == "open" else CODE[Status(name)] for name in arrays["runs/status"]]
+    columns = {column: arrays[f"runs/{name}"] for name, column in _COLUMNS.items()}
+    table = RunTable(status=np.array(codes, np.int8), **columns)
+    stages = [STAGES[s["name"]](_solver(s["solver"]), dict(s["due"])) for s in header["stages"]]
+    batches = []
+    for place, solver in enumerate(header["states"]):
+        part = _folder(arrays, f"state/{place}/")
+        runs = part.pop("runs").tolist()
+        state = {_STATE[name]: torch.from_numpy(array) for name, array in part.items()}
+        batches.append(Batch(runs, _solver(solver), state))
+    settings = header["seed"], header["tol"], header["target"], header["rule"]
+    return Snapshot(
+        *settings, table, Log(arrays["segments"]), stages, arrays["runs/stage"], batches
+    )
+
+
+def _text(solver: SolverSpec) -> list[object]:
+    fade = solver.fade and [solver.fade.first, solver.fade.rate, solver.fade.length]
+    return [solver.method, str(solver.dtype).removeprefix("torch."), fade or [], solver.damping]
+
+
+def _solver(text: list[Any]) -> SolverSpec:
+    method, dtype, fade, damping = text
+    precision = {"float32": torch.float32, "float64": torch.float64}[dtype]
+    return SolverSpec(method, precision, Fade(*fade) if fade else None, damping)
+
+
+def _folder(arrays: Arrays, prefix: str) -> Arrays:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+
+def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
+    """There, polishing was a mark on a run of the stage "main" or "last"."""
+    renamed = {"age": "n_iter", "best": "objective", "reopened": "solver_since"}
+    renamed |= {"twin": "duplicate_of"}
+    statuses = [
+        "converged",
+        "target",
+        "discarded",
+        "duplicate",
+        "diverged",
+        "max_iter",
+        "stopped",
+        "open",
+    ]
+    arrays = {f"runs/{renamed.get(name, name)}": a for name, a in _folder(old, "race/").items()}
+    arrays |= {"runs/status": np.array(statuses)[old["race/status"]], "segments": old["log/rows"]}
+
+    until, solvers = old["ladder/polish_until"], header["stages"]
+    stage = np.where((until > 0) & (old["ladder/stage"] == "main"), "polish", old["ladder/stage"])
+    due = {name: until * (stage == name) for name in ("polish", "last")}
+    due["exact"] = old["ladder/next_try"]
+    names = {"coarse": "coarse", "main": "main", "exact": "exact fit"}
+    names |= {"polish": "polish", "last": "last digits"}
+    kept = [name for name in names if name in solvers or name == "polish"]
+    arrays["runs/stage"] = np.array([kept.index(name) for name in stage])
+    stages = [
+        {
+            "name": names[name],
+            "solver": solvers.get(name, solvers["main"]),
+            "due": [(run, int(age)) for run, age in enumerate(due.get(name, ())) if age],
+        }
+        for name in kept
+    ]
+    filled = [name for name in solvers if f"{name}/runs" in old]
+    for place, name in enumerate(filled):
+        for entry, array in _folder(old, f"{name}/").items():
+            arrays[f"state/{place}/{'momentum' if entry == 'pace' else entry}"] = array
+    changes = {"stages": stages, "states": [solvers[name] for name in filled]}
+    return header | changes | {"tol": header["identity"]["tol"]}, arrays

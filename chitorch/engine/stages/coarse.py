@@ -1,0 +1,46 @@
+"""A cheap first stage: the main solver in float32, or with a ridge that fades."""
+
+import torch
+
+from chitorch.engine.stages.base import Main, Plan, Stage
+from chitorch.options import Settings
+from chitorch.problems import CP, Problem
+from chitorch.result import Status
+from chitorch.solvers import SolverSpec
+from chitorch.solvers.fading import Fade
+
+_WORTH_FLOAT32 = 4e5  # entries × rank: below this the calls cost more than the arithmetic
+_FADE = Fade(first=3e-3, rate=0.972, length=200)
+
+
+class Coarse(Stage):
+    """Every run begins here. It leaves if it has ended only because this stage sees no better."""
+
+    takes_all = True
+
+    @staticmethod
+    def solver_for(
+        problem: Problem, options: Settings, device: torch.device, main: SolverSpec
+    ) -> SolverSpec | None:
+        if (cp := problem.factorization) is None:
+            return None
+        large = device.type != "cpu" or cp.data.cost * cp.model.rank >= _WORTH_FLOAT32
+        solver = main._replace(dtype=options.dtype or (torch.float32 if large else torch.float64))
+        if options.solver == "auto" and _overcomplete(cp) and options.max_iter >= 2 * _FADE.length:
+            solver = solver._replace(fade=_FADE)
+        return None if solver == main else solver
+
+    def move_on(self, plan: Plan) -> None:
+        table, runs = plan.table, plan.runs_in(self)
+        blurred = table.has(Status.CONVERGED) & (table.floor > table.tol * table.best)
+        short = table.has(Status.TARGET) & (table.best > plan.scheduler.target)
+        if len(runs := runs[(blurred | short)[runs]]):
+            table.end(runs, Status.MAX_ITER)
+            plan.move(runs[table.age[runs] < plan.options.max_iter], Main)
+
+
+def _overcomplete(problem: CP) -> bool:
+    """With more components than any mode has rows, most random starts diverge if they can."""
+    model = problem.model
+    plain = not (problem.penalty or model.fixed or model.init)
+    return plain and model.can_cancel and len(model.sizes) > 2 and model.rank > max(model.sizes)

@@ -1,0 +1,42 @@
+"""Alternating updates approach an exact fit at a crawl, and Gauss–Newton steps in a few."""
+
+import torch
+
+from chitorch.engine.stages.base import Main, Plan, Stage
+from chitorch.options import Settings
+from chitorch.problems import Problem
+from chitorch.solvers import SolverSpec
+
+_NEARLY_EXACT = 1e-2  # a relative error
+_FIRST_TRY = 50  # iterations before Levenberg–Marquardt is first tried
+_PROBATION = 10  # iterations in which it must lower f by…
+_WORTHWHILE = 0.7  # …this factor, or hand the run back
+
+
+class ExactFit(Stage):
+    """Takes a leader whose f is tiny and still falls. `due` is the age for its next try."""
+
+    @staticmethod
+    def solver_for(
+        problem: Problem, options: Settings, device: torch.device, main: SolverSpec
+    ) -> SolverSpec | None:
+        cp = problem.factorization
+        able = options.solver == "auto" and cp and cp.direct and cp.penalty is None
+        return SolverSpec("lm", torch.float64) if able else None
+
+    def move_on(self, plan: Plan) -> None:
+        table = plan.table
+        for run in plan.runs_in(self).tolist():
+            tried = table.age[run] - table.reopened[run] >= _PROBATION
+            stalled = table.value(run) > _WORTHWHILE * table.value(run, _PROBATION)
+            if table.status_of(run) is None and tried and stalled:
+                self.due[run] = 2 * int(table.age[run])
+                plan.move(run, Main)
+        run = table.leader
+        age, stage = table.age[run], plan.stage_of(run)
+        free = stage.solver.method != "lm" and run not in stage.due
+        if table.status_of(run) is None and free and age >= self.due.get(run, _FIRST_TRY):
+            # On noisy data f levels off. Toward an exact fit it keeps falling, however slowly.
+            falling = _WORTHWHILE * table.value(run, age // 2)
+            if table.best[run] < min(plan.problem.exact_fit(_NEARLY_EXACT), falling):
+                plan.move(run, ExactFit)

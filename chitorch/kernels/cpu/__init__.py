@@ -1,0 +1,14 @@
+"""The kernels for the CPU, compiled by Numba."""
+
+from chitorch.kernels.cpu.nnls import adapt, update
+from chitorch.kernels.cpu.small import segment, segment_pays
+from chitorch.kernels.cpu.sparse import sparse_mttkrp
+
+__all__ = ["NAME", "adapt", "compiled_rank", "segment", "segment_pays", "sparse_mttkrp", "update"]
+
+NAME = "numba"
+
+
+def compiled_rank(rank: int) -> int:
+    """A rank that has the same code as this one."""
+    return 3
