@@ -10,6 +10,7 @@ from tensorly.cp_tensor import CPTensor
 
 import chitorch
 from chitorch import ConvergenceWarning, DegeneracyWarning, cp, ncp, nmf, symnmf
+from chitorch.estimators import NMF
 
 X, M, T = (for_model(name, noise=0) for name in ("nmf", "symnmf", "ncp"))
 NOISE = np.random.default_rng(0).random((30, 20))
@@ -56,7 +57,7 @@ def selected():
         (r"M.compute\(\)", call(symnmf, dask.array.from_array(M)), call(symnmf, M)),
         (
             "pass W",
-            call(symnmf, M, init=random_factors((12, 12), 2)),
+            call(symnmf, M, init=[random_factors((12, 12), 2)]),
             call(symnmf, M, init=random_factors([12], 2)[0]),
         ),
         ("use 'cpu'", call(nmf, X, device="mps"), call(nmf, X, device="cpu")),
@@ -102,7 +103,7 @@ def test_more_starts_confirm_a_lonely_minimum():
 def test_each_remedy_for_a_degenerate_fit(remedy):
     border = np.zeros((2, 2, 2))
     border[0, 0, 1] = border[0, 1, 0] = border[1, 0, 0] = 1
-    options = {"rank": 2, "n_init": 2, "max_iter": 300, "random_state": 0}
+    options = {"rank": 2, "max_iter": 300, "random_state": 0}
     with pytest.warns(DegeneracyWarning, match="lower rank, nonnegative modes, or a small l2"):
         cp(border, **options)
     assert not cp(border, **options | remedy).degenerate
@@ -133,5 +134,5 @@ def test_a_vote_cut_short_by_a_budget_or_an_exact_fit():
 @unconverged
 def test_the_estimator_with_more_components_than_an_svd_has():
     with pytest.raises(ValueError, match="use 'random'"):
-        chitorch.NMF(10, init="nndsvd").fit(X)
-    assert chitorch.NMF(10, init="random", random_state=0).fit(X).components_.shape == (10, 9)
+        NMF(10, init="nndsvd").fit(X)
+    assert NMF(10, init="random", random_state=0).fit(X).components_.shape == (10, 9)

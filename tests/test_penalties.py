@@ -76,7 +76,8 @@ def test_modes_without_a_penalty_are_held_to_unit_columns(penalty):
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 def test_a_huge_penalty_gives_zeros(convert):
     X = for_model("nmf")
-    result = chitorch.nmf(convert(X), 2, l1=1e4, random_state=0)
+    with pytest.warns(chitorch.DegeneracyWarning, match="every component to zero"):
+        result = chitorch.nmf(convert(X), 2, l1=1e4, random_state=0)
     assert not any(factor.any() for factor in result.factors)
     assert result.objective == pytest.approx(np.square(X).sum())
 

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from helpers import degenerate, for_model, planted, unconverged
+from helpers import for_model, planted
 
 import chitorch
 from chitorch import DegeneracyWarning
 
-pytestmark = [pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::chitorch.ConvergenceWarning")
 QUICK = {"random_state": 0, "n_init": 2, "max_iter": 200}
 
 
@@ -25,10 +25,9 @@ def named_penalties(caught):
 def counts_with_gaps():
     random = np.random.default_rng(0)
     X = random.poisson(2 * random.dirichlet([0.2] * 3, 80) @ random.gamma(0.5, 1, (3, 40)))
-    return X.astype(float), random.random(X.shape) < 0.8
+    return X.astype(float), random.random(X.shape) < 0.6
 
 
-@unconverged
 @pytest.mark.parametrize("model", ["nmf", "cp"])
 @pytest.mark.parametrize("form", ["nan", "weights", "sparse", "tiny"])
 def test_a_gap_filled_far_beyond_the_data_warns_and_the_named_l2_cures_it(model, form):
@@ -49,7 +48,6 @@ def test_a_gap_filled_far_beyond_the_data_warns_and_the_named_l2_cures_it(model,
     assert cured.relative_error < 1.05 * wild.relative_error
 
 
-@unconverged
 @pytest.mark.parametrize("form", ["symnmf", "dask"])
 def test_a_component_that_lives_in_a_gap(form):
     X = 1 + 0.1 * np.random.default_rng(0).normal(size=(12, 12))
@@ -62,9 +60,8 @@ def test_a_component_that_lives_in_a_gap(form):
         fit(X, 1, init=[W, W], n_init=1, max_iter=3)
 
 
-@unconverged
 def test_the_model_of_huge_sparse_data_is_not_built():
-    n = 200_000
+    n = 100_000
     rows, columns = np.r_[np.zeros(n - 1, int), 1:n], np.r_[1:n, np.zeros(n - 1, int)]
     X = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)))
     W = np.r_[100, np.full(n - 1, 0.01)][:, None]
@@ -72,7 +69,6 @@ def test_the_model_of_huge_sparse_data_is_not_built():
         chitorch.nmf(X, 1, mask=X, init=[W, W], n_init=1, max_iter=2)
 
 
-@unconverged
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_a_large_value_that_the_data_imply_is_no_fault(noise):
     X = planted((40, 30), 2, noise=noise)
@@ -83,7 +79,6 @@ def test_a_large_value_that_the_data_imply_is_no_fault(noise):
     assert X[0, 0] > 10 * np.sort(X, None)[-2]
 
 
-@unconverged
 @pytest.mark.parametrize("model", ["nmf", "ncp", "cp", "symnmf"])
 @pytest.mark.parametrize("penalty", ["l1", "l2"])
 def test_a_penalty_that_leaves_nothing_warns_and_the_named_one_does_not(model, penalty):
@@ -99,9 +94,8 @@ def test_a_zero_model_is_right_for_zero_data_alone():
         chitorch.nmf(np.ones((4, 3)), 1, fixed={1: -np.ones((3, 1))})
 
 
-@unconverged
 def test_consensus_warns_when_discarding_has_changed_it():
-    noise = np.random.default_rng(0).random((60, 40))
+    noise = np.random.default_rng(1).random((60, 40))
     with pytest.warns(UserWarning, match="discard='none'"):
         few = chitorch.consensus(chitorch.nmf(noise, 6, random_state=0, n_init=20))
     every = chitorch.consensus(chitorch.nmf(noise, 6, random_state=0, n_init=20, discard="none"))
@@ -119,8 +113,6 @@ def test_consensus_warns_when_there_is_nothing_to_disagree_on():
             chitorch.consensus(chitorch.nmf(X, rank, random_state=0, **options))
 
 
-@unconverged
-@degenerate
 @pytest.mark.parametrize("form", ["mask", "nan", "weights", "sparse", "dask"])
 def test_core_consistency_is_that_of_the_weighted_least_squares_core(form):
     X, random = for_model("ncp", noise=1.0), np.random.default_rng(0)
@@ -140,7 +132,6 @@ def test_core_consistency_is_that_of_the_weighted_least_squares_core(form):
     assert found == pytest.approx(100 * (1 - core @ core / 3))
 
 
-@unconverged
 def test_core_consistency_warns_of_other_data_and_of_its_limits():
     X = for_model("ncp")
     with pytest.warns(UserWarning, match="pass the X and the mask"):

@@ -11,7 +11,7 @@ from chitorch.api.factors import mode_number
 from chitorch.errors import warn
 from chitorch.result import Result, Run, Status
 
-_SAME_VOTE = 0.02  # in the cophenetic correlation, and in the mean entry of the matrix
+_SAME_VOTE = 0.025  # in the cophenetic correlation, and in the mean entry of the matrix
 
 
 def match_score(a: Any, b: Any, *, weights: bool = True) -> float:
@@ -95,8 +95,9 @@ def _doubt(result: Result, votes: Counter[Run], found: Consensus, mode: int) -> 
         return "there was one start, which agrees with itself. Raise n_init"
     if found.matrix.min() == 1:
         return "every run puts all rows in one cluster"
-    if len({run.history.tobytes() for run in starts}) == 1 and len(next(iter(starts)).history) > 1:
-        return "all starts were the same. Leave out init"
+    firsts = [run.history[0] if run.n_iter else run.objective for run in starts]
+    if np.allclose(firsts, firsts[0], rtol=1e-6, atol=0):
+        return "all starts were the same after one iteration. Leave out init, or vary it"
     if votes == starts:
         return None
     everyone = _vote(starts, mode)

@@ -84,7 +84,7 @@ def _limits(factors: list[Matrix], asked: int) -> Iterator[str]:
 def _core(data: Data, factors: list[Matrix]) -> tuple[Matrix, str | None]:
     """The Tucker core of least weighted squares, and any reason to doubt it."""
     if (weights := data.weights) is None:
-        return _project(data, [np.linalg.pinv(factor) for factor in factors]), None
+        return _project(data, [np.linalg.pinv(f).astype(float) for f in factors]), None
     # Solve for the core's departure from the model, in orthonormal bases.
     bases = [np.linalg.qr(factor)[0].T for factor in factors]
     rank, doubt = factors[0].shape[1], None
@@ -97,7 +97,7 @@ def _core(data: Data, factors: list[Matrix]) -> tuple[Matrix, str | None]:
         doubt = "with gaps, a core this large is only estimated. Use sweep_ranks"
     else:
         solution, _, span, _ = np.linalg.lstsq(_gram(weights, bases), step.ravel(), _DEPENDENT**2)
-        step = solution.reshape(step.shape)
+        step[...] = solution.reshape(step.shape)
         if span < step.size:
             doubt = "too few entries are observed to determine the core. Use sweep_ranks"
     backs = (np.linalg.pinv(basis @ factor) for basis, factor in zip(bases, factors, strict=True))
