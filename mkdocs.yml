@@ -7,6 +7,7 @@ nav:
   - penalties.md
   - judging.md
   - files.md
+  - clustering.md
   - migrating.md
   - gpu.md
   - scale.md

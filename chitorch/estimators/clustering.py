@@ -62,7 +62,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         labels_: each sample's cluster, numbered from 0 without gaps.
         affinity_matrix_: the symmetric affinities, before they are normalised.
         n_iter_: the iterations of the best start.
-        result_: the whole `Result`, whose `factors[0]` is W.
+        result_: the whole `Result`, whose `factors[0]` is W (in float32 above 200 000 entries).
 
     Examples:
         >>> from chitorch.estimators import SymNMFClustering
@@ -141,17 +141,13 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         seed = bridge.as_seed(self.random_state)
         start = graph.start(gaps, seed)
         graph.remove_background(start)
-        useful = max(1, _ENTRIES // start.size) if graph.n_pieces < self.n_clusters else 1
-        options = {name: getattr(self, name) for name in ("max_iter", "tol", "device")}
-        options |= {"init": [start], "n_init": min(self.n_init, useful), "random_state": seed}
-        options |= {
-            "solver": "anls",
-            "progress": bool(self.verbose) or None,
-        }  # no label needs a polish
-        self.result_ = bridge.fit(api.symnmf, graph.matrix, self.n_clusters, **options)
+        options = self._options(start.size, settled=graph.n_pieces >= self.n_clusters)
+        self.result_ = bridge.fit(
+            api.symnmf, graph.matrix, self.n_clusters, init=[start], random_state=seed, **options
+        )
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
 
-        W = self.result_.factors[0] * (graph.piece >= 0)[:, None]
+        W = np.where(graph.piece[:, None] < 0, 0, self.result_.factors[0].astype(float))
         self._predictor = (
             ByDistance(X, W, self.n_jobs)
             if by_distance
@@ -188,6 +184,15 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             nonnegative_number("gamma", self.gamma)
             if self.sigma is not None:
                 raise ValueError("sigma and gamma both set the kernel's width: give only one")
+
+    def _options(self, size: int, settled: bool) -> dict[str, Any]:
+        """For a W of this size. Labels need no polish, and float32 saves memory."""
+        return {name: getattr(self, name) for name in ("max_iter", "tol", "device")} | {
+            "n_init": 1 if settled else min(self.n_init, max(1, _ENTRIES // size)),
+            "dtype": "float32" if size > _ENTRIES else None,
+            "solver": "anls",
+            "progress": bool(self.verbose) or None,
+        }
 
     def _read(self, X: Any, **checks: Any) -> Matrix:
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, **checks)

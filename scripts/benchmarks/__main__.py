@@ -14,7 +14,16 @@ from typing import Any
 import threadpoolctl
 import torch
 
-from benchmarks import algorithms, batching, discarding, footprint, race, report, scaling
+from benchmarks import (
+    algorithms,
+    batching,
+    clustering,
+    discarding,
+    footprint,
+    race,
+    report,
+    scaling,
+)
 from benchmarks.datasets import from_folder
 
 _PARTS = {
@@ -24,6 +33,7 @@ _PARTS = {
     "discarding": discarding.measure,
     "scaling": scaling.measure,
     "matmul": algorithms.measure,
+    "clustering": clustering.measure,
 }
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 

@@ -121,6 +121,25 @@ def _matmul(rows: list[dict[str, Any]]) -> str:
     )
 
 
+def _clustering(found: dict[str, Any]) -> str:
+    lines = []
+    for row in found["scores"]:
+        ours, theirs = row["ours"], row["theirs"]
+        best = max(theirs, key=theirs.get)
+        scores = [f"{score:z.2f}" for score in (ours, theirs[best], theirs["gamma=1"])]
+        scores.append(f"{theirs['n_neighbors=10']:.2f}")
+        lines.append(
+            [row["data"], *scores, f"`{best}`", f"{round(ours, 2) - round(theirs[best], 2):+.2f}"]
+        )
+    header = ["data", "ours", "their best", "`gamma=1`", "`n_neighbors=10`"]
+    scores_table = table([*header, "best setting", "ours − best"], lines)
+    rows = (
+        [name, f"{s:.2g}", round(peak), f"{ari:.2f}"]
+        for name, (s, peak, ari) in found["large"].items()
+    )
+    return f"{scores_table}\n\n{table(['100 000 points', 'seconds', 'peak MB', 'index'], rows)}"
+
+
 _TABLES: dict[str, Any] = {
     "machine": _listing,
     "first_call": _listing,
@@ -131,6 +150,7 @@ _TABLES: dict[str, Any] = {
     "discarding": _discarding,
     "scaling": _scaling,
     "matmul": _matmul,
+    "clustering": _clustering,
 }
 
 
