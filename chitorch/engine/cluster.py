@@ -10,11 +10,12 @@ import operator
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from typing import Any, cast
 
 import cloudpickle
 import torch
-from distributed import WorkerPlugin, get_worker
+from distributed import Client, Future, Worker, WorkerPlugin, get_worker
 
 from chitorch.engine import memory
 from chitorch.engine.clients import PATIENCE, workers_of
@@ -31,7 +32,7 @@ class _Resident(WorkerPlugin):
     def __init__(self, job: Job, device: torch.device | None) -> None:
         self.packed, self.device = cloudpickle.dumps(job), device
 
-    def setup(self, worker: Any) -> None:
+    def setup(self, worker: Worker) -> None:
         self._lock = threading.Lock()
         self._runner: Runner | None = None
 
@@ -49,7 +50,9 @@ def _runner(name: str) -> Runner:
     return cast(_Resident, get_worker().plugins[name]).runner()
 
 
-def _operate(name: str, operation: str, runs: list[int], arguments: Any, *parts: Batch) -> Any:
+def _operate(
+    name: str, operation: str, runs: list[int], arguments: tuple[object, ...], *parts: Batch
+) -> Any:
     with quiet_torch():
         runner = _runner(name)
         return getattr(runner, operation)(list(parts), runs, *arguments)
@@ -65,12 +68,12 @@ def _free_bytes(name: str) -> tuple[float, torch.device]:
 
 
 class Cluster(Executor):
-    def __init__(self, job: Job, n_runs: int, client: Any, device: torch.device | None) -> None:
+    def __init__(self, job: Job, n_runs: int, client: Client, device: torch.device | None) -> None:
         super().__init__(job, n_runs)
         self.client, self.name = client, f"chitorch-{uuid.uuid4().hex}"
         self._workers, self._counted = workers_of(client), time.monotonic()
         self._issued = 0
-        self._pending: list[Any] = []
+        self._pending: list[Future] = []
         try:
             client.register_plugin(_Resident(job, device), name=self.name)
             asked = [
@@ -95,11 +98,11 @@ class Cluster(Executor):
                 self.client.unregister_worker_plugin(self.name)
         self._pending = []
 
-    def _share_out(self, runs: list[int]) -> list[tuple[Any, list[int]]]:
+    def _share_out(self, runs: list[int]) -> list[tuple[str | None, list[int]]]:
         """Even shares, moving as few runs as that allows."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             self._workers, self._counted = workers_of(self.client), time.monotonic()
-        shares: dict[Any, list[int]] = {worker: [] for worker in self._workers}
+        shares: dict[str | None, list[int]] = {worker: [] for worker in self._workers}
         homeless: list[int] = []
         for run in runs:
             worker = self._home[run].worker if run in self._home else None
@@ -128,14 +131,16 @@ class Cluster(Executor):
         self._pending = []
         return list(zip(holdings, answers, strict=True))
 
-    def _submit(self, function: Any, *arguments: Any, worker: Any) -> Any:
+    def _submit(
+        self, function: Callable[..., object], *arguments: object, worker: str | None
+    ) -> Future:
         self._issued += 1
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         future = self.client.submit(function, *arguments, key=(self.name, self._issued), **place)
         self._pending.append(future)  # a traceback could keep it alive, so `close` cancels it
         return future
 
-    def _gather(self, futures: list[Any]) -> list[Any]:
+    def _gather(self, futures: list[Future]) -> list[Any]:
         """Wait for as long as there is a worker to wait for."""
         while True:
             try:

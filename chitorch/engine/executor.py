@@ -24,7 +24,7 @@ class Holding:
 
     batch: Any
     runs: list[int]
-    worker: Any = None
+    worker: str | None = None
     on_host: bool = False
 
 
@@ -35,8 +35,8 @@ class Call:
     operation: str
     parts: list[Holding]
     runs: list[int]
-    arguments: tuple[Any, ...] = ()
-    worker: Any = None
+    arguments: tuple[object, ...] = ()
+    worker: str | None = None
 
 
 Segments = list[tuple[Holding, Report]]
@@ -64,7 +64,7 @@ class Executor(ABC):
     @abstractmethod
     def _too_large(self) -> Exception: ...
 
-    def _share_out(self, runs: list[int]) -> list[tuple[Any, list[int]]]:
+    def _share_out(self, runs: list[int]) -> list[tuple[str | None, list[int]]]:
         """Which worker takes which of these runs."""
         return [(None, runs)]
 
@@ -146,7 +146,7 @@ class Executor(ABC):
             holding.on_host = on_host
         self._settle(kept)
 
-    def _calls(self, operation: str, runs: list[int], *arguments: Any) -> list[Call]:
+    def _calls(self, operation: str, runs: list[int], *arguments: object) -> list[Call]:
         calls = []
         for worker, share in self._share_out(runs):
             for piece in np.array_split(share, -(-len(share) // self.capacity)):

@@ -1,7 +1,5 @@
 """What a discard rule must offer, and the rule that discards nothing."""
 
-from typing import Any
-
 from chitorch.scheduling.table import Runs, RunTable
 
 
@@ -23,9 +21,9 @@ class Rule:
         """End those of these open runs, given in order of priority, that should not go on."""
 
     @property
-    def memory(self) -> Any:
+    def memory(self) -> object:
         """What a checkpoint must keep of the rule, in JSON's types."""
         return None
 
-    def recall(self, memory: Any) -> None:
+    def recall(self, memory: object) -> None:
         """Take back what `memory` gave."""

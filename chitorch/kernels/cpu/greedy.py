@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chitorch.kernels.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
-from chitorch.kernels.cpu.intrinsics import in_parallel, jit
+from chitorch.kernels.cpu.intrinsics import Array, in_parallel, jit
 from chitorch.kernels.cpu.launch import threaded
 from chitorch.kernels.cpu.tile import shrink
 from chitorch.kernels.reference.nnls import block_gram
 
 
-def solve_greedy(block: Block) -> NDArray[Any]:
+def solve_greedy(block: Block) -> Array:
     """The block's solution, `[runs, rank, n]`."""
     new = block.factor.numpy().copy()
     gram = block_gram(block).permute(0, 3, 1, 2).contiguous().numpy()
@@ -22,13 +21,13 @@ def solve_greedy(block: Block) -> NDArray[Any]:
 
 
 @threaded
-def _solve(threads: int, arrays: Any, nonnegative: bool, dead: float) -> None:
+def _solve(threads: int, arrays: tuple[Any, ...], nonnegative: bool, dead: float) -> None:
     _, rank, n = arrays[1].shape
     _solve_runs(threads, (arrays, np.empty((threads, n, rank)), nonnegative, dead))
 
 
 @in_parallel
-def _solve_runs(thread: int, threads: int, args: Any) -> None:
+def _solve_runs(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     (grams, rhs, penalty, new), residuals, nonnegative, dead = args
     for run in range(thread, len(new), threads):
         l1 = penalty[run, 0]
@@ -37,7 +36,13 @@ def _solve_runs(thread: int, threads: int, args: Any) -> None:
 
 @jit
 def _solve_run(
-    grams: Any, rhs: Any, l1: Any, new: Any, residuals: Any, nonnegative: bool, dead: float
+    grams: Array,
+    rhs: Array,
+    l1: Array,
+    new: Array,
+    residuals: Array,
+    nonnegative: bool,
+    dead: float,
 ) -> None:
     rank, n = new.shape
     largest = 0.0
@@ -65,7 +70,7 @@ def _solve_run(
 
 @jit
 def _best(
-    gram: Any, residual: Any, row: Any, l1: Any, nonnegative: bool, dead: float
+    gram: Array, residual: Array, row: Array, l1: Array, nonnegative: bool, dead: float
 ) -> tuple[float, int, float]:
     """The largest gain of an exact step in one coordinate, that coordinate, and its new value."""
     best = (0.0, 0, 0.0)

@@ -11,13 +11,18 @@ A view checks no bounds, and does not keep its array alive: make views of argume
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Vectors: TypeAlias = Any
+"""A vector, a view of vectors, or a number in the place of one: types that only Numba knows."""
 
 TILE_BYTES = 256
 """Eight AVX2 registers: enough independent sums to hide the latency of a multiply-add."""

@@ -47,7 +47,7 @@ class threaded:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._compiled = entry(function)
 
-    def __call__(self, work: int, *args: Any) -> None:
+    def __call__(self, work: int, *args: object) -> None:
         compiled = self._compiled
         _start_pool()
         threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
@@ -63,7 +63,7 @@ class threaded:
         finally:
             _launching.release()
 
-    def address(self, *args: Any) -> int:
+    def address(self, *args: object) -> int:
         """Where the code for arguments of exactly these types is, for `call_at`."""
         _start_pool()
         return address_of(self._compiled, 1, *args)

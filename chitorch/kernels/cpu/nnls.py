@@ -14,7 +14,14 @@ from torch import Tensor
 from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.cpu import tile
 from chitorch.kernels.cpu.greedy import solve_greedy
-from chitorch.kernels.cpu.intrinsics import TILE_BYTES, as_vectors, generated, in_parallel, jit
+from chitorch.kernels.cpu.intrinsics import (
+    TILE_BYTES,
+    Array,
+    as_vectors,
+    generated,
+    in_parallel,
+    jit,
+)
 from chitorch.kernels.cpu.launch import entry, threaded
 from chitorch.kernels.momentum import next_momentum
 
@@ -61,7 +68,7 @@ _next_momentum = jit(next_momentum)
 
 
 @entry
-def adapt_kernel(momentum: Any, change: Any) -> None:
+def adapt_kernel(momentum: Array, change: Array) -> None:
     for run in range(len(momentum)):
         p = momentum[run]
         p[0], p[1], p[2], p[3], p[4], p[5] = _next_momentum(
@@ -72,15 +79,15 @@ def adapt_kernel(momentum: Any, change: Any) -> None:
 @threaded
 def update_kernel(
     threads: int,
-    start: Any,
-    point: Any,
-    rhs: Any,
-    spare: Any,
-    penalty: Any,
-    grams: Any,
-    row_grams: Any,
-    momentum: Any,
-    change: Any,
+    start: Array,
+    point: Array,
+    rhs: Array,
+    spare: Array,
+    penalty: Array,
+    grams: Array,
+    row_grams: Array | None,
+    momentum: Array,
+    change: Array,
     mode: int,
     point_at: int,
     start_at: int,
@@ -115,7 +122,7 @@ def update_kernel(
 
 
 @in_parallel
-def _solve_tasks(thread: int, threads: int, args: Any) -> None:
+def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     point, start, rhs, spare, penalty, grams, row_grams, momentum = args[0]
     sums, shared, own, tiles = (
         args[1][0],
@@ -162,13 +169,13 @@ def _solve_tasks(thread: int, threads: int, args: Any) -> None:
 
 
 @generated
-def _quadratic(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+def _quadratic(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
     """A `Quadratic` of numbers in `shared` or, with `row_grams`, of vectors in `own`."""
 
-    def numbers(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+    def numbers(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
         return tile.Quadratic(shared, shared[rank], shared[rank + 1], shared[rank + 2 :])
 
-    def per_row(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
+    def per_row(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
         parts = (
             as_vectors(own),
             as_vectors(own[rank]),
@@ -181,7 +188,7 @@ def _quadratic(row_grams: Any, shared: Any, own: Any, rank: Any) -> Any:
 
 
 @jit
-def _read_gram(row_grams: Any, run: int, first: int, count: int, own: Any) -> bool:
+def _read_gram(row_grams: Array | None, run: int, first: int, count: int, own: Array) -> bool:
     """Copy the rows' own G, and tell whether they have any."""
     if row_grams is None:
         return False
@@ -191,7 +198,7 @@ def _read_gram(row_grams: Any, run: int, first: int, count: int, own: Any) -> bo
 
 
 @jit
-def _read(source: Any, first: int, count: int, buffer: Any) -> None:
+def _read(source: Array, first: int, count: int, buffer: Array) -> None:
     """Copy `count` columns into a tile. The places beyond them are zero, and stay so."""
     vectors, columns = as_vectors(buffer), as_vectors(source[:, first:])
     for s in range(len(source)):
@@ -204,7 +211,7 @@ def _read(source: Any, first: int, count: int, buffer: Any) -> None:
 
 
 @jit
-def _write(buffer: Any, target: Any, first: int, count: int) -> None:
+def _write(buffer: Array, target: Array, first: int, count: int) -> None:
     vectors, columns = as_vectors(buffer), as_vectors(target[:, first:])
     for s in range(len(target)):
         if count == buffer.shape[1]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from chitorch.kernels.block import Block, Segment
 from chitorch.kernels.cpu import nnls
-from chitorch.kernels.cpu.intrinsics import TILE_BYTES, as_vectors, call_at, jit
+from chitorch.kernels.cpu.intrinsics import TILE_BYTES, Array, as_vectors, call_at, jit
 from chitorch.kernels.cpu.launch import entry
 
 _WIDTH = TILE_BYTES // 8
@@ -55,7 +55,7 @@ def segment(
     return lambda changes: iterate(changes.numpy())
 
 
-def _both_ways(matrix: Tensor) -> tuple[Any, ...]:
+def _both_ways(matrix: Tensor) -> tuple[Array, ...]:
     """For each group of modes, the matrix with that group as its columns, in whole vectors."""
     arrays = matrix.numpy().T, matrix.numpy()
     padded = [np.pad(a, [(0, 0), (0, _padded(a.shape[1]) - a.shape[1])]) for a in arrays]
@@ -68,7 +68,13 @@ def _padded(length: int) -> int:
 
 @entry
 def _iterate(
-    update: int, state: Any, settings: Any, tree: Any, matrices: Any, weights: Any, changes: Any
+    update: int,
+    state: tuple[Any, ...],
+    settings: Array,
+    tree: tuple[Any, ...],
+    matrices: tuple[Any, ...],
+    weights: tuple[Array, ...] | None,
+    changes: Array,
 ) -> None:
     point, spare, penalty, grams, momentum = state
     (runs, rank, total), (edges, split) = point.shape, tree
@@ -98,12 +104,12 @@ def _iterate(
 
 
 @jit
-def _row(row: Any) -> Any:
+def _row(row: Array) -> Any:
     return int(row[0]), int(row[1]), int(row[2]), int(row[3]), row[4] > 0, row[5], row[6]
 
 
 @jit
-def _pair(point: Any, pairs: Any) -> None:
+def _pair(point: Array, pairs: Array) -> None:
     """The products of all pairs of components, whose MTTKRP with the weights is each row's G."""
     runs, rank, total = point.shape
     for run in range(runs):
@@ -115,7 +121,14 @@ def _pair(point: Any, pairs: Any) -> None:
 
 @jit
 def _mttkrp(
-    matrix: Any, point: Any, tree: Any, mode: int, fresh: bool, shared: Any, scratch: Any, out: Any
+    matrix: Array,
+    point: Array,
+    tree: tuple[Any, ...],
+    mode: int,
+    fresh: bool,
+    shared: Array,
+    scratch: Array,
+    out: Array,
 ) -> None:
     """`shared` is the product with the other group of modes. It is made anew if `fresh`."""
     (edges, split), (runs, width, n) = tree, out.shape
@@ -141,7 +154,7 @@ def _mttkrp(
 
 
 @jit
-def _multiply(left: Any, right: Any, out: Any) -> None:
+def _multiply(left: Array, right: Array, out: Array) -> None:
     for first in range(0, right.shape[1], _WIDTH):
         rows, sums = as_vectors(right[:, first:]), as_vectors(out[:, first:])
         for s in range(len(out)):
@@ -152,7 +165,7 @@ def _multiply(left: Any, right: Any, out: Any) -> None:
 
 
 @jit
-def _kronecker(component: Any, edges: Any, first: int, last: int, out: Any) -> int:
+def _kronecker(component: Array, edges: Array, first: int, last: int, out: Array) -> int:
     """The Kronecker product of a component's parts in some modes. Return its length."""
     out[0], size = 1, 1
     for mode in range(first, last):

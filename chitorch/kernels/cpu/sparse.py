@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from chitorch.kernels.cpu.intrinsics import LINE_BYTES, as_lines, in_parallel
+from chitorch.kernels.cpu.intrinsics import LINE_BYTES, Array, as_lines, in_parallel
 from chitorch.kernels.cpu.launch import threaded
 
 
@@ -22,13 +22,13 @@ def sparse_mttkrp(
     _scatter(8 * indices.numel() * len(out), arrays, mode)
 
 
-def _flat(factor: Tensor) -> Any:
+def _flat(factor: Tensor) -> Array:
     width, n = factor.shape
     return factor.as_strided(((width - 1) * factor.stride(0) + n,), (1,)).numpy()
 
 
 @threaded
-def _scatter(threads: int, arrays: Any, mode: int) -> None:
+def _scatter(threads: int, arrays: tuple[Any, ...], mode: int) -> None:
     _, _, factors, layout, _, out = arrays
     strip = LINE_BYTES // out.itemsize
     threads = min(threads, -(-len(out) // strip))
@@ -38,7 +38,7 @@ def _scatter(threads: int, arrays: Any, mode: int) -> None:
 
 
 @in_parallel
-def _scatter_strips(thread: int, threads: int, args: Any) -> None:
+def _scatter_strips(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     """A thread takes strips of components. In a strip, transposed, a row is one cache line."""
     (indices, values, factors, layout, others, out), mode = args[:2]
     rows, sums = args[2][thread], args[3][thread]

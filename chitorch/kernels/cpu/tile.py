@@ -4,9 +4,9 @@ A factor's tile is a view `[rank]` of SIMD vectors, each with one entry of every
 holds numbers when all rows share G and vectors when each has its own; one source compiles for both.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from chitorch.kernels.cpu.intrinsics import if_above, jit, total
+from chitorch.kernels.cpu.intrinsics import Array, Vectors, if_above, jit, total
 
 
 class Quadratic(NamedTuple):
@@ -19,14 +19,14 @@ class Quadratic(NamedTuple):
         factors: `[rank, rank]`, L of G = L D Lᵀ, with 1/D on the diagonal.
     """
 
-    coupling: Any
-    diagonal: Any
-    inverse: Any
-    factors: Any
+    coupling: Vectors
+    diagonal: Vectors
+    inverse: Vectors
+    factors: Vectors
 
 
 @jit
-def split_diagonal(g: Quadratic, l2: Any, negligible: float) -> None:
+def split_diagonal(g: Quadratic, l2: Array, negligible: float) -> None:
     """Complete `g`, whose `coupling` holds the whole of G."""
     for s in range(len(l2)):
         diagonal = g.coupling[s, s] + l2[s]
@@ -53,7 +53,7 @@ def factorize(g: Quadratic, rank: int, ridge: float) -> None:
 
 
 @jit
-def solve_exact(g: Quadratic, rhs: Any, new: Any, step: Any, rank: int) -> None:
+def solve_exact(g: Quadratic, rhs: Vectors, new: Vectors, step: Vectors, rank: int) -> None:
     for s in range(rank):
         residual = rhs[s] - g.diagonal[s] * new[s]
         for t in range(rank):
@@ -70,7 +70,7 @@ def solve_exact(g: Quadratic, rhs: Any, new: Any, step: Any, rank: int) -> None:
 
 
 @jit
-def shrink(value: Any, half_l1: float, nonnegative: bool) -> Any:
+def shrink(value: Vectors, half_l1: float, nonnegative: bool) -> Vectors:
     """The soft threshold, one-sided if `nonnegative`. NaN passes through."""
     above = value - half_l1
     above = if_above(0, above, 0, above)
@@ -81,7 +81,9 @@ def shrink(value: Any, half_l1: float, nonnegative: bool) -> Any:
 
 
 @jit
-def solve_cyclic(g: Quadratic, rhs: Any, new: Any, l1: Any, nonnegative: bool, passes: int) -> None:
+def solve_cyclic(
+    g: Quadratic, rhs: Vectors, new: Vectors, l1: Array, nonnegative: bool, passes: int
+) -> None:
     rank = len(l1)
     for _ in range(passes):
         for s in range(rank):
@@ -92,7 +94,9 @@ def solve_cyclic(g: Quadratic, rhs: Any, new: Any, l1: Any, nonnegative: bool, p
 
 
 @jit
-def _change(g: Quadratic, rhs: Any, old: Any, new: Any, both: Any, l1: Any, slot: int) -> None:
+def _change(
+    g: Quadratic, rhs: Vectors, old: Vectors, new: Vectors, both: Vectors, l1: Array, slot: int
+) -> None:
     """Leave each row's change of the objective, from `old` to `new`, in `both[slot]`."""
     rank = len(l1)
     for s in range(rank):
@@ -113,12 +117,12 @@ def _change(g: Quadratic, rhs: Any, old: Any, new: Any, both: Any, l1: Any, slot
 @jit
 def extrapolate(
     g: Quadratic,
-    rhs: Any,
-    old: Any,
-    solved: Any,
-    further: Any,
-    work: Any,
-    l1: Any,
+    rhs: Vectors,
+    old: Vectors,
+    solved: Vectors,
+    further: Vectors,
+    work: Vectors,
+    l1: Array,
     beta: float,
     nonnegative: bool,
     keep_zeros: bool,
@@ -143,7 +147,7 @@ def extrapolate(
 
 
 @jit
-def add_gram(tile: Any, gram: Any) -> None:
+def add_gram(tile: Vectors, gram: Array) -> None:
     """Add the tile's share to the lower triangle of `gram`."""
     for s in range(len(gram)):
         row = tile[s]
@@ -152,7 +156,7 @@ def add_gram(tile: Any, gram: Any) -> None:
 
 
 @jit
-def others_gram(grams: Any, mode: int, out: Any) -> None:
+def others_gram(grams: Array, mode: int, out: Array) -> None:
     """The elementwise product of one run's Gram matrices, but for that of `mode`."""
     modes, rank, _ = grams.shape
     for s in range(rank):
