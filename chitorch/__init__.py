@@ -11,6 +11,7 @@ from chitorch import matmul, plot
 from chitorch.analysis import (
     Consensus,
     RankSweep,
+    SweepOptions,
     consensus,
     core_consistency,
     match_score,
@@ -24,22 +25,28 @@ from chitorch.errors import (
     FormatError,
     TooLargeError,
 )
+from chitorch.options import BasicOptions, Options, SearchOptions, SymmetricOptions
 from chitorch.result import Axis, Result, Run, SearchState, Status, load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Axis",
+    "BasicOptions",
     "Consensus",
     "ConvergenceWarning",
     "DegeneracyWarning",
     "DivergenceError",
     "FormatError",
+    "Options",
     "RankSweep",
     "Result",
     "Run",
+    "SearchOptions",
     "SearchState",
     "Status",
+    "SweepOptions",
+    "SymmetricOptions",
     "TooLargeError",
     "consensus",
     "core_consistency",

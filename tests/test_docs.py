@@ -2,7 +2,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-from dataclasses import fields
 
 import nbclient
 import nbformat
@@ -10,7 +9,7 @@ import pytest
 from helpers import ROOT, python
 
 import chitorch
-from chitorch.options import Settings
+from chitorch.options import OPTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -58,6 +57,4 @@ def test_the_table_of_options_is_their_definition():
         for line in (ROOT / "docs" / "options.md").read_text("utf-8").splitlines()
         if line.startswith("| `")
     ]
-    assert rows == [
-        f"| `{o.name}` | `{o.default!r}` | {o.metadata['text']} |" for o in fields(Settings)
-    ]
+    assert rows == [f"| `{name}` | `{o.default!r}` | {o.text} |" for name, o in OPTIONS.items()]

@@ -13,7 +13,7 @@ ROOMS = [
     {"losses"},
     {"data"},
     {"kernels"},
-    {"options", "result", "errors", "extras"},
+    {"options", "checks", "result", "errors", "extras"},
 ]
 LEVEL = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
 PACKAGE = ROOT / "chitorch"

@@ -2,6 +2,14 @@
 
 from chitorch.analysis.agreement import Consensus, consensus, match_score
 from chitorch.analysis.core import core_consistency
-from chitorch.analysis.ranks import RankSweep, sweep_ranks
+from chitorch.analysis.ranks import RankSweep, SweepOptions, sweep_ranks
 
-__all__ = ["Consensus", "RankSweep", "consensus", "core_consistency", "match_score", "sweep_ranks"]
+__all__ = [
+    "Consensus",
+    "RankSweep",
+    "SweepOptions",
+    "consensus",
+    "core_consistency",
+    "match_score",
+    "sweep_ranks",
+]

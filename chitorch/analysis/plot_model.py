@@ -11,7 +11,7 @@ from chitorch.analysis import agreement
 from chitorch.analysis.axes import AS_TEXT, label_ticks, pyplot, single, text_of, whole_ticks
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api.factors import mode_number
-from chitorch.options import one_of
+from chitorch.checks import one_of
 from chitorch.problems.model import Matrix
 from chitorch.result import Axis, Result
 

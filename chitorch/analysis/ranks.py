@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Unpack, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +13,29 @@ from chitorch import api
 from chitorch.analysis.agreement import match_score
 from chitorch.analysis.holdout import Holdout, suggest
 from chitorch.api import inputs, soundness
+from chitorch.api.factorize import Schedule
+from chitorch.api.factors import Modes
 from chitorch.api.wrap import as_one_step
+from chitorch.checks import Integer, one_of, whole_number
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
-from chitorch.options import one_of, parse, whole_number
-from chitorch.result import Result, Status
+from chitorch.options import ObjectiveOptions, TuningOptions, parse
+from chitorch.result import Result, SearchState, Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Model: TypeAlias = Literal["nmf", "symnmf", "ncp", "cp"]
 
 _OWN_OPTIONS = {"cp": "nonnegative", "symnmf": "schedule"}
+
+
+class SweepOptions(TuningOptions, ObjectiveOptions, total=False):
+    """The options of `sweep_ranks`: the model's, but for `init`, `fixed` and `checkpoint`."""
+
+    nonnegative: Modes
+    schedule: Schedule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +56,7 @@ class RankSweep:
     table: dict[str, NDArray[Any]]
     suggested_rank: int
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the errors and the stability against the rank. Returns the axes."""
         from chitorch.analysis.plot_search import sweep
 
@@ -63,7 +78,9 @@ class RankSweep:
         return [list(self.table), *map(list, zip(*columns, strict=True))]
 
 
-def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any) -> RankSweep:
+def sweep_ranks(
+    X: object, ranks: Iterable[Integer], model: Model = "nmf", **options: Unpack[SweepOptions]
+) -> RankSweep:
     """Fit each of `ranks`, and suggest one.
 
     Each rank is fitted twice: to all of X, and with a random 15 % of the observed entries hidden.
@@ -85,13 +102,13 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
         >>> chitorch.sweep_ranks(X, range(1, 6), random_state=0).suggested_rank
         3
     """
-    fit = getattr(api, one_of("nmf", "symnmf", "ncp", "cp")("model", model))
+    fit = getattr(api, one_of(*get_args(Model))("model", model))
     if not np.iterable(ranks):
         raise TypeError(f"ranks must be several integers, such as range(1, 9), not {ranks!r}")
     if not (ranks := sorted({whole_number("ranks", rank) for rank in ranks})):
         raise ValueError("ranks is empty")
     shared = {name: value for name, value in options.items() if name != _OWN_OPTIONS.get(model)}
-    settings = parse("sweep_ranks", shared, refused=("init", "fixed", "checkpoint"))
+    settings = parse("sweep_ranks", shared, SweepOptions)
     seed = secrets.randbits(63) if settings.random_state is None else settings.random_state
     with quiet_torch():
         given = inputs.read("X", X, settings, symmetric=model == "symnmf")
@@ -102,7 +119,7 @@ def sweep_ranks(X: Any, ranks: Iterable[int], model: str = "nmf", **options: Any
     with Bar(settings.progress, len(fitted), "ranks", "rank") as bar, as_one_step():
         for done, rank in enumerate(fitted):
 
-            def callback(state: Any, done: int = done, rank: int = rank) -> object:
+            def callback(state: SearchState, done: int = done, rank: int = rank) -> object:
                 bar.update(done, f"rank {rank}")
                 return settings.callback and settings.callback(state)
 

@@ -1,25 +1,36 @@
-"""The four factorizations."""
+"""The four factorizations. A tensor gives tensors, and anything else NumPy arrays."""
+
+# mypy: disable-error-code="overload-overlap"
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Literal, TypeAlias, Unpack, get_args, overload
 
 import torch
+from torch import Tensor
 
 from chitorch.api import factors, inputs, soundness
+from chitorch.api.factors import Modes
 from chitorch.api.wrap import wrap
+from chitorch.checks import Integer, one_of, whole_number
 from chitorch.data import Chunked
 from chitorch.engine import minimise
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import warn
-from chitorch.options import Settings, documented, one_of, parse, whole_number
+from chitorch.options import Options, Settings, SymmetricOptions, documented, parse
 from chitorch.problems import CP, Problem, Symmetric
-from chitorch.result import Axis, Result
+from chitorch.result import Axis, Floats, Result
+
+Schedule: TypeAlias = Literal["adaptive", "geometric"]
 
 
-@documented()
-def nmf(X: Any, rank: int, **options: Any) -> Result:
+@overload
+def nmf(X: Tensor, rank: Integer, **options: Unpack[Options]) -> Result[Tensor]: ...
+@overload
+def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result[Floats]: ...
+@documented
+def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
     """Nonnegative matrix factorization: minimise ‖X − W Hᵀ‖² over W, H ≥ 0.
 
     Args:
@@ -40,8 +51,12 @@ def nmf(X: Any, rank: int, **options: Any) -> Result:
     return _factorize("nmf", X, rank, True, parse("nmf", options))
 
 
-@documented()
-def ncp(X: Any, rank: int, **options: Any) -> Result:
+@overload
+def ncp(X: Tensor, rank: Integer, **options: Unpack[Options]) -> Result[Tensor]: ...
+@overload
+def ncp(X: object, rank: Integer, **options: Unpack[Options]) -> Result[Floats]: ...
+@documented
+def ncp(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
     """Nonnegative CP decomposition: fit X by a sum of `rank` nonnegative outer products.
 
     Args:
@@ -60,8 +75,18 @@ def ncp(X: Any, rank: int, **options: Any) -> Result:
     return _factorize("ncp", X, rank, True, parse("ncp", options))
 
 
-@documented()
-def cp(X: Any, rank: int, *, nonnegative: bool | Sequence[int] = False, **options: Any) -> Result:
+@overload
+def cp(
+    X: Tensor, rank: Integer, *, nonnegative: Modes = False, **options: Unpack[Options]
+) -> Result[Tensor]: ...
+@overload
+def cp(
+    X: object, rank: Integer, *, nonnegative: Modes = False, **options: Unpack[Options]
+) -> Result[Floats]: ...
+@documented
+def cp(
+    X: object, rank: Integer, *, nonnegative: Modes = False, **options: Unpack[Options]
+) -> Result:
     """CP decomposition: fit X by a sum of `rank` outer products.
 
     A best fit need not exist. Then `Result.degenerate` is set, with a warning.
@@ -83,8 +108,30 @@ def cp(X: Any, rank: int, *, nonnegative: bool | Sequence[int] = False, **option
     return _factorize("cp", X, rank, nonnegative, parse("cp", options))
 
 
-@documented(refused=["fixed"])
-def symnmf(M: Any, rank: int, *, schedule: str = "adaptive", **options: Any) -> Result:
+@overload
+def symnmf(
+    M: Tensor,
+    rank: Integer,
+    *,
+    schedule: Schedule = "adaptive",
+    **options: Unpack[SymmetricOptions],
+) -> Result[Tensor]: ...
+@overload
+def symnmf(
+    M: object,
+    rank: Integer,
+    *,
+    schedule: Schedule = "adaptive",
+    **options: Unpack[SymmetricOptions],
+) -> Result[Floats]: ...
+@documented
+def symnmf(
+    M: object,
+    rank: Integer,
+    *,
+    schedule: Schedule = "adaptive",
+    **options: Unpack[SymmetricOptions],
+) -> Result:
     """Symmetric NMF: minimise ‖M − W Wᵀ‖² over W ≥ 0.
 
     For a matrix from `similarity`, a point's cluster is the largest entry of its row of W. The
@@ -106,12 +153,12 @@ def symnmf(M: Any, rank: int, *, schedule: str = "adaptive", **options: Any) -> 
         ...     [0, 0, 0, 1, 1], [1, 1, 1, 0, 0])
         True
     """
-    schedule = one_of("adaptive", "geometric")("schedule", schedule)
-    return _factorize("symnmf", M, rank, True, parse("symnmf", options, ["fixed"]), schedule)
+    one_of(*get_args(Schedule))("schedule", schedule)
+    return _factorize("symnmf", M, rank, True, parse("symnmf", options, SymmetricOptions), schedule)
 
 
 def _factorize(
-    model: str, X: Any, rank: int, nonnegative: Any, options: Settings, schedule: str = ""
+    model: str, X: object, rank: Integer, nonnegative: Modes, options: Settings, schedule: str = ""
 ) -> Result:
     began, rank = time.monotonic(), whole_number("rank", rank)
     name = "M" if model == "symnmf" else "X"
@@ -137,7 +184,12 @@ def _factorize(
 
 
 def _cp_problem(
-    name: str, given: inputs.Input, rank: int, nonnegative: Any, options: Settings, symmetric: bool
+    name: str,
+    given: inputs.Input,
+    rank: int,
+    nonnegative: Modes,
+    options: Settings,
+    symmetric: bool,
 ) -> tuple[CP, Axis | None]:
     """The problem, and the names of its components."""
     shape, survey = given.data.shape, given.survey
@@ -166,7 +218,7 @@ def _cp_problem(
     return problem, layout.components
 
 
-def _parts(given: inputs.Input, pair: CP, options: Settings, schedule: str) -> Iterator[Any]:
+def _parts(given: inputs.Input, pair: CP, options: Settings, schedule: str) -> Iterator[object]:
     model, shape, fixed = pair.model, given.data.shape, sorted(pair.model.fixed)
     yield [
         shape,

@@ -1,19 +1,22 @@
 """The options that speak of modes and factors, checked against the data."""
 
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Axes, Labelled
+from chitorch.checks import Integer
 from chitorch.extras import is_instance
 from chitorch.problems.model import Matrix
 from chitorch.result import Axis, Result, Run
 
+Modes: TypeAlias = bool | np.bool_ | Integer | Iterable[Integer] | None
 
-def mode_number(name: str, mode: Any, order: int) -> int:
+
+def mode_number(name: str, mode: object, order: int) -> int:
     if isinstance(mode, bool | np.bool_) or not isinstance(mode, numbers.Integral):
         raise TypeError(f"{name} must name modes by their numbers, not {mode!r}")
     if not -order <= int(mode) < order:
@@ -21,7 +24,7 @@ def mode_number(name: str, mode: Any, order: int) -> int:
     return int(mode) % order
 
 
-def nonnegative_modes(value: Any, order: int) -> list[bool]:
+def nonnegative_modes(value: object, order: int) -> list[bool]:
     if value is None or isinstance(value, bool | np.bool_):
         return [bool(value)] * order
     listed = value if np.iterable(value) and not isinstance(value, str) else [value]
@@ -77,7 +80,7 @@ def labelled_factors(model: Result | Run) -> list[Labelled]:
 
 
 def fixed_factors(
-    fixed: Mapping[int, Any] | None, layout: Layout, rank: int
+    fixed: Mapping[int, object] | None, layout: Layout, rank: int
 ) -> tuple[dict[int, Matrix], Layout]:
     factors, shape = {}, layout.shape
     for key, factor in (fixed or {}).items():
@@ -145,7 +148,7 @@ def _is_model(value: Any) -> bool:
     return pair and (value[0] is None or _depth(value[0]) == 1) and _depth(value[1]) == 3
 
 
-def _depth(value: Any) -> int:
+def _depth(value: object) -> int:
     """The levels of nesting down to a number. A model counts as a list of factors."""
     if isinstance(value, Result | Run) or is_instance(value, "tensorly.cp_tensor", "CPTensor"):
         return 3

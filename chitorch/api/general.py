@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -12,17 +12,21 @@ from torch import Tensor
 
 from chitorch.api import arrays, inputs
 from chitorch.api.wrap import wrap
+from chitorch.checks import Integer, flag, whole_number
 from chitorch.engine import memory, minimise
 from chitorch.engine.runner import quiet_torch
-from chitorch.options import FOR_FACTORIZATIONS, Settings, documented, flag, parse, whole_number
+from chitorch.options import SearchOptions, Settings, documented, parse
 from chitorch.problems import Residual
 from chitorch.result import Result, Run
 
 
-@documented(refused=FOR_FACTORIZATIONS)
+@documented
 def least_squares(
-    residual: Callable[[Tensor], Tensor], size: int, nonnegative: bool = False, **options: Any
-) -> Result:
+    residual: Callable[[Tensor], Tensor],
+    size: Integer,
+    nonnegative: bool | np.bool_ = False,
+    **options: Unpack[SearchOptions],
+) -> Result[Tensor]:
     """Minimise ‖residual(x)‖² by Levenberg–Marquardt, from starts uniform in [0, 1].
 
     All starts are evaluated together through `torch.func`. A function that does not allow that,
@@ -47,7 +51,7 @@ def least_squares(
         >>> chitorch.least_squares(rosenbrock, 2, random_state=0).x.round(decimals=6).tolist()
         [1.0, 1.0]
     """
-    began, settings = time.monotonic(), parse("least_squares", options, FOR_FACTORIZATIONS)
+    began, settings = time.monotonic(), parse("least_squares", options, SearchOptions)
     if not callable(residual):
         raise TypeError(f"residual must be a function, not {type(residual).__name__}")
     size, nonnegative = whole_number("size", size), flag("nonnegative", nonnegative)
@@ -82,7 +86,9 @@ def _starts(init: Any, size: int, nonnegative: bool) -> list[NDArray[np.float64]
     return starts
 
 
-def _probe(residual: Callable[[Tensor], Tensor], point: Any, options: Settings) -> Tensor:
+def _probe(
+    residual: Callable[[Tensor], Tensor], point: NDArray[np.float64], options: Settings
+) -> Tensor:
     """`point` in the first device and dtype that the options allow and the function accepts."""
     devices = [inputs.work_device(options, None)]
     if options.device is None and devices[0].type != "cpu":

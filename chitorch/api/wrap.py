@@ -16,6 +16,7 @@ from chitorch.engine.outcome import Stop
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, DivergenceError, warn
 from chitorch.options import Settings
 from chitorch.result import Axis, Result, Run, Status
+from chitorch.result.values import point_fields
 
 _SUSPECT, _CERTAIN = 1.5, 10.0  # the largest component's norm over the model's
 _EXACT = 1e-7  # a relative error that diverging components reach only when they are huge
@@ -49,7 +50,7 @@ def wrap(
     began: float,
     components: Axis | None = None,
 ) -> Result:
-    table, general = outcome.table, model == "least_squares"
+    table = outcome.table
     if table.has(Status.DIVERGED).all():
         raise DivergenceError(
             f"all {len(table.age)} starts diverged: f or its derivative was NaN or infinite. Check "
@@ -66,8 +67,7 @@ def wrap(
             history=table.history[index, 1 : table.age[index] + 1].copy(),
             rounds=segments[index][:, 0].astype(np.int64),
             duplicate_of=None if table.twin[index] < 0 else int(table.twin[index]),
-            factors=None if general else point,
-            x=point[0] if general else None,
+            **point_fields(model, point),
             axes=axes,
             components=components,
         )
@@ -79,8 +79,7 @@ def wrap(
     error = math.sqrt(max(solution.misfit, 0) / norm2) if norm2 else 0.0
     result = Result(
         model=model,
-        factors=None if general else point,
-        x=point[0] if general else None,
+        **point_fields(model, point),
         objective=best.objective,
         relative_error=error,
         converged=best.status in (Status.CONVERGED, Status.TARGET),

@@ -12,9 +12,9 @@ from chitorch import api
 from chitorch.api import arrays
 from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
+from chitorch.checks import nonnegative_number, one_of, whole_number
 from chitorch.estimators import bridge
 from chitorch.estimators.starts import nndsvd
-from chitorch.options import nonnegative_number, one_of, whole_number
 from chitorch.problems.model import Matrix
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")

@@ -4,9 +4,8 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
@@ -14,18 +13,18 @@ import torch
 from chitorch.api import cp
 from chitorch.api.inputs import work_device
 from chitorch.api.wrap import as_one_step
+from chitorch.checks import Integer, whole_number
 from chitorch.data import Dense
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
 from chitorch.matmul.algorithm import Algorithm, is_exact
 from chitorch.matmul.discrete import Factors, discretise
 from chitorch.matmul.tensors import tensor
-from chitorch.options import Settings, parse, whole_number
+from chitorch.options import BasicOptions, Options, parse
 from chitorch.problems import CP
-from chitorch.result import Result
+from chitorch.result import Floats, Result
 
-_DEFAULTS = {"n_init": 64, "time_limit": 600.0}
-_TAKEN = ("random_state", "time_limit", "device", "progress", "n_init")
+_DEFAULTS: BasicOptions = {"n_init": 64, "time_limit": 600.0}
 
 _FIT_ITERATIONS = 400  # the ridge fades over the first half
 _PROMISING = 1e-5  # f; runs that diverge are still at 1e-3 by then
@@ -45,7 +44,7 @@ class NotFoundError(RuntimeError):
     diverging: bool
 
 
-def search(m: int, k: int, n: int, rank: int, **options: Any) -> Algorithm:
+def search(m: int, k: int, n: int, rank: Integer, **options: Unpack[BasicOptions]) -> Algorithm:
     """Find an exact way to multiply an m×k by a k×n matrix with `rank` multiplications.
 
     Batches of random starts go through `chitorch.cp`. Those that fit exactly are made sparse by an
@@ -70,8 +69,7 @@ def search(m: int, k: int, n: int, rank: int, **options: Any) -> Algorithm:
         array([[19, 22],
                [43, 50]])
     """
-    refused = [option.name for option in fields(Settings) if option.name not in _TAKEN]
-    settings = parse("matmul.search", _DEFAULTS | options, refused)
+    settings = parse("matmul.search", _DEFAULTS | options, BasicOptions)
     T, rank, device = tensor(m, k, n), whole_number("rank", rank), work_device(settings, None)
     limit = math.inf if settings.time_limit is None else settings.time_limit
     deadline, seeds = time.monotonic() + limit, np.random.default_rng(settings.random_state)
@@ -98,11 +96,14 @@ def search(m: int, k: int, n: int, rank: int, **options: Any) -> Algorithm:
     )
 
 
-def _fit(T: Any, rank: int, device: torch.device, deadline: float, **options: Any) -> Result:
+def _fit(
+    T: Floats, rank: int, device: torch.device, deadline: float, **options: Unpack[Options]
+) -> Result:
     """Every start goes to its end: any of them may be the one that can be made discrete."""
     options |= {"discard": "none", "target": 0, "tol": 1e-7, "progress": False, "device": device}
+    options["time_limit"] = max(deadline - time.monotonic(), 0)
     with as_one_step():
-        return cp(T, rank, time_limit=max(deadline - time.monotonic(), 0), **options)
+        return cp(T, rank, **options)
 
 
 def _algorithms(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.options import flag, whole_number
+from chitorch.checks import flag, whole_number
 
 
 def tensor(m: int, k: int, n: int, *, triangular: bool = False) -> NDArray[np.float64]:

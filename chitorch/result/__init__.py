@@ -2,6 +2,6 @@
 
 from chitorch.result.file import load
 from chitorch.result.labels import Axis
-from chitorch.result.values import Result, Run, SearchState, Status
+from chitorch.result.values import Floats, Result, Run, SearchState, Status
 
-__all__ = ["Axis", "Result", "Run", "SearchState", "Status", "load"]
+__all__ = ["Axis", "Floats", "Result", "Run", "SearchState", "Status", "load"]

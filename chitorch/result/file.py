@@ -9,7 +9,7 @@ import torch
 
 from chitorch.result import archive
 from chitorch.result.labels import Axis, Encoder, decode
-from chitorch.result.values import Result, Run, Status
+from chitorch.result.values import Result, Run, Status, point_fields
 
 _SCALARS = (
     "model",
@@ -67,7 +67,6 @@ def load(path: str | os.PathLike[str]) -> Result:
         convert: Any = torch.from_numpy if header["torch"] else np.asarray
         histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
         rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
-        general = header["model"] == "least_squares"
         names = header.get("components")
         axes, components = (
             _axes(header, arrays) or None,
@@ -84,8 +83,7 @@ def load(path: str | os.PathLike[str]) -> Result:
                 history=histories[index],
                 rounds=rounds[index],
                 duplicate_of=None if twin < 0 else twin,
-                factors=None if general else point,
-                x=point[0] if general else None,
+                **point_fields(header["model"], point),
                 axes=axes,
                 components=components,
             )
@@ -102,7 +100,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         )
 
 
-def _axes(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Axis, ...]:
+def _axes(header: archive.Header, arrays: archive.Arrays) -> tuple[Axis, ...]:
     names = header["axes"] or ()
     if header["version"] == 1:
         return tuple(Axis(name, arrays[f"labels_{mode}"]) for mode, name in enumerate(names))

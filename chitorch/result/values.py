@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,17 @@ from numpy.typing import NDArray
 
 from chitorch.extras import require
 from chitorch.result.labels import Axis
+
+if TYPE_CHECKING:
+    import typing_extensions
+    from pandas import DataFrame
+    from tensorly.cp_tensor import CPTensor
+
+    Array = typing_extensions.TypeVar("Array", default=Any)  # so that a bare `Result` is complete
+else:
+    Array = TypeVar("Array")
+
+Floats: TypeAlias = NDArray[np.floating]
 
 SAME_MINIMUM = 1e-5
 """Finished runs whose objectives agree to this fraction count as having found the same minimum."""
@@ -36,7 +47,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Run:
+class Run(Generic[Array]):
     """One start, and what became of it.
 
     Attributes:
@@ -60,8 +71,8 @@ class Run:
     history: NDArray[np.float64] = field(repr=False)
     rounds: NDArray[np.int64] = field(repr=False)
     duplicate_of: int | None = field(repr=False)
-    factors: Any = field(repr=False)
-    x: Any = field(repr=False)
+    factors: list[Array] = field(repr=False)
+    x: Array = field(repr=False)
     axes: tuple[Axis, ...] | None = field(default=None, repr=False)
     components: Axis | None = field(default=None, repr=False)
 
@@ -97,8 +108,10 @@ class SearchState:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Generic[Array]):
     """The best of many runs, and the record of them all.
+
+    It is a `Result[Tensor]` for torch input and for `least_squares`, and else holds NumPy arrays.
 
     Attributes:
         model: the name of the function that made it.
@@ -120,13 +133,13 @@ class Result:
     """
 
     model: str
-    factors: Any
-    x: Any
+    factors: list[Array]
+    x: Array
     objective: float
     relative_error: float
     converged: bool
     degenerate: bool
-    runs: tuple[Run, ...]
+    runs: tuple[Run[Array], ...]
     best_index: int
     random_state: int
     target: float
@@ -153,14 +166,14 @@ class Result:
             for run in ends
         )
 
-    def original(self, run: Run) -> Run:
+    def original(self, run: Run[Array]) -> Run[Array]:
         """The run that a duplicate had joined, in the end. Any other run is its own original."""
         while run.duplicate_of is not None and run.index != self.best_index:
             run = self.runs[run.duplicate_of]
         return run
 
     @property
-    def cp_tensor(self) -> Any:
+    def cp_tensor(self) -> "CPTensor":
         """The same model as a tensorly `CPTensor`: unit columns, with weights.
 
         Its arrays are those of tensorly's backend at the time of asking, since tensorly's functions
@@ -180,7 +193,7 @@ class Result:
         return tensorly.cp_tensor.CPTensor((parts[0], parts[1:]))
 
     @property
-    def labelled_factors(self) -> list[Any]:
+    def labelled_factors(self) -> list["DataFrame"]:
         """The factors as DataFrames, with X's labels on the rows and a column per component."""
         pandas = require("pandas", "pandas", "labelled_factors")
         frames = [pandas.DataFrame(f.cpu().numpy()) for f in self._factors("labelled_factors")]
@@ -191,10 +204,10 @@ class Result:
             frame.columns = columns.rename("component") if columns.names == [None] else columns
         return frames
 
-    def reconstruct(self) -> Any:
+    def reconstruct(self) -> Array:
         """The model as a dense array, of X's shape."""
         full = outer_sum(self._factors("reconstruct()"))
-        return full if self._is_torch else full.numpy()
+        return cast(Array, full if isinstance(self.factors[0], torch.Tensor) else full.numpy())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to exactly this path, for `chitorch.load`."""
@@ -212,14 +225,16 @@ class Result:
 
         return as_html(self)
 
-    @property
-    def _is_torch(self) -> bool:
-        return isinstance(self.x if self.factors is None else self.factors[0], torch.Tensor)
-
     def _factors(self, purpose: str) -> list[torch.Tensor]:
         if self.factors is None:
             raise AttributeError(f"{purpose} is for factorizations; least_squares gives x")
         return [torch.as_tensor(factor) for factor in self.factors]
+
+
+def point_fields(model: str, arrays: list[Array]) -> dict[str, Any]:
+    """`factors` and `x`. The one that the model lacks is None, which their types leave out."""
+    general = model == "least_squares"
+    return {"factors": None if general else arrays, "x": arrays[0] if general else None}
 
 
 def outer_sum(factors: list[torch.Tensor]) -> torch.Tensor:
