@@ -3,7 +3,6 @@
 import importlib
 import sys
 from types import ModuleType
-from typing import Any
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -17,7 +16,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
-def is_instance(value: Any, module: str, name: str) -> bool:
+def is_instance(value: object, module: str, name: str) -> bool:
     """`isinstance` for another library's class. If nothing has imported it, `value` is not one."""
     kind = getattr(sys.modules.get(module), name, None)
     return kind is not None and isinstance(value, kind)

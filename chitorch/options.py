@@ -49,8 +49,8 @@ class BasicOptions(TypedDict, total=False):
         Option(
             None,
             checks.seed,
-            "An int, or a generator to draw one from. Start r depends only on this seed and on r, on "
-            "every device. The seed used is kept in the result.",
+            "An int, or a generator to draw one from. Start r depends only on this seed and on r, "
+            "on every device. The seed used is kept in the result.",
         ),
     ]
     time_limit: Annotated[
@@ -94,8 +94,8 @@ class TuningOptions(BasicOptions, total=False):
         Option(
             None,
             whole_number,
-            "How many runs advance together. `None` is all that fit in memory, and 1 is the paper's "
-            "sequential schedule.",
+            "How many runs advance together. `None` is all that fit in memory, and 1 is the "
+            "paper's sequential schedule.",
         ),
     ]
     solver: Annotated[
@@ -104,8 +104,8 @@ class TuningOptions(BasicOptions, total=False):
             "auto",
             one_of(*get_args(Solver)),
             '`"anls"` (alternating least squares, extrapolated), `"gcd"` (the paper\'s greedy '
-            'coordinate descent), `"lm"` (Levenberg–Marquardt), or `"auto"`: the fastest combination, '
-            "which also polishes the winner.",
+            'coordinate descent), `"lm"` (Levenberg–Marquardt), or `"auto"`: the fastest '
+            "combination, which also polishes the winner.",
         ),
     ]
     tol: Annotated[
@@ -140,8 +140,8 @@ class TuningOptions(BasicOptions, total=False):
             None,
             checks.dtype,
             "float32 or float64, for the work and the result. `None` gives a float32 result for "
-            "float32 input and a float64 one otherwise; large data is then searched in float32, and "
-            "the winner finished in float64.",
+            "float32 input and a float64 one otherwise; large data is then searched in float32, "
+            "and the winner finished in float64.",
         ),
     ]
     callback: Annotated[
@@ -166,9 +166,9 @@ class SearchOptions(TuningOptions, total=False):
         Option(
             None,
             _against_data,
-            "Own starts, used as they are: a tensorly `CPTensor`, a `Result`, a list of factors (for "
-            "`least_squares` a vector), or a list of those. They come first, and random ones fill up "
-            "to `n_init`.",
+            "Own starts, used as they are: a tensorly `CPTensor`, a `Result`, a list of factors "
+            "(for `least_squares` a vector), or a list of those. They come first, and random ones "
+            "fill up to `n_init`.",
         ),
     ]
     checkpoint: Annotated[

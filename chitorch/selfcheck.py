@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import scipy.sparse
@@ -25,7 +25,7 @@ Fit = Callable[..., chitorch.Result]
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 
 
-def _noisy(shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:
+def _noisy(shape: tuple[int, ...], rank: int) -> tuple[tensorly.cp_tensor.CPTensor, np.ndarray]:
     """A model with well separated components, and its tensor with noise."""
     generator = np.random.default_rng(0)
     model = tensorly.cp_tensor.CPTensor(
@@ -35,7 +35,7 @@ def _noisy(shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:
     return model, X + 0.1 * X.std() * generator.standard_normal(shape)
 
 
-def _squares(X: Any, result: chitorch.Result) -> float:
+def _squares(X: np.ndarray, result: chitorch.Result) -> float:
     return float(np.nansum((X - result.reconstruct()) ** 2))
 
 
@@ -92,10 +92,10 @@ def _check(device: str) -> int:
 
 def _time(device: str) -> None:
     _, X = _noisy((300, 200), 8)
-    dtype = "float64" if device == "cpu" else None
-    options = {"n_init": 64, "random_state": 0, "discard": "none", "max_iter": 50, "dtype": dtype}
+    options: chitorch.Options = {"n_init": 64, "random_state": 0, "discard": "none", "max_iter": 50}
+    options["dtype"] = "float64" if device == "cpu" else None
 
-    def seconds(**settings: Any) -> float:
+    def seconds(**settings: Unpack[chitorch.Options]) -> float:
         chitorch.nmf(X, 8, **options | settings | {"max_iter": 1})
         return chitorch.nmf(X, 8, **options | settings).elapsed
 

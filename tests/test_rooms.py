@@ -50,8 +50,8 @@ def test_one_file_leans_on_numbas_internals():
 
 def test_import_compiles_nothing_and_loads_no_extra(tmp_path):
     code = (
-        "import sys, chitorch;"
-        "print([m for m in ('sklearn', 'matplotlib', 'dask', 'pandas', 'numba') if m in sys.modules])"
+        "import sys, chitorch; extras = 'sklearn', 'matplotlib', 'dask', 'pandas', 'numba';"
+        "print([name for name in extras if name in sys.modules])"
     )
     assert python("-c", code, NUMBA_CACHE_DIR=tmp_path).stdout.strip() == "[]"
     assert not list(tmp_path.rglob("*.nb?"))

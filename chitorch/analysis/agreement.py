@@ -14,7 +14,7 @@ from chitorch.result import Result, Run, Status
 _SAME_VOTE = 0.025  # in the cophenetic correlation, and in the mean entry of the matrix
 
 
-def match_score(a: Any, b: Any, *, weights: bool = True) -> float:
+def match_score(a: object, b: object, *, weights: bool = True) -> float:
     """The factor match score of two models, from 0 to 1.
 
     Components are paired so as to maximise the sum of their scores. A pair's score is the product

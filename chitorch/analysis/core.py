@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ _LARGEST_CORE = 1728  # with gaps, its entries are the unknowns of one dense sys
 _WORKSPACE = 2**23
 
 
-def core_consistency(result: Any, X: Any, *, mask: Any = None) -> float:
+def core_consistency(result: object, X: object, *, mask: object = None) -> float:
     """CORCONDIA: 100 if X holds nothing but the model's own components, and lower if they interact.
 
     It fits a full Tucker core to X with the model's factors, and measures its distance from the

@@ -1,7 +1,6 @@
 """Judging a rank by entries that the fit has not seen."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,7 +61,7 @@ class Holdout:
         return self.weights * (predicted - self.values) ** 2 / (self.weights * self.values**2).sum()
 
 
-def suggest(errors: dict[int, Any], ranks: list[int]) -> int:
+def suggest(errors: dict[int, np.ndarray | float], ranks: list[int]) -> int:
     """The lowest of `ranks` beyond which nothing more is worth having.
 
     That is so if no rank is better by more than the standard error of the difference, as with

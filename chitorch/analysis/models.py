@@ -11,7 +11,9 @@ from chitorch.problems.model import Matrix
 from chitorch.result import Result, Run
 
 
-def factors_of(name: str, model: Any, axes: Axes | None = None, owner: str = "X") -> list[Matrix]:
+def factors_of(
+    name: str, model: object, axes: Axes | None = None, owner: str = "X"
+) -> list[Matrix]:
     """The factors, the first of which carries any weights, in the order of `owner`'s labels."""
     weights, given = _parts(name, model)
     factors = [_host(name, factor.values) for factor in given]
@@ -26,12 +28,12 @@ def factors_of(name: str, model: Any, axes: Axes | None = None, owner: str = "X"
     return layout.aligned_model(name, [Labelled(values, own.axes) for values, own in pairs])
 
 
-def axes_of(name: str, model: Any) -> Axes:
+def axes_of(name: str, model: object) -> Axes:
     """The labels of the rows of each factor."""
     return [factor.axes[0] if factor.axes else None for factor in _parts(name, model)[1]]
 
 
-def _parts(name: str, model: Any) -> tuple[Any, list[Labelled]]:
+def _parts(name: str, model: Any) -> tuple[object, list[Labelled]]:
     if isinstance(model, Result | Run):
         if model.factors is None:
             raise TypeError(f"{name} is from least_squares, and has no factors")

@@ -58,7 +58,7 @@ class RankSweep:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the errors and the stability against the rank. Returns the axes."""
-        from chitorch.analysis.plot_search import sweep
+        from chitorch.plot.search import sweep
 
         return sweep(self, ax)
 
@@ -152,14 +152,16 @@ def sweep_ranks(
     return RankSweep(results, _table(results, errors if holdout else None), suggested)
 
 
-def _table(results: dict[int, Result], errors: dict[int, Any] | None) -> dict[str, NDArray[Any]]:
-    columns: dict[str, list[Any]] = {
+def _table(
+    results: dict[int, Result], errors: dict[int, np.ndarray | float] | None
+) -> dict[str, NDArray[Any]]:
+    columns: dict[str, list[object]] = {
         "rank": list(results),
         "relative_error": [result.relative_error for result in results.values()],
         "stability": [_stability(result) for result in results.values()],
     }
     if errors:
-        columns["held_out_error"] = [np.sqrt(errors[rank].sum()) for rank in results]
+        columns["held_out_error"] = [np.sqrt(np.sum(errors[rank])) for rank in results]
     for name in ("converged", "degenerate"):
         columns[name] = [getattr(result, name) for result in results.values()]
     return {name: np.array(column) for name, column in columns.items()}

@@ -14,13 +14,13 @@ from chitorch.data.dense import as_tensor
 from chitorch.extras import is_instance
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     return scipy.sparse.issparse(value) or (
         isinstance(value, Tensor) and value.layout != torch.strided
     )
 
 
-def check_real(name: str, dtype: Any) -> None:
+def check_real(name: str, dtype: np.dtype | torch.dtype) -> None:
     if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind == "c":
         raise TypeError(f"{name} has complex entries, and must be real")
     if not isinstance(dtype, torch.dtype) and dtype.kind not in "biuf":
@@ -98,7 +98,7 @@ def sparse(name: str, value: Any) -> Tensor:
     return torch.sparse_coo_tensor(*coordinates(name, value), value.shape, check_invariants=False)
 
 
-def stack(name: str, slices: Sequence[Any]) -> Tensor:
+def stack(name: str, slices: Sequence[object]) -> Tensor:
     """The slices along a new first mode. It is sparse if any of them is."""
     read = sparse if any(map(is_sparse, slices)) else dense
     parts = [read(f"{name}[{place}]", part) for place, part in enumerate(slices)]

@@ -1,6 +1,7 @@
 """The user's X and mask, as one of the kinds of data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,7 +87,7 @@ def work_device(options: Settings, home: torch.device | None) -> torch.device:
     return torch.device("cpu") if device.type in ("cpu", "mps") else device
 
 
-def _check_shape(name: str, shape: Any) -> None:
+def _check_shape(name: str, shape: Sequence[int]) -> None:
     if len(shape) < 2:
         raise ValueError(f"{name} must have at least 2 dimensions, but has shape {tuple(shape)}")
     if 0 in shape:
@@ -129,7 +130,7 @@ def _check_weights(least: float, most: float) -> None:
         )
 
 
-def _check_mask_shape(found: Any, shape: Any) -> None:
+def _check_mask_shape(found: tuple[int, ...], shape: tuple[int, ...]) -> None:
     if tuple(found) != tuple(shape):
         raise ValueError(f"mask must have the data's shape {tuple(shape)}, not {tuple(found)}")
 

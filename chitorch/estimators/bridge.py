@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import sklearn.exceptions
 
+from chitorch import checks
 from chitorch.errors import ConvergenceWarning
-from chitorch.options import parse
+from chitorch.options import Options, Seed
 from chitorch.result import Result
 
 
-def fit(function: Callable[..., Result], X: Any, rank: int, **options: Any) -> Result:
+def fit(
+    function: Callable[..., Result], X: object, rank: int, **options: Unpack[Options]
+) -> Result:
     """Warns with scikit-learn's own `ConvergenceWarning`, which its users' filters know."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -24,7 +27,8 @@ def fit(function: Callable[..., Result], X: Any, rank: int, **options: Any) -> R
     return result
 
 
-def as_seed(random_state: Any) -> int:
+def as_seed(random_state: Seed) -> int:
     """An int from any of the things that `random_state` may be, for all that one fit draws."""
-    seed = parse("fit", {"random_state": random_state}).random_state
-    return int(np.random.default_rng().integers(2**32)) if seed is None else seed
+    if random_state is None:
+        return int(np.random.default_rng().integers(2**32))
+    return checks.seed("random_state", random_state)

@@ -1,11 +1,12 @@
 """A stand-in for `sklearn.decomposition.NMF`."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
 
 from chitorch import api
@@ -15,6 +16,7 @@ from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
 from chitorch.estimators import bridge
 from chitorch.estimators.starts import nndsvd
+from chitorch.options import Device, Discard, Seed
 from chitorch.problems.model import Matrix
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
@@ -67,15 +69,15 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         beta_loss: str | float = "frobenius",
         tol: float = 1e-4,
         max_iter: int = 1000,
-        random_state: Any = None,
+        random_state: Seed = None,
         alpha_W: float = 0.0,
         alpha_H: float | str = "same",
         l1_ratio: float = 0.0,
         verbose: int = 0,
         shuffle: bool = False,
         n_init: int = 10,
-        discard: str = "trend",
-        device: Any = None,
+        discard: Discard = "trend",
+        device: Device = None,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -93,12 +95,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.discard = discard
         self.device = device
 
-    def fit(self, X: Any, y: Any = None, **params: Any) -> "NMF":
+    def fit(self, X: object, y: object = None, **params: object) -> Self:
         """Learn the components. `params` are those of `fit_transform`."""
         self.fit_transform(X, **params)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+    def fit_transform(self, X: Any, y: object = None, W: Any = None, H: Any = None) -> Any:
         """Learn the components, and return W. `W` and `H` are the start for `init="custom"`."""
         if self.beta_loss not in ("frobenius", 2):
             raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: only 'frobenius' is")
@@ -131,25 +133,25 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.reconstruction_err_ = _distance(X, W, self.components_)
         return W
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: object) -> Any:
         """The best W for X with the learnt components."""
         check_is_fitted(self)
         if self._features and not hasattr(self, "feature_names_in_"):  # scikit-learn checks those
             X = Labelled.of("X", X).like("X", (None, self._features), "the fitted data").values
         return self._coefficients(self._checked(X, reset=False))
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: object) -> Matrix:
         """The data that the coefficients X stand for."""
         check_is_fitted(self)
         return check_array(X, accept_sparse=True) @ self.components_
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _checked(self, X: object, reset: bool) -> Any:
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
         X = validate_data(self, arrays.widened(X), reset=reset, **kinds)
         check_non_negative(X, "NMF (input X)")

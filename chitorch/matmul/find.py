@@ -44,7 +44,9 @@ class NotFoundError(RuntimeError):
     diverging: bool
 
 
-def search(m: int, k: int, n: int, rank: Integer, **options: Unpack[BasicOptions]) -> Algorithm:
+def search(
+    m: Integer, k: Integer, n: Integer, rank: Integer, **options: Unpack[BasicOptions]
+) -> Algorithm:
     """Find an exact way to multiply an m×k by a k×n matrix with `rank` multiplications.
 
     Batches of random starts go through `chitorch.cp`. Those that fit exactly are made sparse by an
@@ -71,9 +73,10 @@ def search(m: int, k: int, n: int, rank: Integer, **options: Unpack[BasicOptions
     """
     settings = parse("matmul.search", _DEFAULTS | options, BasicOptions)
     T, rank, device = tensor(m, k, n), whole_number("rank", rank), work_device(settings, None)
+    shape = int(m), int(k), int(n)
     limit = math.inf if settings.time_limit is None else settings.time_limit
     deadline, seeds = time.monotonic() + limit, np.random.default_rng(settings.random_state)
-    fit = partial(_fit, T, rank, device, deadline)
+    fit = partial(_fit, T, rank, deadline, device=device)
     data = Dense(torch.from_numpy(T))
     problem = CP.of(data, data.survey(), rank, [False] * 3, result_dtype=torch.float64)
     problem = problem.on(device, torch.float64)
@@ -86,7 +89,7 @@ def search(m: int, k: int, n: int, rank: Integer, **options: Unpack[BasicOptions
             fits = [run.factors for run in result.runs if run.objective < _PROMISING]
             exact_fits += len(fits)
             bar.update(batch * settings.n_init, f"best f = {best.objective:.2g}, {exact_fits} fits")
-            if fits and (found := _algorithms((m, k, n), problem, fits, fit, deadline)):
+            if fits and (found := _algorithms(shape, problem, fits, fit, deadline)):
                 return min(found, key=lambda algorithm: algorithm.additions)
             if time.monotonic() > deadline:
                 break
@@ -96,11 +99,9 @@ def search(m: int, k: int, n: int, rank: Integer, **options: Unpack[BasicOptions
     )
 
 
-def _fit(
-    T: Floats, rank: int, device: torch.device, deadline: float, **options: Unpack[Options]
-) -> Result:
+def _fit(T: Floats, rank: int, deadline: float, **options: Unpack[Options]) -> Result:
     """Every start goes to its end: any of them may be the one that can be made discrete."""
-    options |= {"discard": "none", "target": 0, "tol": 1e-7, "progress": False, "device": device}
+    options |= {"discard": "none", "target": 0, "tol": 1e-7, "progress": False}
     options["time_limit"] = max(deadline - time.monotonic(), 0)
     with as_one_step():
         return cp(T, rank, **options)

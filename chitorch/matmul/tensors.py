@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.checks import flag, whole_number
+from chitorch.checks import Integer, flag, whole_number
 
 
-def tensor(m: int, k: int, n: int, *, triangular: bool = False) -> NDArray[np.float64]:
+def tensor(m: Integer, k: Integer, n: Integer, *, triangular: bool = False) -> NDArray[np.float64]:
     """The tensor T with `(A @ B).ravel()[c] = Σ T[a, b, c] · A.ravel()[a] · B.ravel()[b]`.
 
     An exact CP decomposition of rank ρ is a way to form the product with ρ multiplications.
@@ -26,7 +26,5 @@ def tensor(m: int, k: int, n: int, *, triangular: bool = False) -> NDArray[np.fl
         (6, 9, 9)
     """
     m, k, n = whole_number("m", m), whole_number("k", k), whole_number("n", n)
-    full = np.einsum("ip,jq,lr->ijqlpr", np.eye(m), np.eye(k), np.eye(n)).reshape(
-        m * k, k * n, m * n
-    )
+    full = np.einsum("ip,jq,lr->ijqlpr", *map(np.eye, (m, k, n))).reshape(m * k, k * n, m * n)
     return full[np.triu(np.ones((m, k), bool)).ravel()] if flag("triangular", triangular) else full

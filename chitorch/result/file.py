@@ -2,13 +2,13 @@
 
 import os
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
 
 from chitorch.result import archive
-from chitorch.result.labels import Axis, Encoder, decode
+from chitorch.result.axis import Axis
+from chitorch.result.codec import Encoder, decode
 from chitorch.result.values import Result, Run, Status, point_fields
 
 _SCALARS = (
@@ -64,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         FormatError: if the file is truncated, foreign, or from a newer chitorch.
     """
     with archive.read(path, "result") as (header, arrays):
-        convert: Any = torch.from_numpy if header["torch"] else np.asarray
+        convert = torch.from_numpy if header["torch"] else np.asarray
         histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
         rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
         names = header.get("components")

@@ -1,4 +1,4 @@
-"""The labels of a mode, and their exact form in a file, without pickle.
+"""The exact form of an `Axis` in a file, without pickle.
 
 A value is written as JSON: text, numbers and None as themselves, and anything else as
 `[kind, *parts]`. Reading calls the function that a table here gives for the kind, and no other.
@@ -7,11 +7,10 @@ A value is written as JSON: text, numbers and None as themselves, and anything e
 import contextlib
 import datetime as dt
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -20,49 +19,12 @@ from numpy.typing import NDArray
 
 from chitorch.extras import is_instance, require
 from chitorch.result.archive import Arrays
+from chitorch.result.axis import Axis
 
 if TYPE_CHECKING:
     from pandas import Index
 
 Node: TypeAlias = "list[Any] | str | float | None"
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """The labels of one mode of a DataFrame or an xarray, or of the components.
-
-    Attributes:
-        name: of the index or dimension, as text, if it has one.
-        labels: one for each row of the mode's factor, or for each component.
-    """
-
-    name: str | None
-    labels: NDArray[Any]
-    _index: "Index | None" = field(default=None, init=False, repr=False)
-
-    @classmethod
-    def of(cls, index: "Index", name: Hashable = None) -> Self:
-        """The axis of a pandas Index, under `name` or else the index's own."""
-        index = index.copy(deep=True)
-        if name is None:
-            name = index.name
-        elif not is_instance(index, "pandas", "MultiIndex"):
-            index.name = name
-        return cls._holding(index, None if name is None else str(name))
-
-    @property
-    def index(self) -> "Index":
-        """The labels as the pandas Index that they were."""
-        if self._index is not None:
-            return self._index.copy()
-        pandas = require("pandas", "pandas", "Axis.index")
-        return pandas.Index(self.labels, name=self.name, tupleize_cols=False)
-
-    @classmethod
-    def _holding(cls, index: "Index", name: str | None) -> Self:
-        axis = cls(name, np.array(index))
-        object.__setattr__(axis, "_index", index)
-        return axis
 
 
 class Encoder:
@@ -113,7 +75,7 @@ def decode(name: str | None, node: Node, arrays: Arrays) -> Axis:
     return Axis(name, labels)
 
 
-def _plain_parts(value: Any) -> tuple[Any, ...] | None:
+def _plain_parts(value: object) -> tuple[Any, ...] | None:
     """The kind and parts of a value of Python's or NumPy's."""
     match value:
         case np.ndarray():

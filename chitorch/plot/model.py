@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.analysis import agreement
-from chitorch.analysis.axes import AS_TEXT, label_ticks, pyplot, single, text_of, whole_ticks
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.checks import one_of
+from chitorch.plot.axes import AS_TEXT, label_ticks, pyplot, single, text_of, whole_ticks
 from chitorch.problems.model import Matrix
 from chitorch.result import Axis, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Kind: TypeAlias = Literal["auto", "line", "bar", "image"]
 
 _MOST_BARS = 16
 _MOST_LEGEND = 10
@@ -22,12 +27,12 @@ _DRAWABLE_DAYS = np.array(["1000", "9000"], "M8[D]")  # matplotlib's years, less
 
 def factors(
     result: Result,
-    ax: Any = None,
+    ax: "Axes | Sequence[Axes] | NDArray[Any] | None" = None,
     *,
     modes: Sequence[int] | None = None,
-    kind: str | Sequence[str] = "auto",
+    kind: Kind | Sequence[Kind] = "auto",
     image_shape: Mapping[int, tuple[int, int]] | None = None,
-) -> Any:
+) -> NDArray[Any]:
     """The factors, one mode to a panel, with unit columns and X's labels.
 
     Args:
@@ -48,7 +53,7 @@ def factors(
         modes = range(1 if result.model == "symnmf" else order)
     modes = [mode_number("modes", mode, order) for mode in modes]
     shapes = {mode_number("image_shape", m, order): s for m, s in (image_shape or {}).items()}
-    check = one_of("auto", "line", "bar", "image")
+    check = one_of(*get_args(Kind))
     kinds = [check("kind", k) for k in ([kind] * len(modes) if isinstance(kind, str) else kind)]
     if len(kinds) != len(modes):
         raise ValueError(f"kind must be one name, or one for each of the {len(modes)} modes")
@@ -58,10 +63,9 @@ def factors(
                 f"image_shape {shape} does not hold mode {mode}'s {len(matrices[mode])} rows"
             )
     if ax is None:
-        ax = pyplot().subplots(1, len(modes), figsize=(4 * len(modes), 3.4), layout="constrained")[
-            1
-        ]
-    if len(panels := np.ravel(ax)) != len(modes):
+        size = 4 * len(modes), 3.4
+        _, ax = pyplot().subplots(1, len(modes), figsize=size, layout="constrained")
+    if len(panels := np.asarray(ax).ravel()) != len(modes):
         raise ValueError(f"ax must have one axes for each of the {len(modes)} modes drawn")
 
     components = result.components
@@ -78,7 +82,7 @@ def factors(
     return panels
 
 
-def consensus(result: Result, ax: Any = None, *, mode: int = 0) -> Any:
+def consensus(result: Result, ax: "Axes | None" = None, *, mode: int = 0) -> "Axes":
     """The consensus matrix, ordered so that the clusters are blocks.
 
     Args:
@@ -104,7 +108,7 @@ def consensus(result: Result, ax: Any = None, *, mode: int = 0) -> Any:
 
 
 def _profile(
-    ax: Any, factor: Matrix, axis: Axis | None, components: Axis | None, kind: str
+    ax: "Axes", factor: Matrix, axis: Axis | None, components: Axis | None, kind: str
 ) -> None:
     n, rank = factor.shape
     if kind == "auto":
@@ -130,7 +134,7 @@ def _profile(
         label_ticks(ax.xaxis, axis.labels, rotation=90)
 
 
-def _legend(ax: Any, components: Axis | None) -> None:
+def _legend(ax: "Axes", components: Axis | None) -> None:
     """The names replace the numbers afterwards, since matplotlib drops those that start with _."""
     legend = ax.legend(title=_title(components), loc="upper left", bbox_to_anchor=(1, 1))
     legend.get_title().set(**AS_TEXT)
@@ -145,7 +149,7 @@ def _title(components: Axis | None) -> str:
     return components.name if components and components.name else "component"
 
 
-def _mosaic(ax: Any, factor: Matrix, shape: tuple[int, int]) -> None:
+def _mosaic(ax: "Axes", factor: Matrix, shape: tuple[int, int]) -> None:
     rank, (height, width) = factor.shape[1], shape
     across = math.ceil(math.sqrt(rank))
     canvas = np.full((-(-rank // across), height + 1, across, width + 1), np.nan)

@@ -1,27 +1,32 @@
 """matplotlib, imported on use, and what the pictures share."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.extras import require
 
-AS_TEXT = {"parse_math": False, "usetex": False}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For the user's labels, in which `$x$` is not mathematics."""
 
 _MOST_TICKS = 16
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", "plot", "plotting")
 
 
-def single(ax: Any) -> Any:
+def single(ax: "Axes | None") -> "Axes":
     return pyplot().subplots(figsize=(6.4, 4), layout="constrained")[1] if ax is None else ax
 
 
-def whole_ticks(*axes: Any) -> None:
+def whole_ticks(*axes: "Axis") -> None:
     for axis in axes:
         axis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
@@ -38,6 +43,6 @@ def text_of(label: object) -> str:
     return str(label)
 
 
-def label_ticks(axis: Any, labels: NDArray[Any], **style: Any) -> None:
+def label_ticks(axis: "Axis", labels: NDArray[Any], **style: Any) -> None:
     places = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
     axis.set_ticks(places, [text_of(labels[place]) for place in places], **AS_TEXT, **style)

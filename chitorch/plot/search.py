@@ -1,12 +1,17 @@
 """Pictures of a search: its runs, its schedule, its minima, and a sweep of ranks."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chitorch.analysis.axes import single, whole_ticks
+from chitorch.plot.axes import single, whole_ticks
 from chitorch.result import Result, Run, Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from chitorch.analysis import RankSweep
 
 _WINNER = "#d55e00"
 _STYLES = {
@@ -20,7 +25,7 @@ _STYLES = {
 }
 
 
-def race(result: Result, ax: Any = None) -> Any:
+def race(result: Result, ax: "Axes | None" = None) -> "Axes":
     """f against iterations for every start, with how each ended, and the winner drawn out.
 
     The height is f's relative excess over the best value, on a logarithmic scale, so that minima
@@ -35,12 +40,12 @@ def race(result: Result, ax: Any = None) -> Any:
     """
     ax, exact = single(ax), result.objective <= result.target
 
-    def heights(run: Run) -> Any:
+    def heights(run: Run) -> np.ndarray:
         return run.history if exact else run.history / result.objective - 1
 
     runs = [run for run in result.runs if run.n_iter]
     for run in runs:
-        style = {"color": _STYLES[run.status][0], "linewidth": 0.8, "alpha": 0.6}
+        style: dict[str, Any] = {"color": _STYLES[run.status][0], "linewidth": 0.8, "alpha": 0.6}
         if run.index == result.best_index:
             style = {"color": _WINNER, "linewidth": 2.2, "zorder": 3, "label": "winner"}
         ax.plot(np.arange(1, run.n_iter + 1), heights(run), **style)
@@ -52,7 +57,7 @@ def race(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def schedule(result: Result, ax: Any = None) -> Any:
+def schedule(result: Result, ax: "Axes | None" = None) -> "Axes":
     """Which run ran in which round, and how it ended.
 
     Args:
@@ -73,7 +78,7 @@ def schedule(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def minima(result: Result, ax: Any = None) -> Any:
+def minima(result: Result, ax: "Axes | None" = None) -> "Axes":
     """The starts' final values of f, from best to worst. A step is a minimum.
 
     A duplicate is drawn at the value of the run that it had joined. A discarded or stopped run
@@ -97,7 +102,7 @@ def minima(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def sweep(ranks: Any, ax: Any = None) -> Any:
+def sweep(ranks: "RankSweep", ax: "Axes | None" = None) -> "Axes":
     """See `RankSweep.plot`."""
     ax, table = single(ax), ranks.table
     ax.plot(table["rank"], table["relative_error"], "o-", color="#0072b2", label="fit")
@@ -113,10 +118,10 @@ def sweep(ranks: Any, ax: Any = None) -> Any:
     return ax
 
 
-def _mark_ends(ax: Any, marks: Sequence[tuple[Run, float, float]]) -> None:
+def _mark_ends(ax: "Axes", marks: Sequence[tuple[Run, float, float]]) -> None:
     for status, (colour, marker) in _STYLES.items():
         if points := [(x, y) for run, x, y in marks if run.status == status]:
-            label = f"{status} ({len(points)})"
-            ax.scatter(*np.transpose(points), 24, colour, marker=marker, label=label, zorder=4)
+            (x, y), label = np.transpose(points), f"{status} ({len(points)})"
+            ax.scatter(x, y, 24, colour, marker=marker, label=label, zorder=4)
     if marks:
         ax.legend(fontsize="small")

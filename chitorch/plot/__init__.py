@@ -3,7 +3,7 @@
 Each function draws on the axes that it is given, or on new ones, and returns them.
 """
 
-from chitorch.analysis.plot_model import consensus, factors
-from chitorch.analysis.plot_search import minima, race, schedule
+from chitorch.plot.model import consensus, factors
+from chitorch.plot.search import minima, race, schedule
 
 __all__ = ["consensus", "factors", "minima", "race", "schedule"]

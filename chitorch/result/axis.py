@@ -1,0 +1,51 @@
+"""The labels of a mode."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.extras import is_instance, require
+
+if TYPE_CHECKING:
+    from pandas import Index
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The labels of one mode of a DataFrame or an xarray, or of the components.
+
+    Attributes:
+        name: of the index or dimension, as text, if it has one.
+        labels: one for each row of the mode's factor, or for each component.
+    """
+
+    name: str | None
+    labels: NDArray[Any]
+    _index: "Index | None" = field(default=None, init=False, repr=False)
+
+    @classmethod
+    def of(cls, index: "Index", name: Hashable = None) -> Self:
+        """The axis of a pandas Index, under `name` or else the index's own."""
+        index = index.copy(deep=True)
+        if name is None:
+            name = index.name
+        elif not is_instance(index, "pandas", "MultiIndex"):
+            index.name = name
+        return cls._holding(index, None if name is None else str(name))
+
+    @property
+    def index(self) -> "Index":
+        """The labels as the pandas Index that they were."""
+        if self._index is not None:
+            return self._index.copy()
+        pandas = require("pandas", "pandas", "Axis.index")
+        return pandas.Index(self.labels, name=self.name, tupleize_cols=False)
+
+    @classmethod
+    def _holding(cls, index: "Index", name: str | None) -> Self:
+        axis = cls(name, np.array(index))
+        object.__setattr__(axis, "_index", index)
+        return axis
