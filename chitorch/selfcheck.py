@@ -2,18 +2,18 @@
 
 import argparse
 import importlib.metadata
-import platform
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from platform import machine, python_version
 from typing import Unpack
 
 import numpy as np
-import scipy.sparse
 import tensorly
 import torch
+from scipy.sparse import csr_array
 
 import chitorch
 from chitorch.api.inputs import work_device
@@ -35,8 +35,9 @@ def _noisy(shape: tuple[int, ...], rank: int) -> tuple[tensorly.cp_tensor.CPTens
     return model, X + 0.1 * X.std() * generator.standard_normal(shape)
 
 
-def _squares(X: np.ndarray, result: chitorch.Result) -> float:
-    return float(np.nansum((X - result.reconstruct()) ** 2))
+def _objective(X: np.ndarray, result: chitorch.Result, l1: float = 0) -> float:
+    penalty = l1 * sum(np.abs(factor).sum() for factor in result.factors)
+    return float(np.nansum((X - result.reconstruct()) ** 2) + penalty)
 
 
 def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
@@ -47,22 +48,14 @@ def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
     for solver in ("anls", "gcd", "lm"):
         for function, X in ((chitorch.nmf, matrix), (chitorch.cp, cube), (chitorch.symnmf, square)):
             call = partial(function, X, 2, solver=solver)
-            yield f"{function.__name__}, {solver}", call, partial(_squares, X)
-    yield "ncp, missing entries", partial(chitorch.ncp, gappy, 3), partial(_squares, gappy)
+            yield f"{function.__name__}, {solver}", call, partial(_objective, X)
+    yield "ncp, missing entries", partial(chitorch.ncp, gappy, 3), partial(_objective, gappy)
+    yield "nmf, sparse", partial(chitorch.nmf, csr_array(thin), 2), partial(_objective, thin)
+    yield "ncp, factored", partial(chitorch.ncp, model, 2), partial(_objective, model.to_tensor())
+    yield "nmf, l1", partial(chitorch.nmf, matrix, 3, l1=0.05), partial(_objective, matrix, l1=0.05)
     yield (
-        "nmf, sparse",
-        partial(chitorch.nmf, scipy.sparse.csr_array(thin), 2),
-        partial(_squares, thin),
-    )
-    yield "ncp, factored", partial(chitorch.ncp, model, 2), partial(_squares, model.to_tensor())
-    yield (
-        "nmf, l1",
-        partial(chitorch.nmf, matrix, 3, l1=0.05),
-        lambda result: _squares(matrix, result) + 0.05 * sum(f.sum() for f in result.factors),
-    )
-    yield (
-        "least_squares",
-        partial(chitorch.least_squares, _decay, 2),
+        "least_objective",
+        partial(chitorch.least_objective, _decay, 2),
         lambda result: float(_decay(result.x.cpu().double()).square().sum()),
     )
 
@@ -122,12 +115,10 @@ def main(arguments: list[str] | None = None) -> int:
     except ValueError as error:
         parser.error(str(error))
     began = time.monotonic()
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else machine()
     print(f"device    {device} ({name}), {torch.get_num_threads()} CPU threads")
-    print(
-        f"versions  chitorch {chitorch.__version__}, Python {platform.python_version()}, ", end=""
-    )
-    print(", ".join(map(_version, ("torch", "numpy", "numba", "triton"))))
+    others = ", ".join(map(_version, ("torch", "numpy", "numba", "triton")))
+    print(f"versions  chitorch {chitorch.__version__}, Python {python_version()}, {others}")
     print("f against the CPU's in float64, and against f of the factors in NumPy")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", chitorch.ConvergenceWarning)

@@ -37,10 +37,8 @@ class Holdout:
         """None for data whose mask could be far larger than itself, or that has too few entries."""
         data = given.data
         if isinstance(data, Masked):
-            values, weights = (
-                data.values.array,
-                data.weights.array.cpu().numpy() * given.weight_unit,
-            )
+            values = data.values.array
+            weights = data.weights.array.cpu().numpy() * given.weight_unit
         elif isinstance(data, Dense):
             values, weights = data.array, np.ones(data.shape)
         else:

@@ -126,12 +126,11 @@ def sweep_ranks(
             each = options | {"random_state": seed, "progress": False, "callback": callback}
             try:
                 result = fit(X, rank, **each)
-                partial = (
-                    fit(holdout.X, rank, **each | {"mask": holdout.mask}) if holdout else result
-                )
+                if holdout:
+                    blind = fit(holdout.X, rank, **each | {"mask": holdout.mask})
             except KeyboardInterrupt:
                 break
-            errors[rank] = holdout.errors(partial) if holdout else result.relative_error**2
+            errors[rank] = holdout.errors(blind) if holdout else result.relative_error**2
             results[rank] = result
             bar.update(done + 1, f"rank {rank}")
     if not (reached := [rank for rank in ranks if rank in results]):

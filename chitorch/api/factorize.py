@@ -161,22 +161,22 @@ def _factorize(
     model: str, X: object, rank: Integer, nonnegative: Modes, options: Settings, schedule: str = ""
 ) -> Result:
     began, rank = time.monotonic(), whole_number("rank", rank)
-    name = "M" if model == "symnmf" else "X"
+    symmetric = model == "symnmf"
+    name = "M" if symmetric else "X"
     with quiet_torch():
-        given = inputs.read(name, X, options, symmetric=model == "symnmf")
+        given = inputs.read(name, X, options, symmetric)
         if model in ("nmf", "symnmf") and len(given.data.shape) != 2:
             raise ValueError(f"{name} must be a matrix, not of shape {given.data.shape}: see ncp")
-        if model == "symnmf":
+        if symmetric:
             _check_symmetric(given, options)
         device = inputs.work_device(options, given.home)
-        pair, names = _cp_problem(name, given, rank, nonnegative, options, model == "symnmf")
-        problem: Problem = Symmetric(pair, schedule) if model == "symnmf" else pair
+        pair, names = _cp_problem(name, given, rank, nonnegative, options, symmetric)
+        problem: Problem = Symmetric(pair, schedule) if symmetric else pair
         options = replace(options, n_init=max(options.n_init, len(pair.model.init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
             options = replace(options, client=None)
-        outcome = minimise(
-            problem, options, device, model, began, _parts(given, pair, options, schedule)
-        )
+        parts = _parts(given, pair, options, schedule)
+        outcome = minimise(problem, options, device, model, began, parts)
         norm2 = pair.norm2 * pair.unit
         result = wrap(model, outcome, options, norm2, given.home, given.axes, began, names)
         soundness.check(result, given, options)
@@ -220,15 +220,8 @@ def _cp_problem(
 
 def _parts(given: inputs.Input, pair: CP, options: Settings, schedule: str) -> Iterator[object]:
     model, shape, fixed = pair.model, given.data.shape, sorted(pair.model.fixed)
-    yield [
-        shape,
-        model.rank,
-        model.nonnegative,
-        fixed,
-        len(model.init),
-        given.weight_unit,
-        schedule,
-    ]
+    own_starts = len(model.init)
+    yield [shape, model.rank, model.nonnegative, fixed, own_starts, given.weight_unit, schedule]
     yield [factors.per_mode(name, getattr(options, name), len(shape)) for name in ("l1", "l2")]
     yield from (model.fixed[mode] for mode in fixed)
     yield from (factor for start in model.init for factor in start)

@@ -59,9 +59,8 @@ def least_squares(
     init = _starts(settings.init, size, nonnegative)
     settings = replace(settings, n_init=max(settings.n_init, len(init)))
     with quiet_torch():
-        probe = _probe(
-            residual, init[0] if init else np.random.default_rng(0).random(size), settings
-        )
+        point = init[0] if init else np.random.default_rng(0).random(size)
+        probe = _probe(residual, point, settings)
         problem = Residual(residual, probe, nonnegative, init)
         settings = replace(settings, device=settings.device or probe.device)
         # A function has no fingerprint, so its value at the probe stands for it.

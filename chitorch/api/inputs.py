@@ -189,7 +189,7 @@ def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, 
     arrays.check_real(name, X.dtype)
     client = options.client
 
-    def compute(graph: Any, keys: Any) -> Any:
+    def compute(graph: object, keys: object) -> Any:
         if client is None:
             return dask.base.get_scheduler(collections=[X])(graph, keys)
         workers_of(client)

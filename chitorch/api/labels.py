@@ -1,7 +1,7 @@
 """Labelled input, and the one place where two sets of labels are brought into the same order."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,9 @@ from chitorch.api import arrays
 from chitorch.errors import warn
 from chitorch.extras import is_instance
 from chitorch.result import Axis
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 Axes = Sequence[Axis | None]
 """The labels of each mode, or None where it has none."""
@@ -159,12 +162,12 @@ def _equal(one: Axis, other: Axis) -> bool:
     return bool(_comparable(one).equals(_comparable(other)))
 
 
-def _comparable(axis: Axis) -> Any:
+def _comparable(axis: Axis) -> "Index":
     """A flat index of objects, in which a label is found only by an equal one."""
     return axis.index.to_flat_index().astype(object)
 
 
-def _some(labels: Any) -> str:
+def _some(labels: "Index") -> str:
     more = len(labels) - _NAMED
     return ", ".join(map(repr, labels[:_NAMED].tolist())) + f" and {more} more" * (more > 0)
 

@@ -38,10 +38,8 @@ class Pinned:
     def linearize(self, points: Tensor) -> Linearization:
         model = linearize(self.problem.data, self._factors(points), None, direct=True)
         assert model.matrix is not None
-        runs, scale = (
-            torch.arange(len(points), device=self.device),
-            self._free.to(self.dtype) / self._unit,
-        )
+        runs = torch.arange(len(points), device=self.device)
+        scale = self._free.to(self.dtype) / self._unit
         matrix = model.matrix[runs[:, None, None], self._index[:, :, None], self._index[:, None]]
         matrix *= scale[:, :, None] * scale[:, None]
         matrix.diagonal(0, 1, 2).add_(~self._free)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from chitorch.extras import is_instance, require
 from chitorch.result.archive import Arrays
-from chitorch.result.axis import Axis
+from chitorch.result.labels import Axis
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -146,13 +146,8 @@ def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
             texts = np.array(value.astype(str), str)
             return "PeriodIndex", texts, value.asi8, str(value.dtype), value.name
         case pd.DatetimeIndex():
-            return (
-                "TimeIndex",
-                value.asi8.view(f"M8[{value.unit}]"),
-                value.tz,
-                value.freq,
-                value.name,
-            )
+            utc = value.asi8.view(f"M8[{value.unit}]")
+            return "TimeIndex", utc, value.tz, value.freq, value.name
         case pd.TimedeltaIndex():
             return "TimeIndex", value.to_numpy(), None, value.freq, value.name
         case pd.Index():

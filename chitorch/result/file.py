@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from chitorch.result import archive
-from chitorch.result.axis import Axis
 from chitorch.result.codec import Encoder, decode
+from chitorch.result.labels import Axis
 from chitorch.result.values import Result, Run, Status, point_fields
 
 _SCALARS = (
@@ -68,10 +68,8 @@ def load(path: str | os.PathLike[str]) -> Result:
         histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
         rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
         names = header.get("components")
-        axes, components = (
-            _axes(header, arrays) or None,
-            names and decode(names[0], names[1], arrays),
-        )
+        axes = _axes(header, arrays) or None
+        components = names and decode(names[0], names[1], arrays)
         runs = []
         for index, twin in enumerate(arrays["duplicate_of"].tolist()):
             point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
@@ -89,15 +87,8 @@ def load(path: str | os.PathLike[str]) -> Result:
             )
             runs.append(run)
         best = runs[header["best_index"]]
-        scalars = {name: header[name] for name in _SCALARS}
-        return Result(
-            factors=best.factors,
-            x=best.x,
-            runs=tuple(runs),
-            axes=axes,
-            components=components,
-            **scalars,
-        )
+        shared = {name: getattr(best, name) for name in ("factors", "x", "axes", "components")}
+        return Result(runs=tuple(runs), **shared, **{name: header[name] for name in _SCALARS})
 
 
 def _axes(header: archive.Header, arrays: archive.Arrays) -> tuple[Axis, ...]:

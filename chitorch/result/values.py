@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from chitorch.extras import require
-from chitorch.result.axis import Axis
+from chitorch.result.labels import Axis
 
 if TYPE_CHECKING:
     import typing_extensions
