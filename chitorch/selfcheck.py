@@ -11,9 +11,9 @@ from platform import machine, python_version
 from typing import Unpack
 
 import numpy as np
+import scipy.sparse
 import tensorly
 import torch
-from scipy.sparse import csr_array
 
 import chitorch
 from chitorch.api.inputs import work_device
@@ -45,12 +45,13 @@ def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
     (_, matrix), (model, cube) = _noisy((40, 30), 3), _noisy((12, 10, 8), 3)
     gappy = np.where(np.random.default_rng(1).random(cube.shape) < 0.3, np.nan, cube)
     thin, square = matrix * (matrix > 0.2), matrix.T @ matrix
+    sparse = scipy.sparse.csr_array(thin)
     for solver in ("anls", "gcd", "lm"):
         for function, X in ((chitorch.nmf, matrix), (chitorch.cp, cube), (chitorch.symnmf, square)):
             call = partial(function, X, 2, solver=solver)
             yield f"{function.__name__}, {solver}", call, partial(_objective, X)
     yield "ncp, missing entries", partial(chitorch.ncp, gappy, 3), partial(_objective, gappy)
-    yield "nmf, sparse", partial(chitorch.nmf, csr_array(thin), 2), partial(_objective, thin)
+    yield "nmf, sparse", partial(chitorch.nmf, sparse, 2), partial(_objective, thin)
     yield "ncp, factored", partial(chitorch.ncp, model, 2), partial(_objective, model.to_tensor())
     yield "nmf, l1", partial(chitorch.nmf, matrix, 3, l1=0.05), partial(_objective, matrix, l1=0.05)
     yield (
