@@ -55,8 +55,8 @@ def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
     yield "ncp, factored", partial(chitorch.ncp, model, 2), partial(_objective, model.to_tensor())
     yield "nmf, l1", partial(chitorch.nmf, matrix, 3, l1=0.05), partial(_objective, matrix, l1=0.05)
     yield (
-        "least_objective",
-        partial(chitorch.least_objective, _decay, 2),
+        "least_squares",
+        partial(chitorch.least_squares, _decay, 2),
         lambda result: float(_decay(result.x.cpu().double()).square().sum()),
     )
 
