@@ -15,6 +15,7 @@ nav:
   - search.md
   - solvers.md
   - performance.md
+  - results.md
   - paper.md
   - architecture.md
   - api.md
