@@ -45,7 +45,7 @@ def selected():
         (r"\(sparse\) mask", call(nmf, HOLED), call(nmf, HOLED, mask=SPARSE_MASK)),
         (r"\(sparse\) mask", call(nmf, HOLED), call(nmf, HOLED, mask=SEEN)),
         (
-            "build the tensor",
+            "cp_to_tensor",
             call(nmf, FACTORED, mask=SEEN),
             call(nmf, full(FACTORED.factors), mask=SEEN),
         ),

@@ -6,7 +6,6 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
-import zarr
 from distributed import Client, LocalCluster, get_task_stream
 from helpers import assert_same, for_model, objective, planted, unconverged
 
@@ -175,6 +174,8 @@ def test_symnmf_refuses_a_dask_array():
 
 @unconverged
 def test_a_zarr_array_twice_a_workers_memory(tmp_path):
+    import zarr  # which scripts/test-oldest does not install
+
     limit, rows, columns = 750 * 10**6, 2000, 1000
     block = planted((rows, columns), 2).astype(np.float32).round(1)
     blocks = -(-2 * limit // block.nbytes)

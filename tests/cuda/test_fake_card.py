@@ -10,6 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import chitorch.kernels
 from chitorch.data import Factored, Sparse, dense_or_masked
 from chitorch.kernels import reference
 from chitorch.problems import CP, Residual, Symmetric
@@ -77,6 +78,16 @@ def problem_of(kind, rank):
     signs = ["signed" not in kind] * X.dim()
     pair = CP.of(data, data.survey(), rank, signs, result_dtype=torch.float64, **more)
     return Symmetric(pair, "adaptive") if "symmetric" in kind else pair
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _without_numba():
+    """The states are made on the CPU, and their values do not matter: compile nothing for them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delitem(chitorch.kernels._COMPILERS, "cpu")
+        chitorch.kernels.backend.cache_clear()
+        yield
+    chitorch.kernels.backend.cache_clear()
 
 
 @pytest.fixture

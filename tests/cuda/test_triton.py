@@ -16,7 +16,7 @@ CPU = torch.device("cpu")
 
 def test_values_under_the_interpreter():
     tests = Path(__file__).with_name("interpreted.py")
-    python("-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", tests, TRITON_INTERPRET=1)
+    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
 
 
 def build(kernel, pointers, constants, capability):
