@@ -1,6 +1,6 @@
 """The default rule: drop a run that cannot catch up, or that has joined a better one.
 
-It is free of scale and of randomness. docs/performance.md says how its constants were chosen, and
+It is free of scale and of randomness. docs/results.md says how its constants were chosen, and
 how often it keeps the best run.
 """
 
