@@ -265,7 +265,7 @@ class Settings:
     mask: object = _DEFAULT
     l1: float | tuple[float, ...] = _DEFAULT
     l2: float | tuple[float, ...] = _DEFAULT
-    fixed: Mapping[int, object] | None = _DEFAULT
+    fixed: Mapping[int | str, object] | None = _DEFAULT
 
 
 def parse(function: str, given: Mapping[str, object], taken: type = Options) -> Settings:

@@ -1,5 +1,7 @@
 """Each message that gives advice, and then the call that follows it."""
 
+import re
+
 import dask.array
 import numpy as np
 import pytest
@@ -136,3 +138,42 @@ def test_the_estimator_with_more_components_than_an_svd_has():
     with pytest.raises(ValueError, match="use 'random'"):
         NMF(10, init="nndsvd").fit(X)
     assert NMF(10, init="random", random_state=0).fit(X).components_.shape == (10, 9)
+
+
+def suggested(caught):
+    pairs = re.findall(r"(\w+)=([^,]+)", str(caught.pop(DegeneracyWarning).message))
+    return {name: float(value) for name, value in pairs}
+
+
+@unconverged
+@pytest.mark.parametrize(
+    "strong", [{"alpha_W": 100}, {"alpha_W": 100, "alpha_H": 30, "l1_ratio": 0.5}]
+)
+def test_the_estimator_advises_its_own_penalties(strong):
+    with pytest.warns(DegeneracyWarning, match="Lower alpha_W") as caught:
+        NMF(2, random_state=0, **strong).fit(X)
+    mild = suggested(caught)
+    assert mild.keys() == strong.keys() - {"l1_ratio"}
+    assert NMF(2, random_state=0, **strong | mild).fit(X).result_.relative_error < 0.2
+
+
+@unconverged
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, dask.array.from_array])
+def test_the_penalty_is_blamed_only_where_it_can_be_the_cause(form):
+    H, few = nmf(X, 2, random_state=0).factors[1], {"n_init": 1, "max_iter": 20, "random_state": 0}
+    for l1 in (1e-6, 1e4):
+        with pytest.warns(DegeneracyWarning, match="Check the fixed factors$"):
+            nmf(form(X), 2, fixed={1: -H}, l1=l1, **few)
+    with pytest.warns(DegeneracyWarning, match="Lower l1") as caught:
+        nmf(form(X), 2, fixed={1: H}, l1=1e4, **few)
+    assert nmf(form(X), 2, fixed={1: H}, **suggested(caught), **few).relative_error < 0.2
+
+
+@unconverged
+def test_the_estimator_refuses_masked_entries():
+    hidden, fitted = np.ma.array(np.where(SEEN, X, 99), mask=~SEEN), NMF(2).fit(np.ma.array(X))
+    for method in (NMF(2).fit, fitted.transform):
+        for data in (hidden, list(hidden)):
+            with pytest.raises(ValueError, match=r"use chitorch\.nmf"):
+                method(data)
+    assert nmf(hidden, 2, random_state=0).relative_error < 0.01

@@ -183,3 +183,68 @@ def test_sparse_factors():
     for convert in (scipy.sparse.csc_matrix, lambda a: torch.tensor(a).to_sparse()):
         options = {"fixed": {1: convert(H.values)}, "init": [convert(W.values), H.values]}
         np.testing.assert_allclose(chitorch.nmf(X, 3, **options).factors[0], W, atol=1e-6)
+
+
+@unconverged
+def test_levels_are_paired_by_name():
+    cube = CUBE.assign_coords(y=list("abcde"), z=list("abcde"))
+    weights = cube.copy(data=np.random.default_rng(0).random(cube.shape))
+    data, straight = (part.stack(s=["y", "z"]) for part in (cube, weights))
+    swapped = straight.to_pandas().swaplevel(axis=1).sort_index(axis=1)
+    expected = chitorch.nmf(data, 1, mask=straight.values, **FEW)
+    for mask in (weights.stack(s=["z", "y"]), swapped, swapped.rename_axis(columns=["z", None]).T):
+        assert_same(chitorch.nmf(data, 1, mask=mask, **FEW), expected)
+
+
+@pytest.mark.parametrize("index", [ROWS, pd.date_range("2020", periods=14)])
+@pytest.mark.parametrize("cut", [lambda f: [row for _, row in f.iterrows()], xr.DataArray])
+def test_slices_label_the_first_mode(index, cut):
+    slices = list(cut(X.set_axis(index)))
+    result = chitorch.nmf(slices, 3, fixed={0: W.set_axis(index)[::-1]}, **FEW)
+    assert result.relative_error < 1e-7
+    assert list(result.labelled_factors[0].index) == list(index)
+
+
+@pytest.mark.parametrize("name", [None, "s1"])
+def test_slices_without_distinct_labels_are_positions(name):
+    slices = [X.iloc[0].rename(name), *(X.iloc[i] for i in range(1, 14))]
+    assert chitorch.nmf(slices, 3, fixed={0: W}, **FEW).relative_error < 1e-7
+
+
+def test_fixed_modes_by_name():
+    cube = xr.DataArray(CUBE.values, dims=list("xyz")).transpose("y", "x", "z")
+    factor = pd.DataFrame(random_factors((5, 5, 5), 2)[1]).rename_axis("y")
+    assert chitorch.ncp(cube, 2, fixed={"y": factor}, **FEW).relative_error < 1e-7
+    for fixed, message in (
+        ({1: factor}, "X's 'y' is mode 0"),
+        ({"t": factor}, "exactly one of the modes"),
+        ({"y": factor, 0: factor}, "twice"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            chitorch.ncp(cube, 2, fixed=fixed)
+
+
+@unconverged
+def test_weights_are_aligned():
+    weights, once = pd.Series([1.0, 5, 25], NAMES), {"n_init": 1, "max_iter": 1}
+    for first in (W, W.values, W[NAMES[::-1]]):
+        model = (weights.sort_index(), [first, H])
+        assert chitorch.match_score(model, [W * weights, H]) == pytest.approx(1)
+        assert chitorch.nmf(W * weights @ H.T, 3, init=model, **once).relative_error < 1e-6
+
+
+def test_diagnostics_take_a_list_of_factors():
+    result = chitorch.ncp(CUBE, 2, **FEW)
+    for factors in (result.factors, [f[::-1] for f in result.labelled_factors[::-1]]):
+        assert chitorch.match_score(result, factors) == pytest.approx(1)
+        assert chitorch.core_consistency(factors, CUBE) == pytest.approx(100)
+
+
+@unconverged
+def test_the_masked_entries_of_a_mask_are_unobserved():
+    dirty, short = X.where(SEEN, 99.0).values, FEW | {"max_iter": 5}
+    mask = np.ma.array(np.ones(X.shape, bool), mask=~SEEN.values)
+    lazy = dask.array.from_array
+    for data, given in ((dirty, mask), (dirty, list(mask)), (lazy(dirty), lazy(mask))):
+        fits = [chitorch.nmf(data, 2, mask=form, **short) for form in (given, SEEN.values)]
+        assert_same(*fits)

@@ -23,7 +23,7 @@ def match_score(a: object, b: object, *, weights: bool = True) -> float:
     Zero components are ignored, and one that finds no partner scores 0.
 
     Args:
-        a: a `Result`, one of its `runs`, or a tensorly `CPTensor`.
+        a: a `Result`, one of its `runs`, a tensorly `CPTensor`, or a list of factors.
         b: another, of the same shape and of any rank.
         weights: also multiply each pair's score by the ratio of the smaller norm to the larger.
 

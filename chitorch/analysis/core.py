@@ -29,7 +29,8 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
     warns where the number cannot tell that, and if X and `mask` are not those of the `Result`.
 
     Args:
-        result: a `Result`, or a tensorly `CPTensor`. The weights go into the first mode.
+        result: a `Result`, a tensorly `CPTensor`, or a list of factors. Any weights go into the
+            first mode.
         X: the data. NaN means missing, and the core is fitted to the other entries.
         mask: the mask or weights with which the model was fitted.
     """

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from chitorch.api import arrays
-from chitorch.api.factors import Layout, labelled_factors
-from chitorch.api.labels import Axes, Labelled
+from chitorch.api.factors import Layout, is_factor_list, labelled_factors
+from chitorch.api.labels import Axes, Labelled, is_default
 from chitorch.problems.model import Matrix
 from chitorch.result import Result, Run
+
+_FORMS = "a Result, a CPTensor, which is (weights, factors), or a list of [n, rank] factors"
 
 
 def factors_of(
@@ -18,14 +20,17 @@ def factors_of(
     weights, given = _parts(name, model)
     factors = [_host(name, factor.values) for factor in given]
     if {factor.ndim for factor in factors} != {2} or len({f.shape[1] for f in factors}) != 1:
-        raise TypeError(f"{name} must be a Result or a CPTensor, which is (weights, factors)")
+        raise TypeError(f"{name} must be {_FORMS}")
     if isinstance(model, Result | Run):
         weights, factors = split_weights(factors)
     if weights is not None:
+        columns = (own.axes[1] for own in given if own.axes and not is_default(own.axes[1]))
+        layout = Layout((), None, next(columns, None))
+        weights = layout.aligned_weights(f"{name}'s weights", weights)
         factors[0] = factors[0] * _host(name, weights)
     layout = Layout((), axes if axes and len(axes) == len(given) else None, owner=owner)
     pairs = zip(factors, given, strict=True)
-    return layout.aligned_model(name, [Labelled(values, own.axes) for values, own in pairs])
+    return layout.aligned_model(name, [Labelled(values, own.axes) for values, own in pairs])[0]
 
 
 def axes_of(name: str, model: object) -> Axes:
@@ -39,10 +44,10 @@ def _parts(name: str, model: Any) -> tuple[object, list[Labelled]]:
             raise TypeError(f"{name} is from least_squares, and has no factors")
         return None, labelled_factors(model)
     try:
-        weights, factors = model
+        weights, factors = (None, model) if is_factor_list(model) else model
         return weights, [Labelled.of(name, factor) for factor in factors]
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a Result or a CPTensor: {error}") from error
+        raise TypeError(f"{name} must be {_FORMS}: {error}") from error
 
 
 def split_weights(factors: list[Matrix]) -> tuple[Matrix, list[Matrix]]:

@@ -9,7 +9,7 @@ import numpy as np
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Axes, Labelled
 from chitorch.checks import Integer
-from chitorch.extras import is_instance
+from chitorch.extras import is_instance, require
 from chitorch.problems.model import Matrix
 from chitorch.result import Axis, Result, Run
 
@@ -22,6 +22,16 @@ def mode_number(name: str, mode: object, order: int) -> int:
     if not -order <= int(mode) < order:
         raise ValueError(f"{name} names mode {mode}, but the data has only {order} modes")
     return int(mode) % order
+
+
+def fixed_mode(key: object, axes: Axes | None, order: int) -> int:
+    """The mode that a key of `fixed` stands for: its number, or the name of its dimension."""
+    names = [axis and axis.name for axis in axes or ()]
+    if not isinstance(key, str) or not any(names):
+        return mode_number("fixed", key, order)
+    if names.count(key) != 1:
+        raise ValueError(f"fixed names {key!r}, which must be exactly one of the modes {names}")
+    return names.index(key)
 
 
 def nonnegative_modes(value: object, order: int) -> list[bool]:
@@ -56,8 +66,8 @@ class Layout(NamedTuple):
             return given.values, self
         return given.values, self._replace(components=names)
 
-    def aligned_model(self, name: str, factors: Sequence[object]) -> list[Any]:
-        """All the factors of a model, in this order of the modes, rows and components."""
+    def aligned_model(self, name: str, factors: Sequence[object]) -> tuple[list[Any], "Layout"]:
+        """As `aligned`, for all the factors of a model, whose modes may be in another order."""
         given = [Labelled.of(name, factor) for factor in factors]
         if self.axes:
             rows = [factor.axes[0] if factor.axes else None for factor in given]
@@ -66,7 +76,28 @@ class Layout(NamedTuple):
         for mode, factor in enumerate(given):
             values, layout = layout.aligned(f"{name}'s factor {mode}", factor, mode)
             found.append(values)
-        return found
+        return found, layout
+
+    def aligned_weights(self, name: str, weights: object) -> Any:
+        """A model's weights in this order of the components."""
+        given = Labelled.of(name, weights)
+        if not given.axes:
+            return given.values
+        numbers = require("pandas", "pandas", name).RangeIndex(len(given.values))
+        wanted = self.components or Axis.of(numbers)
+        return given.like(name, [wanted], "the factors' columns").values
+
+    def check_mode(self, name: str, factor: Labelled, mode: int) -> None:
+        """Refuse a factor whose rows bear the name of another mode."""
+        if not (self.axes and factor.axes and len(factor.axes) == 2):
+            return
+        rows = labels.mode_order(name, factor.axes, (self.axes[mode], None), self.owner)[0]
+        own, names = factor.axes[rows].name, [axis and axis.name for axis in self.axes]
+        if own is not None and own != names[mode] and own in names:
+            raise ValueError(
+                f"the rows of {name} are named {own!r}, but {self.owner}'s {own!r} is mode "
+                f"{names.index(own)}, not {mode}: pass fixed={{{own!r}: factor}}, or rename them"
+            )
 
 
 def labelled_factors(model: Result | Run) -> list[Labelled]:
@@ -80,13 +111,15 @@ def labelled_factors(model: Result | Run) -> list[Labelled]:
 
 
 def fixed_factors(
-    fixed: Mapping[int, object] | None, layout: Layout, rank: int
+    fixed: Mapping[int | str, object] | None, layout: Layout, rank: int
 ) -> tuple[dict[int, Matrix], Layout]:
     factors, shape = {}, layout.shape
     for key, factor in (fixed or {}).items():
-        name, mode = f"fixed[{key}]", mode_number("fixed", key, len(shape))
+        name, mode = f"fixed[{key}]", fixed_mode(key, layout.axes, len(shape))
         if mode in factors:
             raise ValueError(f"fixed names mode {mode} twice")
+        factor = Labelled.of(name, factor)
+        layout.check_mode(name, factor, mode)
         values, layout = layout.aligned(name, factor, mode)
         factors[mode] = arrays.matrix(name, values, (shape[mode], rank))
     if len(factors) == len(shape):
@@ -127,17 +160,23 @@ def _start(start: Any, layout: Layout, rank: int, symmetric: bool) -> list[Matri
         start = [start, start]
     if not hasattr(start, "__len__") or len(start) != len(shape):
         raise ValueError(f"init must have one factor for each of the {len(shape)} modes")
+    start, layout = layout.aligned_model("init", start)
     factors = [
         arrays.matrix(f"init's factor {mode}", factor, (shape[mode], rank))
-        for mode, factor in enumerate(layout.aligned_model("init", start))
+        for mode, factor in enumerate(start)
     ]
     if weights is not None:
+        weights = layout.aligned_weights("init's weights", weights)
         weights = arrays.matrix("init's weights", weights, (rank,))
         factors = [factor * np.abs(weights) ** (1 / len(shape)) for factor in factors]
         factors[0] *= np.sign(weights)
     if symmetric and not np.allclose(factors[0], factors[1], rtol=1e-5, atol=0):
         raise ValueError("init must be symmetric for symnmf: pass W, or [W, W]")
     return factors
+
+
+def is_factor_list(value: object) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 1 and set(map(_depth, value)) == {2}
 
 
 def _is_model(value: Any) -> bool:

@@ -39,7 +39,7 @@ class Input:
 def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input:
     home = X.device if isinstance(X, Tensor) else None
     X, axes = Labelled.of(name, X)
-    mask = Labelled.of("mask", options.mask).like("mask", axes, name).values
+    mask = Labelled.of("mask", _filled(options.mask)).like("mask", axes, name).values
     if symmetric and axes and len(axes) == 2 and labels.overlap(*axes):
         order = labels.row_order(f"{name}'s columns", axes[1], axes[0], "its rows")
         if order is not None:
@@ -85,6 +85,13 @@ def work_device(options: Settings, home: torch.device | None) -> torch.device:
     elif device.type == "meta":
         raise ValueError("device='meta' holds no values to work on")
     return torch.device("cpu") if device.type in ("cpu", "mps") else device
+
+
+def _filled(mask: Any) -> Any:
+    """What a masked array hides in a mask is not observed."""
+    if labels.has_slices(mask):
+        return [_filled(part) for part in mask]
+    return mask.filled(0) if np.ma.isMaskedArray(mask) else mask
 
 
 def _check_shape(name: str, shape: Sequence[int]) -> None:
@@ -209,7 +216,7 @@ def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, 
         mask = dask.array.asarray(mask)
         _check_mask_shape(mask.shape, X.shape)
         arrays.check_real("mask", mask.dtype)
-        mask = dask.array.ma.filled(mask.rechunk(X.chunks).astype(float), np.nan)
+        mask = dask.array.ma.filled(mask.rechunk(X.chunks).astype(float), 0)
         least, most = map(float, dask.compute(mask.min(), mask.max(), scheduler=client))
         if not _usable(least, most):
             gaps = np.isnan(dask.array.ma.filled(X.astype(float), np.nan))

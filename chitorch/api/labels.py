@@ -1,6 +1,6 @@
 """Labelled input, and the one place where two sets of labels are brought into the same order."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from chitorch.api import arrays
 from chitorch.errors import warn
-from chitorch.extras import is_instance
+from chitorch.extras import is_instance, require
 from chitorch.result import Axis
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Labelled(NamedTuple):
         if is_instance(value, "xarray", "DataArray"):
             axes = (Axis.of(given.get_index(dim), str(dim)) for dim in given.dims)
             return Labelled(given.data, tuple(axes))
-        if _has_slices(value):
+        if has_slices(value):
             return _stacked(name, given)
         return Labelled(value)
 
@@ -88,6 +88,7 @@ def mode_order(name: str, given: Axes, wanted: Axes, owner: str) -> list[int]:
 
 def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.intp] | None:
     """Where each wanted label is among the given ones, or None if the rows stay as they are."""
+    given = _levels_like(given, wanted)
     if is_default(given) or is_default(wanted):
         if not _renumbered(name, given, wanted, owner):
             return None
@@ -115,6 +116,7 @@ def is_default(axis: Axis) -> bool:
 
 def overlap(one: Axis, other: Axis) -> bool:
     """Whether two modes have a label in common."""
+    one = _levels_like(one, other)
     return _equal(one, other) or bool(_comparable(one).isin(_comparable(other)).any())
 
 
@@ -145,6 +147,21 @@ def _renumbered(name: str, given: Axis, wanted: Axis, owner: str) -> bool:
     return False
 
 
+def _levels_like(given: Axis, wanted: Axis) -> Axis:
+    """`given` with the levels of a MultiIndex in the wanted order: by name, the rest by place."""
+    own, other = (list(getattr(axis._index, "names", ())) for axis in (given, wanted))
+    if own == other or len(own) != len(other):
+        return given
+    shared = {name for name in own if own.count(name) == other.count(name) == 1} - {None}
+    rest = (level for level, name in enumerate(own) if name not in shared)
+    levels = [own.index(name) if name in shared else next(rest) for name in other]
+    if levels == sorted(levels):
+        return given
+    index: Any = given.index
+    arranged = [index.get_level_values(own[n] if own[n] in shared else n) for n in levels]
+    return Axis.of(index.from_arrays(arranged), given.name)
+
+
 def _same_name(one: Axis, other: Axis) -> bool:
     return one.name is not None and one.name == other.name
 
@@ -152,6 +169,7 @@ def _same_name(one: Axis, other: Axis) -> bool:
 def _same_labels(one: Axis, other: Axis) -> bool:
     if is_default(one) or is_default(other) or len(one.labels) != len(other.labels):
         return False
+    one = _levels_like(one, other)
     return _equal(one, other) or bool(_comparable(one).isin(_comparable(other)).all())
 
 
@@ -172,12 +190,12 @@ def _some(labels: "Index") -> str:
     return ", ".join(map(repr, labels[:_NAMED].tolist())) + f" and {more} more" * (more > 0)
 
 
-def _has_slices(value: object) -> bool:
+def has_slices(value: object) -> bool:
     """Whether this is a list that holds arrays of which NumPy would keep only the numbers."""
     if not isinstance(value, list | tuple) or not value:
         return False
     if isinstance(value[0], list | tuple) and not np.isscalar((value[0] or [0])[0]):
-        return any(map(_has_slices, value))
+        return any(map(has_slices, value))
     return any(getattr(part, "ndim", 0) and type(part) is not np.ndarray for part in value)
 
 
@@ -193,4 +211,25 @@ def _stacked(name: str, slices: Sequence[object]) -> Labelled:
             axes = tuple(new if is_default(old) else old for old, new in pairs)
         parts.append(part.values)
     values = arrays.stack(name, parts)
-    return Labelled(values, (Axis(None, np.arange(len(parts))), *axes) if axes else None)
+    return Labelled(values, (_across(slices), *axes) if axes else None)
+
+
+def _across(slices: Sequence[object]) -> Axis:
+    """The slices' own labels if they tell all of them apart, and else their numbers."""
+    tags = [_own_labels(part) for part in slices]
+    for name in tags[0]:
+        if all(name in own for own in tags):
+            index = require("pandas", "pandas", "labelled slices").Index([t[name] for t in tags])
+            if index.is_unique:
+                return Axis.of(index, name)
+    return Axis(None, np.arange(len(slices)))
+
+
+def _own_labels(part: Any) -> dict[Hashable, object]:
+    """What a slice remembers of where it was cut, by the name of that dimension."""
+    if is_instance(part, "xarray", "DataArray"):
+        scalars = {name: at.values for name, at in part.coords.items() if not at.ndim}
+        return {name: v[()] if v.dtype.kind in "mM" else v.item() for name, v in scalars.items()}
+    if is_instance(part, "pandas", "Series") and part.name is not None:
+        return {None: part.name}
+    return {}

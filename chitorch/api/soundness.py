@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from chitorch.api.factors import per_mode
+from chitorch.api.factors import fixed_mode, per_mode
 from chitorch.api.inputs import Input
 from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
@@ -30,7 +30,7 @@ def check(result: Result, given: Input, options: Settings) -> None:
         return
     factors = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
     fit = _Fit(factors, result.relative_error, given, options)
-    if fault := fit.emptiness() or fit.wild_gap():
+    if fault := fit.emptiness(signed=result.model == "cp") or fit.wild_gap():
         warn(fault, DegeneracyWarning)
 
 
@@ -43,21 +43,28 @@ class _Fit:
         self.factors, self.error, self.given, self.options = factors, error, given, options
         self.survey, self.shape, self.rank = given.survey, given.data.shape, factors[0].shape[1]
         self.largest = max(self.survey.largest, -self.survey.smallest)
-        self.fixed = {mode % len(factors) for mode in options.fixed or ()}
+        self.fixed = {fixed_mode(key, given.axes, len(factors)) for key in options.fixed or ()}
         self.free = [mode for mode in range(len(factors)) if mode not in self.fixed]
 
-    def emptiness(self) -> str | None:
+    def emptiness(self, signed: bool) -> str | None:
+        """Why the model is zero, if it is. `signed` says that the free modes may be negative."""
         norms = np.prod([np.linalg.norm(factor, axis=0) for factor in self.factors], axis=0)
         if norms.sum() > _NOTHING * math.sqrt(self.survey.norm2):
             return None
         penalties = [name for name in ("l1", "l2") if self._penalty(name)]
-        if penalties and all(self.factors[mode].any() for mode in self.fixed):
-            mild = ", ".join(f"{name}={self._mild(name, 0.01):.1g}" for name in penalties)
+        pull = self._pull() if penalties and self.fixed else np.ones(1)
+        if penalties and pull.max() > 0:
+            mild = ", ".join(
+                f"{name}={min(self._mild(name, 0.01), self._penalty(name) / 10):.1g}"
+                for name in penalties
+            )
             return (
                 "the penalty has shrunk every component to zero, so the model explains nothing. "
                 f"Lower {' and '.join(penalties)}: for data of this scale, start from {mild}"
             )
         remedy = "Check the fixed factors" if self.fixed else "Raise n_init, or use cp"
+        if penalties and pull.any() and (signed or len(self.free) > 1):  # the pull cannot decide
+            remedy += f", and if they are right, lower {' and '.join(penalties)}"
         return f"every component is zero: none was found that explains any of the data. {remedy}"
 
     def wild_gap(self) -> str | None:
@@ -100,6 +107,15 @@ class _Fit:
         size = abs(rows[:, component].prod()) * (energy / weight).sqrt()
         noise = self.error * math.sqrt(self.survey.norm2 / self.survey.weight)
         return bool(((size > _FAINT * noise) & (size < self.largest)).all())
+
+    def _pull(self) -> Matrix:
+        """Where the data draws a free factor away from zero, if the other free ones are flat."""
+        data, rows = self.given.data, []
+        for mode, factor in enumerate(self.factors):
+            held = factor / (np.abs(factor).max() or 1)
+            columns = held if mode in self.fixed else np.ones_like(factor)
+            rows.append(torch.from_numpy(columns.T.copy())[None].to(data.device, data.dtype))
+        return np.asarray(data.plan(rows, self.free[:1])[0]().cpu(), float)
 
     def _penalty(self, name: str) -> float:
         """The largest on a free mode."""

@@ -14,16 +14,23 @@ from chitorch.result import Result
 
 
 def fit(
-    function: Callable[..., Result], X: object, rank: int, **options: Unpack[Options]
+    function: Callable[..., Result],
+    X: object,
+    rank: int,
+    reword: Callable[[str], str] = str,
+    **options: Unpack[Options],
 ) -> Result:
-    """Warns with scikit-learn's own `ConvergenceWarning`, which its users' filters know."""
+    """Warns with scikit-learn's own `ConvergenceWarning`, which its users' filters know.
+
+    `reword` puts a warning's advice in terms of the estimator's own arguments.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = function(X, rank, **options)
     for warning in caught:
         ours = warning.category is ConvergenceWarning
         category = sklearn.exceptions.ConvergenceWarning if ours else warning.category
-        warnings.warn(str(warning.message), category, stacklevel=3)
+        warnings.warn(reword(str(warning.message)), category, stacklevel=3)
     return result
 
 

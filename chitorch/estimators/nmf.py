@@ -1,5 +1,7 @@
 """A stand-in for `sklearn.decomposition.NMF`."""
 
+import re
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -110,7 +112,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self._features = axes and axes[1]
         if W is not None and H is not None:
             start = [W, H.T if hasattr(H, "T") else np.asarray(H).T]
-            W, H = (np.asarray(f) for f in Layout(X.shape, axes).aligned_model("init", start))
+            W, H = map(np.asanyarray, Layout(X.shape, axes).aligned_model("init", start)[0])
             H = H.T
         rank = self._rank(X, H)
         l1, l2 = self._penalties(X.shape)
@@ -118,6 +120,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             api.nmf,
             X,
             rank,
+            partial(self._in_alphas, {"l1": max(l1), "l2": max(l2)}),
             init=self._first_start(X, rank, W, H, seed),
             l1=l1,
             l2=l2,
@@ -152,6 +155,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _checked(self, X: object, reset: bool) -> Any:
+        if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
+            raise ValueError(
+                "X has masked entries, which NMF cannot leave out: use chitorch.nmf, which does"
+            )
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
         X = validate_data(self, arrays.widened(X), reset=reset, **kinds)
         check_non_negative(X, "NMF (input X)")
@@ -172,6 +179,17 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"l1_ratio must be at most 1, not {ratio}")
         weights = [alphas[0] * shape[1], alphas[1] * shape[0]]
         return [2 * ratio * w for w in weights], [(1 - ratio) * w for w in weights]
+
+    def _in_alphas(self, penalties: dict[str, float], message: str) -> str:
+        """Advice to lower l1 and l2 from these values, as advice to lower the alphas as much."""
+        fault, _, advice = message.partition(" Lower ")
+        if not (milder := re.findall(r"(l[12])=([^,]+)", advice)):
+            return message
+        share = min(float(value) / penalties[name] for name, value in milder)
+        given = {name: getattr(self, name) for name in ("alpha_W", "alpha_H")}
+        alphas = {name: share * alpha for name, alpha in given.items() if alpha not in (0, "same")}
+        mild = ", ".join(f"{name}={alpha:.1g}" for name, alpha in alphas.items())
+        return f"{fault} Lower {' and '.join(alphas)}: for data of this scale, start from {mild}"
 
     def _first_start(self, X: Any, rank: int, W: Any, H: Any, seed: int) -> list[Matrix] | None:
         default = "nndsvda" if rank <= min(X.shape) else "random"

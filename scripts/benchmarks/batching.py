@@ -40,7 +40,11 @@ def _timed(X: Any, rank: int, batch_size: int | None, options: dict[str, Any]) -
     trials: list[dict[str, Any]] = []
     while len(trials) < 5 and sum(trial["seconds"] for trial in trials) < 0.5:
         states: list[chitorch.SearchState] = []
-        settings = {"batch_size": batch_size, "random_state": 0, "callback": states.append}
+        settings: dict[str, Any] = {
+            "batch_size": batch_size,
+            "random_state": 0,
+            "callback": states.append,
+        }
         result = chitorch.ncp(X, rank, progress=False, **settings, **options)
         trace = [(state.elapsed, state.objective) for state in states]
         numbers = {"seconds": result.elapsed, "iterations": result.n_iter, "f": result.objective}

@@ -147,7 +147,12 @@ def _over_products(X: torch.Tensor, rounds: int) -> float:
             seconds.append(_products(matrix, sides, outs, panel))
         stamps.append(time.perf_counter())
 
-    options = {"discard": "none", "tol": 0, "max_iter": 10 * rounds, "random_state": 0}
+    options: dict[str, Any] = {
+        "discard": "none",
+        "tol": 0,
+        "max_iter": 10 * rounds,
+        "random_state": 0,
+    }
     chitorch.ncp(X, 10, n_init=STARTS, dtype=X.dtype, callback=between_rounds, **options)
     return float(np.median(np.diff(stamps)[1::2]) / 10 / min(map(median, products.values())))
 

@@ -37,7 +37,7 @@ def measure(device: str, quick: bool) -> dict[str, Any]:
     found: defaultdict[str, dict[str, Any]] = defaultdict(dict)
     for seed, workers in product(seeds, (1, 2)):
         with dask.config.set(_QUIET), _cluster(workers) as cluster, Client(cluster) as client:
-            shared = {"client": client, "device": device, "random_state": seed}
+            shared: dict[str, Any] = {"client": client, "device": device, "random_state": seed}
             chitorch.ncp(X, 10, n_init=2, max_iter=1, **shared)
             for name, options in searches.items():
                 result = chitorch.ncp(X, 10, n_init=STARTS, **shared, **options)
@@ -69,7 +69,7 @@ def _round_costs(client: Client, device: str) -> dict[str, float]:
         costs = {}
         for starts in (8, 256):
             stamps.clear()
-            options = {"n_init": starts, "segment": 1, "tol": 0, "random_state": 0}
+            options: dict[str, Any] = {"n_init": starts, "segment": 1, "tol": 0, "random_state": 0}
             chitorch.ncp(X, 4, client=client, device=device, callback=count, **options)
             seconds, runs, replies, wire = np.array(stamps[1:10]).T
             assert (runs == starts).all()
