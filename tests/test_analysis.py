@@ -38,7 +38,7 @@ def test_match_score_sees_through_what_does_not_change_the_model():
     with pytest.raises(ValueError, match="same shape"):
         chitorch.match_score(model, (None, [A, B]))
     with pytest.raises(TypeError, match="b must be a Result"):
-        chitorch.match_score(model, [A, B])
+        chitorch.match_score(model, A)
 
 
 @pytest.mark.parametrize("rank", [2, 4])
