@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
 from sklearn.cluster import SpectralClustering
-from sklearn.datasets import load_digits, make_blobs, make_circles, make_moons
+from sklearn.datasets import load_digits, load_iris, load_wine, make_blobs, make_circles, make_moons
 from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.metrics.pairwise import cosine_similarity, euclidean_distances, rbf_kernel
 from sklearn.model_selection import GridSearchCV
@@ -102,7 +103,59 @@ def test_the_defaults_match_spectral_clustering(data):
     theirs = SpectralClustering(count, affinity="nearest_neighbors", random_state=0).fit(data)
     model = cluster(data, count)
     assert agreement(truth, model.labels_) > agreement(truth, theirs.labels_) - 0.02
-    assert model.affinity_matrix_.nnz <= 21 * len(data)
+    assert model.affinity_matrix_.nnz <= (21 if data.shape[1] == 2 else 41) * len(data)
+
+
+@pytest.mark.parametrize("load", [load_iris, load_wine])
+def test_the_defaults_match_a_dense_kernel_on_small_tables(load):
+    data, truth = load(return_X_y=True)
+    data = StandardScaler().fit_transform(data)
+    W, _ = chitorch.symnmf(chitorch.similarity(data), 3, n_init=4, random_state=0).factors
+    model = cluster(data, n_init=10, random_state=10)
+    assert agreement(truth, model.labels_) > agreement(truth, W.argmax(1)) - 0.02
+    W = model.result_.factors[0]
+    assert agreement(model.labels_, (W * W.sum(0)).argmax(1)) == 1
+
+
+@pytest.mark.parametrize("names", [[f"s{i}" for i in range(len(X))], 500 - np.arange(len(X))])
+@pytest.mark.parametrize(
+    ("affinity", "kernel"),
+    [("precomputed", rbf_kernel), ("precomputed_nearest_neighbors", euclidean_distances)],
+)
+def test_precomputed_columns_are_aligned_by_label(names, affinity, kernel):
+    fitted = pd.DataFrame(kernel(X), names, names)
+    new = pd.DataFrame(kernel(NEW, X), columns=names).sample(frac=1, axis=1, random_state=0)
+    model = cluster(fitted[sorted(names)], affinity=affinity)
+    assert agreement(np.r_[y, NEW_y], np.r_[model.labels_, model.predict(new)]) == 1
+    np.testing.assert_array_equal(model.predict(fitted[sorted(names)]), model.labels_)
+    with pytest.raises(ValueError, match="do not match those of the fitted samples"):
+        model.predict(new.rename(columns={names[0]: "other"}))
+    with pytest.raises(ValueError, match="do not match those of its rows"):
+        model.fit(fitted.rename(columns={names[0]: "other"}))
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, float])
+@pytest.mark.parametrize("form", ["coo", "csr"])
+def test_sparse_duplicates_are_summed(dtype, form):
+    halves = (15 * X).astype(np.uint8)
+    columns, begins = np.tile(np.arange(3), 2 * len(X)), 6 * np.arange(len(X) + 1)
+    twice = scipy.sparse.csr_array((np.tile(halves, 2).ravel().astype(dtype), columns, begins))
+    twice = twice.asformat(form)
+    model = cluster(twice, gamma=1e-3)
+    np.testing.assert_allclose(model.affinity_matrix_, rbf_kernel(2.0 * halves, gamma=1e-3))
+    assert agreement(y, model.predict(twice)) == 1
+    assert twice.nnz == 2 * X.size
+
+
+@pytest.mark.parametrize(("affinity", "data"), [("auto", X), ("precomputed", rbf_kernel(X))])
+def test_masked_entries_are_refused(affinity, data):
+    model = cluster(np.ma.array(data, mask=False), affinity=affinity)
+    assert agreement(y, model.labels_) == 1
+    hidden = np.ma.masked_equal(data, data[0, 1])
+    for call in (model.predict, model.fit):
+        for given in (hidden, list(hidden)):
+            with pytest.raises(ValueError, match="X has masked entries"):
+                call(given)
 
 
 @pytest.mark.parametrize(

@@ -13,17 +13,26 @@ from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from chitorch import api
-from chitorch.estimators import bridge
-from chitorch.estimators.neighbours import Indices, Matrix, distinct, self_tuning_graph
+from chitorch.estimators import bridge, samples
+from chitorch.estimators.neighbours import (
+    NEIGHBOURS,
+    Indices,
+    Matrix,
+    distinct,
+    enough_neighbours,
+    self_tuning_graph,
+)
 from chitorch.estimators.predictors import ByAffinity, ByDistance
-from chitorch.estimators.spectral import Graph
+from chitorch.estimators.spectral import Graph, modularity
 from chitorch.options import nonnegative_number, one_of, whole_number
+from chitorch.result import Axis
 
 _ON_DISTANCE = "auto", "rbf", "nearest_neighbors"
 _PRECOMPUTED = "precomputed", "precomputed_nearest_neighbors"
 _FEW = 50  # distinct samples, below which neighbours say too little
 _DENSE = 5000  # samples, up to which a dense matrix is cheap
 _ENTRIES = 200_000  # of W, in all starts together
+_TIE = 1e-9  # in modularity
 
 
 class SymNMFClustering(ClusterMixin, BaseEstimator):
@@ -40,13 +49,15 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         sigma: the width for `"rbf"`, as in `chitorch.similarity`. Without it or `gamma`, the
             width is chosen from the data.
         gamma: the kernel's coefficient, 1/σ² for `"rbf"`. For other kernels `None` is 1.
-        n_neighbors: for the graphs of neighbours.
+        n_neighbors: for the graphs of neighbours. `None` is 10, or for `"auto"` up to 20 if there
+            are many features.
         degree: for the polynomial kernel.
         coef0: for the polynomial and sigmoid kernels.
         kernel_params: keywords for an `affinity` that is a function.
         n_init: the most starts. The first is a spectral clustering, and the others are random.
             Fewer are made if together they would hold over 200 000 numbers, and only one if
-            the affinities fall into `n_clusters` or more separate pieces.
+            the affinities fall into `n_clusters` or more separate pieces. On the graph of
+            `"auto"`, a random start wins only if its clusters' modularity is no lower.
         max_iter: the most iterations for one start.
         tol: as for `chitorch.symnmf`.
         random_state: an int or a generator.
@@ -78,7 +89,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         affinity: str | Callable[..., float] = "auto",
         sigma: float | None = None,
         gamma: float | None = None,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         degree: float = 3,
         coef0: float = 1,
         kernel_params: dict[str, Any] | None = None,
@@ -117,7 +128,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> "SymNMFClustering":
         """Cluster the samples."""
         self._check_parameters()
-        X = self._read(X, ensure_min_samples=2)
+        self._fitted_axis: Axis | None = None
+        X = self._read(X, fitting=True)
         if self.affinity in _PRECOMPUTED and X.shape[0] != X.shape[1]:
             raise ValueError(
                 f"X must be square for affinity={self.affinity!r}, not of shape {X.shape}"
@@ -142,9 +154,12 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         start = graph.start(gaps, seed)
         graph.remove_background(start)
         options = self._options(start.size, settled=graph.n_pieces >= self.n_clusters)
-        self.result_ = bridge.fit(
-            api.symnmf, graph.matrix, self.n_clusters, init=[start], random_state=seed, **options
+        factor = partial(
+            bridge.fit, api.symnmf, graph.matrix, self.n_clusters, init=[start], random_state=seed
         )
+        self.result_ = factor(**options)
+        if self._spectral_start_is_better():
+            self.result_ = factor(**options | {"n_init": 1})
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
 
         W = np.where(graph.piece[:, None] < 0, 0, self.result_.factors[0].astype(float))
@@ -161,10 +176,11 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
 
         With `"auto"`, `"rbf"` and `"nearest_neighbors"` it is the cluster of the nearest fitted
         sample, and otherwise the one that best explains the affinities to the fitted samples. If
-        those are precomputed, X is `[new samples, fitted samples]`.
+        those are precomputed, X is `[new samples, fitted samples]`, and labelled columns are
+        matched to the fitted samples by label.
         """
         check_is_fitted(self)
-        X = self._read(X, reset=False)
+        X = self._read(X, fitting=False)
         return self._predictor.predict(X if self.affinity in _ON_DISTANCE else self._to_fitted(X))
 
     def __sklearn_tags__(self) -> Any:
@@ -174,8 +190,10 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         return tags
 
     def _check_parameters(self) -> None:
-        for name in ("n_clusters", "n_neighbors", "n_init"):
+        for name in ("n_clusters", "n_init"):
             whole_number(name, getattr(self, name))
+        if self.n_neighbors is not None:
+            whole_number("n_neighbors", self.n_neighbors)
         if not callable(self.affinity):
             names = sorted({*_ON_DISTANCE, *_PRECOMPUTED, *kernel_metrics()})
             one_of(*names)("affinity", self.affinity)
@@ -194,15 +212,27 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             "progress": bool(self.verbose) or None,
         }
 
-    def _read(self, X: Any, **checks: Any) -> Matrix:
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, **checks)
+    def _spectral_start_is_better(self) -> bool:
+        """Among neighbours, f can be lowest where one cluster is split and two are joined."""
+        affinity, result = self.affinity_matrix_, self.result_
+        if self.affinity != "auto" or isinstance(affinity, np.ndarray) or result.best_index == 0:
+            return False
+        spectral, best = (modularity(affinity, fit.factors[0]) for fit in (result.runs[0], result))
+        return spectral > best + _TIE
+
+    def _read(self, X: Any, fitting: bool) -> Matrix:
+        samples.refuse_masked(X)
+        if self.affinity in _PRECOMPUTED:
+            X, self._fitted_axis = samples.aligned(X, self._fitted_axis, fitting=fitting)
+        checks = {"reset": fitting, "ensure_min_samples": 2 if fitting else 1}
+        X = validate_data(self, samples.summed(X), accept_sparse="csr", dtype=np.float64, **checks)
         return scipy.sparse.csr_array(X) if scipy.sparse.issparse(X) else X
 
     def _among(self, X: Matrix) -> Matrix:
         """The affinities that depend on distance alone."""
         n = X.shape[0]
         if self.affinity == "nearest_neighbors":
-            count = min(self.n_neighbors, n)
+            count = min(self.n_neighbors or NEIGHBOURS, n)
             graph = kneighbors_graph(X, count, include_self=True, n_jobs=self.n_jobs)
             return scipy.sparse.csr_array(graph)
         if self.gamma is not None:
@@ -210,7 +240,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         few = n <= _DENSE and len(distinct(X)[0]) < _FEW
         if self.affinity == "rbf" or self.sigma is not None or few:
             return api.similarity(X, self.sigma)
-        return self_tuning_graph(X, self.n_neighbors, self.n_clusters, self.n_jobs)
+        count = self.n_neighbors or enough_neighbours(X.shape, self.n_clusters)
+        return self_tuning_graph(X, count, self.n_clusters, self.n_jobs)
 
     def _to_fitted(self, X: Matrix) -> Matrix:
         """The other affinities, from any samples to the fitted ones."""
@@ -218,7 +249,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             return X
         if self.affinity == "precomputed_nearest_neighbors":
             n = X.shape[1]
-            search = NearestNeighbors(n_neighbors=min(self.n_neighbors, n), metric="precomputed")
+            count = min(self.n_neighbors or NEIGHBOURS, n)
+            search = NearestNeighbors(n_neighbors=count, metric="precomputed")
             search.fit(scipy.sparse.eye_array(n, format="csr"))  # it needs only their number
             return scipy.sparse.csr_array(search.kneighbors_graph(X))
         keywords = dict(self.kernel_params or {})

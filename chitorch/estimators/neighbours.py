@@ -10,7 +10,14 @@ from sklearn.neighbors import NearestNeighbors
 Matrix: TypeAlias = NDArray[np.float64] | scipy.sparse.csr_array
 Indices: TypeAlias = NDArray[np.intp]
 
+NEIGHBOURS = 10
 _REACH = 7
+
+
+def enough_neighbours(shape: tuple[int, ...], n_clusters: int) -> int:
+    """One on each side in every dimension, up to 20 or half an average cluster, but at least 10."""
+    samples, features = shape
+    return max(NEIGHBOURS, min(2 * features, 2 * NEIGHBOURS, samples // (2 * n_clusters)))
 
 
 def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int | None) -> Matrix:

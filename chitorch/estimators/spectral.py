@@ -111,6 +111,13 @@ class Graph:
         return cluster[self.piece]
 
 
+def modularity(affinity: Matrix, W: NDArray[np.float64]) -> float:
+    """The share of the affinity that lies within W's clusters, less what chance would put there."""
+    members = np.eye(W.shape[1])[(W * W.sum(0)).argmax(1)]
+    shares = members.T @ (affinity @ members) / affinity.sum()
+    return float(shares.trace() - np.sum(shares.sum(0) ** 2))
+
+
 def positive(matrix: Matrix) -> Matrix:
     return matrix.clip(min=0) if isinstance(matrix, np.ndarray) else matrix.maximum(0)
 
