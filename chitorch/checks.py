@@ -30,6 +30,12 @@ def nonnegative_number(name: str, value: object) -> float:
     return float(value)
 
 
+def positive_number(name: str, value: object) -> float:
+    if (number := nonnegative_number(name, value)) == 0:
+        raise ValueError(f"{name} must be positive, not 0")
+    return number
+
+
 def one_of(*choices: str) -> Callable[[str, object], str]:
     def check(name: str, value: object) -> str:
         if not isinstance(value, str) or value not in choices:

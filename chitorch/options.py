@@ -26,6 +26,11 @@ Device: TypeAlias = str | int | torch.device | None
 PerMode: TypeAlias = Real | Sequence[Real] | np.ndarray | torch.Tensor | None
 Discard: TypeAlias = Literal["trend", "paper", "none"]
 Solver: TypeAlias = Literal["auto", "anls", "gcd", "lm"]
+LossName: TypeAlias = Literal[
+    "squared", "frobenius", "kl", "kullback-leibler", "poisson", "itakura-saito", "huber"
+]
+
+_SPELLINGS = {"frobenius": "squared", "kullback-leibler": "kl", "poisson": "kl"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,11 @@ class Option:
 def _against_data(name: str, value: object) -> object:
     """For options that only the data can tell right from wrong."""
     return value
+
+
+def _loss(name: str, value: object) -> str:
+    spelling = one_of(*get_args(LossName))(name, value)
+    return _SPELLINGS.get(spelling, spelling)
 
 
 class BasicOptions(TypedDict, total=False):
@@ -208,19 +218,45 @@ class ObjectiveOptions(TypedDict, total=False):
     ]
 
 
+class LossOptions(TypedDict, total=False):
+    """How the misfit is measured."""
+
+    loss: Annotated[
+        LossName,
+        Option(
+            "squared",
+            _loss,
+            '`"squared"` (or `"frobenius"`); `"kl"` (or `"kullback-leibler"`, `"poisson"`) for '
+            'counts; `"itakura-saito"` for noise in proportion to the signal; `"huber"` for '
+            "outliers.",
+        ),
+    ]
+    delta: Annotated[
+        Real | None,
+        Option(
+            None,
+            checks.positive_number,
+            'For `loss="huber"`: the residual beyond which the loss is linear, in the units of X, '
+            "or in standard deviations if `mask` holds 1/variance.",
+        ),
+    ]
+
+
 class SymmetricOptions(SearchOptions, ObjectiveOptions, total=False):
     """The options of `symnmf`: `SearchOptions`, with `mask`, `l1` and `l2`."""
 
 
-class Options(SymmetricOptions, total=False):
-    """The options of `nmf`, `ncp` and `cp`: `SymmetricOptions`, with `fixed`."""
+class Options(SymmetricOptions, LossOptions, total=False):
+    """Those of `nmf`, `ncp` and `cp`: `SymmetricOptions`, with `loss`, `delta` and `fixed`."""
 
     fixed: Annotated[
         Mapping[Any, object] | None,
         Option(
             None,
             checks.mapping,
-            "`{mode: factor}`: factors that are held as given, in the given order.",
+            "`{mode: factor}`: factors that are held as given, in the given order. A mode is a "
+            "number, or a dimension's name. A factor with fewer columns than the rank holds the "
+            "first components, and the others are found.",
         ),
     ]
 
@@ -265,6 +301,8 @@ class Settings:
     mask: object = _DEFAULT
     l1: float | tuple[float, ...] = _DEFAULT
     l2: float | tuple[float, ...] = _DEFAULT
+    loss: str = _DEFAULT
+    delta: float | None = _DEFAULT
     fixed: Mapping[int | str, object] | None = _DEFAULT
 
 

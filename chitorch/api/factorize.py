@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias, Unpack, get_args, overload
 import torch
 from torch import Tensor
 
-from chitorch.api import factors, inputs, soundness
+from chitorch.api import domain, factors, inputs, soundness
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, one_of, whole_number
@@ -18,6 +18,7 @@ from chitorch.data import Chunked
 from chitorch.engine import minimise
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import warn
+from chitorch.losses import Loss
 from chitorch.options import Options, Settings, SymmetricOptions, documented, parse
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.result import Axis, Floats, Result
@@ -170,16 +171,20 @@ def _factorize(
         if symmetric:
             _check_symmetric(given, options)
         device = inputs.work_device(options, given.home)
-        pair, names = _cp_problem(name, given, rank, nonnegative, options, symmetric)
+        signs = factors.nonnegative_modes(nonnegative, len(given.data.shape))
+        loss, given = domain.loss_of(given, options, all(signs))
+        pair, names = _cp_problem(name, given, rank, signs, loss, options, symmetric)
+        domain.check_fixed(pair)
+        if options.dtype == torch.float32 and not pair.suits_float32:
+            raise ValueError(f"{name} spans too many decades for this loss in float32: omit dtype")
         problem: Problem = Symmetric(pair, schedule) if symmetric else pair
         options = replace(options, n_init=max(options.n_init, len(pair.model.init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
             options = replace(options, client=None)
         parts = _parts(given, pair, options, schedule)
         outcome = minimise(problem, options, device, model, began, parts)
-        norm2 = pair.norm2 * pair.unit
-        result = wrap(model, outcome, options, norm2, given.home, given.axes, began, names)
-        soundness.check(result, given, options)
+        result = wrap(model, outcome, options, given.home, given.axes, began, names)
+        soundness.check(result, given, options, pair)
         return result
 
 
@@ -187,13 +192,13 @@ def _cp_problem(
     name: str,
     given: inputs.Input,
     rank: int,
-    nonnegative: Modes,
+    signs: list[bool],
+    loss: Loss,
     options: Settings,
     symmetric: bool,
 ) -> tuple[CP, Axis | None]:
     """The problem, and the names of its components."""
     shape, survey = given.data.shape, given.survey
-    signs = factors.nonnegative_modes(nonnegative, len(shape))
     layout = factors.Layout(shape, given.axes, owner=name)
     fixed, layout = factors.fixed_factors(options.fixed, layout, rank)
     init = factors.starts(options.init, layout, rank, symmetric)
@@ -209,6 +214,7 @@ def _cp_problem(
         rank,
         signs,
         result_dtype=options.dtype or given.data.dtype,
+        loss=loss,
         init=init,
         fixed=fixed,
         l1=factors.per_mode("l1", options.l1, len(shape)),
@@ -223,6 +229,8 @@ def _parts(given: inputs.Input, pair: CP, options: Settings, schedule: str) -> I
     own_starts = len(model.init)
     yield [shape, model.rank, model.nonnegative, fixed, own_starts, given.weight_unit, schedule]
     yield [factors.per_mode(name, getattr(options, name), len(shape)) for name in ("l1", "l2")]
+    if options.loss != "squared":
+        yield [options.loss, options.delta]
     yield from (model.fixed[mode] for mode in fixed)
     yield from (factor for start in model.init for factor in start)
     yield from given.data.contents()

@@ -1,5 +1,6 @@
 """The options that speak of modes and factors, checked against the data."""
 
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -121,10 +122,22 @@ def fixed_factors(
         factor = Labelled.of(name, factor)
         layout.check_mode(name, factor, mode)
         values, layout = layout.aligned(name, factor, mode)
-        factors[mode] = arrays.matrix(name, values, (shape[mode], rank))
-    if len(factors) == len(shape):
+        found = np.shape(values) if hasattr(values, "shape") else arrays.dense(name, values).shape
+        width = found[1] if len(found) == 2 and 0 < found[1] < rank else rank
+        factors[mode] = arrays.matrix(name, values, (shape[mode], width))
+    if sum(factor.shape[1] for factor in factors.values()) == rank * len(shape):
         raise ValueError("fixed holds every mode, which leaves nothing to fit")
+    if (known := layout.components) and len(known.labels) < rank:
+        layout = layout._replace(components=_with_new(known, rank))
     return factors, layout
+
+
+def _with_new(known: Axis, rank: int) -> Axis:
+    """The names of the known components, and then "new 1", "new 2" and so on."""
+    index = known.index.to_flat_index()
+    fresh = (name for n in itertools.count(1) if (name := f"new {n}") not in index)
+    names = [*index, *itertools.islice(fresh, rank - len(index))]
+    return Axis.of(require("pandas", "pandas", "labels").Index(names, name=index.name))
 
 
 def starts(init: Any, layout: Layout, rank: int, symmetric: bool) -> list[list[Matrix]]:
@@ -146,7 +159,8 @@ def check_signs(
 ) -> None:
     for start in init:
         for mode, factor in enumerate(start):
-            if nonnegative[mode] and mode not in fixed and (factor < 0).any():
+            held = fixed[mode].shape[1] if mode in fixed else 0
+            if nonnegative[mode] and (factor[:, held:] < 0).any():
                 raise ValueError(f"init has negative entries in mode {mode}, which is nonnegative")
 
 

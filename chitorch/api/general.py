@@ -68,8 +68,7 @@ def least_squares(
         sums = [f"{(problem.sample * weights).sum():.8e}" for weights in (signs, problem.sample)]
         given = [[size, nonnegative, len(signs), sums], *init]
         outcome = minimise(problem, settings, probe.device, "least_squares", began, given)
-        norm2 = float(outcome.table.history[:, 0].min())
-        return wrap("least_squares", outcome, settings, norm2, probe.device, None, began)
+        return wrap("least_squares", outcome, settings, probe.device, None, began)
 
 
 def _starts(init: Any, size: int, nonnegative: bool) -> list[NDArray[np.float64]]:

@@ -12,6 +12,7 @@ from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
 from chitorch.errors import DegeneracyWarning, warn
 from chitorch.options import Settings
+from chitorch.problems import CP
 from chitorch.problems.model import Matrix
 from chitorch.result import Result
 
@@ -24,12 +25,15 @@ _CLIMBS = 3
 _MOST_PEAKS = 8  # each costs a pass over the weights
 
 
-def check(result: Result, given: Input, options: Settings) -> None:
+def check(result: Result, given: Input, options: Settings, problem: CP | None = None) -> None:
     """Warn if `result` is useless as a model of `given`."""
     if is_one_step() or not given.survey.norm2:
         return
     factors = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
     fit = _Fit(factors, result.relative_error, given, options)
+    if problem:
+        fit.size, fit.free = problem.size * problem.unit, sorted(problem.model.free)
+        fit.fixed -= set(fit.free)
     if fault := fit.emptiness(signed=result.model == "cp") or fit.wild_gap():
         warn(fault, DegeneracyWarning)
 
@@ -42,6 +46,7 @@ class _Fit:
     ) -> None:
         self.factors, self.error, self.given, self.options = factors, error, given, options
         self.survey, self.shape, self.rank = given.survey, given.data.shape, factors[0].shape[1]
+        self.size = self.survey.norm2 * given.weight_unit
         self.largest = max(self.survey.largest, -self.survey.smallest)
         self.fixed = {fixed_mode(key, given.axes, len(factors)) for key in options.fixed or ()}
         self.free = [mode for mode in range(len(factors)) if mode not in self.fixed]
@@ -128,7 +133,7 @@ class _Fit:
         held = math.prod(np.linalg.norm(self.factors[m]) / math.sqrt(self.rank) for m in self.fixed)
         column = (component / math.sqrt(self.rank) / held) ** (1 / len(self.free))
         sizes = (column**2 if name == "l2" else column * self.shape[m] ** 0.5 for m in self.free)
-        return float(share * self.survey.norm2 * self.given.weight_unit / self.rank / sum(sizes))
+        return float(share * self.size / self.rank / sum(sizes))
 
 
 def _peaks(factors: list[Matrix], limit: float) -> Iterator[tuple[float, Index]]:

@@ -44,7 +44,6 @@ def wrap(
     model: str,
     outcome: Outcome,
     options: Settings,
-    norm2: float,
     home: torch.device | None,
     axes: tuple[Axis, ...] | None,
     began: float,
@@ -76,7 +75,9 @@ def wrap(
     best, solution = runs[table.leader], outcome.solutions[table.leader]
     point = [array.copy() for array in solution.arrays]
     point = [torch.from_numpy(array).to(home) for array in point] if home else point
-    error = math.sqrt(max(solution.misfit, 0) / norm2) if norm2 else 0.0
+    error = solution.error
+    if model == "least_squares" and (initial := table.history[:, 0].min()):
+        error = math.sqrt(best.objective / initial)
     result = Result(
         model=model,
         **point_fields(model, point),
@@ -91,6 +92,8 @@ def wrap(
         elapsed=time.monotonic() - began,
         axes=axes,
         components=components,
+        loss=options.loss,
+        delta=options.delta,
     )
     if is_one_step():
         if outcome.stop == Stop.INTERRUPT:

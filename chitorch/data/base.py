@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from chitorch.kernels.entries import Rows
+
 Step = Callable[[], Tensor]
 
 
@@ -74,6 +76,20 @@ class Data(ABC):
     @abstractmethod
     def contents(self) -> Iterator[NDArray[Any]]:
         """Arrays that identify the data, for a checkpoint's fingerprint."""
+
+    def by_rows(self, mode: int) -> Rows:
+        """The entries, for a loss that must visit each. They are arranged once."""
+        known = vars(self).setdefault("_by_rows", {})
+        if mode not in known:
+            known[mode] = self._rows_of(mode)
+        return known[mode]
+
+    def _rows_of(self, mode: int) -> Rows:
+        raise NotImplementedError
+
+    def lowest(self) -> tuple[float, tuple[int, ...]]:
+        """The lowest entry that is observed and stored, and its place."""
+        raise NotImplementedError
 
     def unfolded(self) -> Tensor | None:
         """A copy of what the MTTKRP multiplies, as a matrix cut at `split_of`, if it is dense."""

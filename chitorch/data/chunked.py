@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch import Tensor
 from chitorch.data.base import Data, Step, Survey
 from chitorch.data.dense import Dense, as_tensor
 from chitorch.data.masked import Masked, dense_or_masked
+from chitorch.kernels.entries import parts_of
 from chitorch.options import default_device
 
 Index = tuple[int, ...]
@@ -107,6 +109,22 @@ class Chunked(Data):
             self._sums(partial(_residual, self._reader), factors, lambda _: 0)[0]
         )
 
+    def by_rows(self, mode: int) -> "_SpreadRows":
+        return _SpreadRows(self, mode)
+
+    def lowest(self) -> tuple[float, tuple[int, ...]]:
+        found = zip(self._each(partial(_lowest, self._reader)), self._chunks, strict=True)
+        (value, place), index = min(found)
+        return value, tuple(
+            at + rows.start for at, rows in zip(place, self._rows(index), strict=True)
+        )
+
+    def _each(self, task: Callable[..., Any]) -> list[Any]:
+        """One pass: `task(chunk, mask)` for every chunk."""
+        name = f"chitorch-survey-{uuid.uuid4().hex}"
+        graph = {(name, *index): (task, *self._inputs(index)) for index in self._chunks}
+        return list(self._compute(self._graph | graph, list(graph)))
+
     def _with(self, **changes: Any) -> "Chunked":
         twin = copy.copy(self)
         twin._reader = replace(self._reader, **changes)
@@ -123,9 +141,7 @@ class Chunked(Data):
         return [name and (name, *index) for name in self._names]
 
     def _first_pass(self) -> tuple[Survey, NDArray[np.int64]]:
-        name, task = f"chitorch-survey-{uuid.uuid4().hex}", partial(_survey, self._reader)
-        graph = {(name, *index): (task, *self._inputs(index)) for index in self._chunks}
-        parts, checksums = zip(*self._compute(self._graph | graph, list(graph)), strict=True)
+        parts, checksums = zip(*self._each(partial(_survey, self._reader)), strict=True)
         occupied = tuple(np.zeros(n, bool) for n in self.shape)
         for index, part in zip(self._chunks, parts, strict=True):
             for whole, rows, filled in zip(occupied, self._rows(index), part.occupied, strict=True):
@@ -157,6 +173,27 @@ class Chunked(Data):
         return [np.array(value) for value in self._compute(self._graph | graph, roots)]
 
 
+@dataclass(frozen=True)
+class _SpreadRows:
+    """`Rows`. What is given for each row travels as further runs of that mode's factor."""
+
+    data: Chunked
+    mode: int
+
+    @property
+    def others(self) -> tuple[slice, ...]:
+        return parts_of(self.data.shape, self.mode)[1]
+
+    def sums(self, function: Callable[..., Tensor], point: Tensor, *per_row: Tensor) -> Tensor:
+        data, mode = self.data, self.mode
+        factors = list(point.split(list(data.shape), 2))
+        factors[mode] = torch.cat([factors[mode], *(a.flatten(0, 1) for a in per_row)])
+        shares = data._sums(
+            partial(_row_sums, data._reader, mode, function), factors, itemgetter(mode)
+        )
+        return torch.from_numpy(np.concatenate(shares, axis=-1))
+
+
 def _optimized(array: Any) -> Graph:
     return dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
 
@@ -179,6 +216,20 @@ def _survey(reader: _Reader, chunk: Any, mask: Any) -> tuple[Survey, int]:
 def _mttkrp(reader: _Reader, mode: int, chunk: Any, mask: Any, *factors: Any) -> NDArray[Any]:
     data = reader.read(chunk, mask)
     return data.plan([as_tensor(f).to(data.device) for f in factors], [mode])[0]().cpu().numpy()
+
+
+def _row_sums(
+    reader: _Reader, mode: int, function: Callable[..., Tensor], chunk: Any, mask: Any, *parts: Any
+) -> NDArray[Any]:
+    data = reader.read(chunk, mask)
+    factors, runs = [as_tensor(part).to(data.device) for part in parts], len(parts[mode - 1])
+    factors[mode], extra = factors[mode][:runs], factors[mode][runs:]
+    per_row = [extra.unflatten(0, (-1, runs))] if len(extra) else []
+    return function(data.by_rows(mode), torch.cat(factors, 2), *per_row).cpu().numpy()
+
+
+def _lowest(reader: _Reader, chunk: Any, mask: Any) -> tuple[float, tuple[int, ...]]:
+    return reader.read(chunk, mask).lowest()
 
 
 def _residual(reader: _Reader, chunk: Any, mask: Any, *factors: Any) -> NDArray[Any]:

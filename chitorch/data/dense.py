@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey, split_of
+from chitorch.kernels.entries import Entries, of_dense
 
 _COPY_LIMIT = 2**24
 """A tensor with more entries gets no second copy in another dtype, and is cast block by block."""
@@ -55,10 +56,7 @@ class Dense(Data):
         worth_copy = self.cost <= _COPY_LIMIT or (device.type != "cpu" and dtype == torch.float32)
         if dtype == self.array.dtype or not worth_copy:
             return moved
-        copy = torch.empty_like(moved.matrix, dtype=dtype)
-        for rows, columns, block in moved._blocks():
-            copy[rows, columns] = block
-        return Dense(copy.view(self.shape))
+        return Dense(moved._values())
 
     def survey(self, weights: "Dense | None" = None) -> Survey:
         matrix = self.matrix
@@ -114,6 +112,23 @@ class Dense(Data):
                 squares *= weights.matrix[rows, columns]
             total += squares.sum((1, 2))
         return total
+
+    def _rows_of(self, mode: int, weights: "Dense | None" = None) -> Entries:
+        return of_dense(mode, self._values(), weights._values() if weights else None)
+
+    def _values(self) -> Tensor:
+        """gain·array, in `dtype`."""
+        if self.gain == 1:
+            return self.array.to(self.dtype)
+        values = torch.empty_like(self.matrix, dtype=self.dtype)
+        for down, across, block in self._blocks():
+            values[down, across] = block
+        return values.view(self.shape)
+
+    def lowest(self, weights: "Dense | None" = None) -> tuple[float, tuple[int, ...]]:
+        seen = self.array if weights is None else self.array.where(weights.array > 0, math.inf)
+        place = tuple(map(int, np.unravel_index(int(seen.argmin()), self.shape)))
+        return float(seen[place]) * self.gain, place
 
     def asymmetry(self) -> float:
         matrix = self.array

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
 from chitorch.data.dense import Dense
+from chitorch.kernels.entries import Entries
 
 
 class Masked(Data):
@@ -50,6 +51,12 @@ class Masked(Data):
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         return self.values.residual(factors, self.weights)
+
+    def _rows_of(self, mode: int) -> Entries:
+        return self.values._rows_of(mode, self.weights)
+
+    def lowest(self) -> tuple[float, tuple[int, ...]]:
+        return self.values.lowest(self.weights)
 
     def asymmetry(self) -> float:
         return self.values.asymmetry()

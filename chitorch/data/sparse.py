@@ -13,6 +13,7 @@ from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
 from chitorch.kernels import backend
+from chitorch.kernels.entries import Entries, of_sparse
 from chitorch.kernels.reference.compensated import Pair, inner, product
 
 _CHUNK = 2**20
@@ -89,6 +90,13 @@ class Sparse(Data):
         if self.observed is None:
             total = total + inner(factors, factors).minus(listed).clamp(min=0)
         return total
+
+    def _rows_of(self, mode: int) -> Entries:
+        return of_sparse(mode, self.shape, self.indices, self.values, self.observed)
+
+    def lowest(self) -> tuple[float, tuple[int, ...]]:
+        entry = self.values.argmin()
+        return float(self.values[entry]), tuple(self.indices[:, entry].tolist())
 
     def asymmetry(self) -> float:
         indices, values = self.indices.cpu().numpy(), self.values.cpu().numpy()

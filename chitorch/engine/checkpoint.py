@@ -51,7 +51,7 @@ class Checkpoint:
     def _check(self, stored: dict[str, object]) -> None:
         given = self._identity | ({} if self._seed is None else {"random_state": self._seed})
         differences = [
-            "other data, or another model, rank, init, mask or penalty"
+            "other data, or another model, rank, loss, init, mask or penalty"
             if name == "problem"
             else f"{name}={stored[name]!r}, not {value!r}"
             for name, value in given.items()

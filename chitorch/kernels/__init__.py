@@ -7,9 +7,10 @@ import torch
 
 from chitorch.kernels import reference
 from chitorch.kernels.block import Backend, Block, Method
+from chitorch.kernels.entries import Entries, Rows
 from chitorch.kernels.guard import Guarded
 
-__all__ = ["Backend", "Block", "Method", "backend"]
+__all__ = ["Backend", "Block", "Method", "backend", "backend_for"]
 
 _COMPILERS = {"cpu": "Numba", "cuda": "Triton"}
 
@@ -20,3 +21,8 @@ def backend(device: torch.device) -> Backend:
     if device.type not in _COMPILERS:
         return reference
     return cast(Backend, Guarded(device.type, _COMPILERS[device.type], device))
+
+
+def backend_for(rows: Rows, device: torch.device) -> Backend:
+    """Only the reference can work on entries that are spread over chunks."""
+    return backend(device) if isinstance(rows, Entries) else reference

@@ -9,6 +9,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from chitorch.kernels.entries import Terms
+
 GREEDY_FRACTION = 1e-3
 """Greedy descent leaves a row once its best gain is this fraction of the largest first gain."""
 
@@ -44,6 +46,7 @@ class Block:
         spare: `[1 or runs, rank, total]`. A component that is zero in another mode has no effect
             here, so it takes these values, from which the other mode can bring it back.
         row_grams: `[runs, rank, rank, n]`, for weighted data.
+        held: how many of the first components are given, and stay as they are.
         cache: for what a backend can reuse between calls.
     """
 
@@ -58,6 +61,7 @@ class Block:
     method: Method
     passes: int
     row_grams: Tensor | None = None
+    held: int = 0
     cache: Any = None
 
     @property
@@ -84,6 +88,18 @@ class Backend(Protocol):
         change is added to `change` (`[runs]`, float64). It is computed as ⟨a′ − a, G(a′ + a) − 2b⟩,
         whose error shrinks with the step, where a difference of two values of f would cancel.
         """
+
+    def newton_update(
+        self, block: Block, rows: Any, loss: Terms, momentum: Tensor, change: Tensor
+    ) -> None:
+        """As `update`, for any loss: each row's G and b are those of Newton's method.
+
+        The step is shortened if need be, so the objective never rises. The block's `rhs` and
+        `grams` are left alone. `rows` are `Entries`; the reference takes any `Rows`.
+        """
+
+    def total(self, rows: Any, loss: Terms, point: Tensor) -> Tensor:
+        """The loss of each run, in float64."""
 
     def adapt(self, momentum: Tensor, change: Tensor) -> None:
         """Apply `chitorch.kernels.momentum.next_momentum` to every run, after an iteration."""

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from chitorch.errors import is_out_of_memory, warn
 from chitorch.kernels import reference
-from chitorch.kernels.block import Block
-from chitorch.kernels.trial import compare, example
+from chitorch.kernels.block import Block, Method
+from chitorch.kernels.entries import Entries, Terms
+from chitorch.kernels.trial import compare, example, example_entries
 
 
 class Guarded:
@@ -38,14 +39,29 @@ class Guarded:
         return partial(self._call, name)
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
-        if (kernels := self._kernels) is not reference:
-            rank, per_row = kernels.compiled_rank(block.rhs.shape[1]), block.row_grams is not None
-            kind = block.point.dtype, block.nonnegative, block.method, per_row
-            if (rank, *kind) not in self._checked:
-                with self._lock, self._or_give_up():
-                    compare(kernels, example(2, rank, 5, *kind), self.device)
-                    self._checked.add((rank, *kind))
+        self._check(block, block.method, block.row_grams is not None)
         self._call("update", block, momentum, change)
+
+    def newton_update(
+        self, block: Block, rows: Entries, loss: Terms, momentum: Tensor, change: Tensor
+    ) -> None:
+        form = loss._replace(parameter=0.5), not rows.shared, rows.weights is not None
+        self._check(block, Method.CYCLIC, False, *form)
+        self._call("newton_update", block, rows, loss, momentum, change)
+
+    def _check(
+        self, block: Block, method: Method, per_row: bool, loss: Terms | None = None, *form: bool
+    ) -> None:
+        if (kernels := self._kernels) is reference:
+            return
+        rank = kernels.compiled_rank(block.rhs.shape[1])
+        kind = block.point.dtype, block.nonnegative, method, per_row
+        if (variant := (rank, kind, loss, form)) not in self._checked:
+            with self._lock, self._or_give_up():
+                trial = example(2, rank, 5, *kind)
+                entries = example_entries(trial, *form) if loss else None
+                compare(kernels, trial, self.device, entries, loss)
+                self._checked.add(variant)
 
     def _call(self, name: str, *arguments: object) -> object:
         """A compiler fails before its kernel has written anything, so the call can be repeated."""

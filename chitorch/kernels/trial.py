@@ -1,13 +1,18 @@
 """A small problem for a kernel, and the comparison of its answer with the reference's."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from chitorch.kernels import reference
 from chitorch.kernels.block import Backend, Block, Method
+from chitorch.kernels.entries import Entries, Terms, of_dense, of_sparse
 from chitorch.kernels.momentum import initial_momentum
+
+Fields = TypeVar("Fields", Block, Entries)
 
 
 def example(
@@ -47,22 +52,54 @@ def example(
     )
 
 
-def compare(backend: Backend, block: Block, device: torch.device) -> None:
-    """Raise an `AssertionError` unless `backend`, on `device`, does to `block` as the reference."""
+def example_entries(block: Block, sparse: bool, weighted: bool) -> Entries:
+    """Positive data for an `example`. If `sparse`, it lacks a third of the entries, and a row."""
+    generator, (m, n) = np.random.default_rng(0), (block.rows.start, block.rhs.shape[2])
+    values, weights, chance = torch.from_numpy(generator.random((3, m, n))).to(block.point.dtype)
+    values, weights = 0.1 + block.rhs.shape[1] * values / 2, weights * (chance > 0.1)
+    if not sparse:
+        return of_dense(1, values, weights if weighted else None)
+    listed = (chance > 1 / 3) & (torch.arange(n, device="cpu") != 1)
+    chosen = values[listed], weights[listed] if weighted else None
+    return of_sparse(1, (m, n), listed.nonzero().T, *chosen)
+
+
+def compare(
+    backend: Backend,
+    block: Block,
+    device: torch.device,
+    entries: Entries | None = None,
+    loss: Terms | None = None,
+) -> None:
+    """Raise an `AssertionError` unless `backend`, on `device`, does to `block` as the reference.
+
+    With `entries` and `loss`, the update is Newton's, from the magnitudes of the block's point.
+    """
     outcomes = []
     for kernels in (backend, reference):
-        names = "point", "grams", "rhs", "penalty", "spare", "row_grams"
-        tensors = ((name, getattr(block, name)) for name in names)
-        copy = replace(block, **{k: t.to(device, copy=True) for k, t in tensors if t is not None})
-        momentum = initial_momentum(len(block.point), device) + 0.5
+        copy, momentum = _on(block, device), initial_momentum(len(block.point), device) + 0.5
         change = torch.ones_like(momentum[:, 0])
-        kernels.update(copy, momentum, change)
+        if entries and loss:
+            rows = _on(entries, device)
+            change += kernels.total(rows, loss, copy.point.abs_())
+            kernels.newton_update(copy, rows, loss, momentum, change)
+        else:
+            kernels.update(copy, momentum, change)
         kernels.adapt(momentum, change)
         outcomes.append([tensor.cpu() for tensor in (copy.point, copy.grams, change, momentum)])
     # Loose enough for the reference's own products in TF32.
-    tolerance = (
-        1e-9 if block.point.dtype == torch.float64 else 1e-2 if device.type == "cuda" else 1e-4
-    )
+    tolerance = 1e-2 if device.type == "cuda" else 1e-3 if loss else 1e-4
+    if block.point.dtype == torch.float64:
+        tolerance = 1e-9
     for found, expected in zip(*outcomes, strict=True):
         if not (error := (found - expected).abs().max() / expected.abs().max()) <= tolerance:
             raise AssertionError(f"it differs from the reference by {error:.1e}")
+
+
+def _on(value: Fields, device: torch.device) -> Fields:
+    """A copy with its own tensors."""
+    found = ((field.name, getattr(value, field.name)) for field in fields(value))
+    changes: dict[str, Any] = {
+        k: t.to(device, copy=True) for k, t in found if isinstance(t, Tensor)
+    }
+    return replace(value, **changes)

@@ -11,7 +11,7 @@ from chitorch.losses.base import Loss
 
 
 class Squared(Loss):
-    degree = 2
+    name, degree, curvature = "squared", 2, 2.0
 
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
         return data.residual(factors)

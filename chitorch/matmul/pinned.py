@@ -20,7 +20,7 @@ class Pinned:
 
     def __init__(self, problem: CP, x: Tensor, held: Tensor) -> None:
         self.problem, self.device, self.dtype = problem, problem.device, problem.dtype
-        self.norm2, self._unit = problem.norm2, problem.model.units[0]
+        self.size, self._unit = problem.size, problem.model.units[0]
         longest = max(1, int((~held).sum(1).max()))
         self._x, held = x.to(self.device), held.to(self.device)
         self._index = held.argsort(dim=1, stable=True)[:, :longest]

@@ -48,13 +48,13 @@ class Solution:
 
     Attributes:
         arrays: the factors, or x alone.
-        misfit: the objective without its penalties.
+        error: ‖X − model‖ / ‖X‖, or 0 if there is no X.
         cancellation: the norm of the largest component over that of the model.
     """
 
     arrays: list[NDArray[Any]]
     objective: float
-    misfit: float
+    error: float = 0.0
     cancellation: float = 0.0
 
 
@@ -63,7 +63,7 @@ class Problem(ABC):
 
     Attributes:
         unit: turns a value of f into the user's units.
-        norm2: ‖X‖², or 0 if there is no X.
+        size: f at a small relative error ε is about ε² times this. For least squares it is ‖X‖².
         result_dtype: of the solutions. The work is in `dtype`.
         has_one_dtype: it cannot be evaluated in another precision.
     """
@@ -73,7 +73,7 @@ class Problem(ABC):
     dtype: torch.dtype
     result_dtype: torch.dtype
     unit: float
-    norm2: float
+    size: float
     has_one_dtype = False
 
     @abstractmethod

@@ -17,6 +17,7 @@ from chitorch.problems.model import Matrix, Model, component_norms, units_of
 from chitorch.problems.penalty import Penalty
 
 SKETCH_SIZE = 32
+_LEAST_IN_FLOAT32 = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class CP(Problem):
     scale: float
     unit: float
     norm2: float
+    size: float
     result_dtype: torch.dtype
 
     @staticmethod
@@ -60,12 +62,16 @@ class CP(Problem):
         # The norm that X would have without its gaps.
         scale = math.sqrt(survey.norm2) * math.sqrt(math.prod(data.shape) / survey.weight) or 1.0
         unit = weight_unit * scale**loss.degree
-        free = [mode for mode in range(order) if mode not in fixed]
-        units = units_of(scale, order, fixed, [m for m in free if l1[m] or l2[m]] or free)
-        model = Model(data.shape, rank, tuple(nonnegative), survey.occupied, fixed, init, units)
-        penalty, norm2 = Penalty.of(model, l1, l2, unit), survey.norm2 / scale / scale
-        data = data.scaled(1 / scale)
-        return CP(data, survey, model, loss, penalty, scale, unit, norm2, result_dtype)
+        free = [m for m in range(order) if m not in fixed or fixed[m].shape[1] < rank]
+        loose = [mode for mode in free if mode not in fixed] or free
+        units = units_of(scale, order, fixed, [m for m in loose if l1[m] or l2[m]] or loose)
+        data, norm2 = data.scaled(1 / scale), survey.norm2 / scale / scale
+        profiles, total = _profiles(data, survey.weight) if loss.positive else (None, 0.0)
+        signs = tuple(nonnegative)
+        model = Model(data.shape, rank, signs, survey.occupied, fixed, init, units, profiles)
+        size = loss.curvature / 2 * (survey.weight, total, norm2)[loss.degree]
+        parts = model, loss.in_units(unit), Penalty.of(model, l1, l2, unit)
+        return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
 
     def __post_init__(self) -> None:
         shape = (self.model.rank, sum(self.model.sizes))
@@ -83,8 +89,13 @@ class CP(Problem):
         """Whether a penalty bears on a free mode."""
         return self.penalty is not None and len(self.penalty.unit_modes) < len(self.model.free)
 
+    @cached_property
+    def suits_float32(self) -> bool:
+        """A loss of degree 0 cares as much for the smallest entry as for the largest."""
+        return self.loss.degree > 0 or self.data.lowest()[0] > _LEAST_IN_FLOAT32
+
     def exact_fit(self, error: float) -> float:
-        return error**2 * (self.norm2 * self.unit)
+        return error**2 * (self.size * self.unit)
 
     def start(self, run: int, generator: np.random.Generator) -> Matrix:
         return starts.start(self.model, run, generator)
@@ -131,24 +142,25 @@ class CP(Problem):
     def direct(self) -> bool:
         """Whether JᵀJ is built, rather than only applied."""
         at_hand = isinstance(self.data.weights, Dense | None)
-        return at_hand and math.prod(self.shape) <= DIRECT_LIMIT
+        return at_hand and isinstance(self.loss, Squared) and math.prod(self.shape) <= DIRECT_LIMIT
 
     @property
     def lower_bounds(self) -> Tensor | None:
-        model = self.model
-        bound = [sign and mode in model.free for mode, sign in enumerate(model.nonnegative)]
-        bounds = model.per_unknown([0.0 if is_bound else -math.inf for is_bound in bound])
-        return bounds.to(self.device, self.dtype) if any(bound) else None
+        bound = self.model.where_free([m for m in self.model.free if self.model.nonnegative[m]])
+        return torch.where(bound, 0, -math.inf).to(self.device, self.dtype) if bound.any() else None
 
     @property
     def held(self) -> Tensor | None:
-        held = [mode in self.model.fixed for mode in range(len(self.model.sizes))]
-        return self.model.per_unknown(held).to(self.device) if any(held) else None
+        return ~self.model.where_free(self.model.free).to(self.device) if self.model.fixed else None
 
     @cached_property
     def _probes(self) -> list[Tensor]:
         signs = np.random.default_rng([0, 2]).integers(0, 2, (self.shape[1], SKETCH_SIZE), np.int8)
         probes = torch.from_numpy(2 * signs - 1).to(self.device, self.dtype)
+        if profiles := self.model.profiles:  # the loss weighs an entry by a power of its size
+            sizes = torch.from_numpy(np.concatenate(profiles)).to(self.device)[:, None]
+            share = (self.loss.curvature / 2) ** (0.5 / len(profiles))
+            probes *= torch.where(sizes > 0, share * sizes ** (self.loss.degree / 2 - 1), 0)
         return list(probes.split(list(self.model.sizes)))
 
     def sketch(self, points: Tensor) -> Tensor:
@@ -167,7 +179,10 @@ class CP(Problem):
 
     def conclude(self, points: Tensor) -> list[Solution]:
         model = self.model
-        return self.solutions(model.canonical(self.balance(model.without_idle_parts(points))))
+        points = self.balance(model.without_idle_parts(points))
+        if not self.penalised:
+            model.like_known(points)
+        return self.solutions(model.canonical(points))
 
     def solutions(self, points: Tensor) -> list[Solution]:
         """Round the factors as the user gets them, and measure f for exactly those."""
@@ -175,23 +190,43 @@ class CP(Problem):
         given = model.as_given(factors, self.result_dtype)
         if self.result_dtype != self.dtype:
             factors = [f.to(self.dtype) / unit for f, unit in zip(given, model.units, strict=True)]
-        misfit = self.misfit(factors)
+        misfit = squares = self.misfit(factors)
+        if not isinstance(self.loss, Squared):
+            squares = Squared().measure(self.data, factors, self.norm2)
         cancellation = torch.zeros_like(misfit)
         if model.can_cancel:
             norm = torch.stack([f @ f.mT for f in factors]).prod(0).sum((1, 2)).abs().sqrt()
             cancellation = (component_norms(factors).amax(1) / norm).nan_to_num(0)
-        numbers = torch.stack([misfit + self.paid(factors), misfit]) * self.unit
+        error = (squares.clamp(min=0) / self.norm2).sqrt() if self.norm2 else 0 * squares
+        numbers = torch.stack([(misfit + self.paid(factors)) * self.unit, error, cancellation])
         arrays = [factor.mT.contiguous().cpu().numpy() for factor in given]
         return [
             Solution([array[run] for array in arrays], *values)
-            for run, values in enumerate(torch.cat([numbers, cancellation[None]]).T.tolist())
+            for run, values in enumerate(numbers.T.tolist())
         ]
 
     def workspace(self, linearized: bool) -> int:
         size, rank = math.prod(self.shape), self.model.rank
         total = rank * self.data.workspace() + 4 * len(self.model.sizes) * rank * rank
-        if self.data.weights is not None:
+        if self.data.weights is not None or not isinstance(self.loss, Squared):
             total += rank * rank * (2 * self.shape[1] + self.data.workspace())
         if linearized:
             total = 2 * total + 12 * size + 4 * size * size * self.direct
         return total
+
+
+def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:
+    """The model of rank one that has the data's mean in every row, and the data's sum."""
+    ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
+
+    def row_sums(of: Data) -> list[Matrix]:
+        return [
+            step()[0, 0].double().cpu().numpy().copy() for step in of.plan(ones, range(len(ones)))
+        ]
+
+    sums = row_sums(data)
+    counts = row_sums(data.weights) if data.weights else [np.array(weight / n) for n in data.shape]
+    total = float(sums[0].sum())
+    share = (total / weight or 1) ** (1 / len(sums) - 1)
+    pairs = zip(sums, counts, strict=True)
+    return [share * part / np.maximum(count, 1e-300) for part, count in pairs], total

@@ -22,8 +22,10 @@ class Model:
 
     Attributes:
         occupied: for each mode, the rows that have data other than zeros.
-        fixed: in the user's units, `[n, rank]`, as are the factors of `init`.
+        fixed: the first columns of some factors, or all of them: `[n, k]`, in the user's units, as
+            are the factors of `init`.
         units: for each mode, what turns its factor into the user's.
+        profiles: for a loss that needs a positive model: the data's best guess of rank one.
     """
 
     sizes: tuple[int, ...]
@@ -33,6 +35,18 @@ class Model:
     fixed: Mapping[int, Matrix]
     init: Sequence[Sequence[Matrix]]
     units: tuple[float, ...]
+    profiles: Sequence[Matrix] | None = None
+
+    @cached_property
+    def held(self) -> list[int]:
+        """For each mode, how many of its first columns are fixed."""
+        return [self.fixed[m].shape[1] if m in self.fixed else 0 for m in range(len(self.sizes))]
+
+    @cached_property
+    def groups(self) -> list[tuple[slice, list[int]]]:
+        """The components, in groups that are free in the same modes, each with those modes."""
+        edges = itertools.pairwise(sorted({0, *self.held, self.rank}))
+        return [(slice(a, b), [m for m in self.free if self.held[m] <= a]) for a, b in edges]
 
     @cached_property
     def rows(self) -> list[slice]:
@@ -42,8 +56,8 @@ class Model:
 
     @cached_property
     def free(self) -> list[int]:
-        """The modes that are not fixed, in the order of their updates."""
-        return [mode for mode in update_order(self.sizes) if mode not in self.fixed]
+        """The modes that are not wholly fixed, in the order of their updates."""
+        return [mode for mode in update_order(self.sizes) if self.held[mode] < self.rank]
 
     @property
     def can_cancel(self) -> bool:
@@ -56,14 +70,32 @@ class Model:
         """`[runs, modes, rank, rank]`."""
         return torch.stack([factor @ factor.mT for factor in self.factors(points)], 1)
 
-    def per_unknown(self, per_mode: Sequence[float]) -> Tensor:
-        """`[rank·Σn]`: each mode's number, for each of its entries in a point."""
-        return torch.from_numpy(np.tile(np.repeat(per_mode, self.sizes), self.rank))
+    def where_free(self, modes: Sequence[int]) -> Tensor:
+        """`[rank·Σn]`: which entries of a point are in these modes, and not fixed."""
+        first = [held if mode in modes else self.rank for mode, held in enumerate(self.held)]
+        return torch.from_numpy(
+            np.arange(self.rank)[:, None] >= np.repeat(first, self.sizes)
+        ).ravel()
 
     def even_scales(self, factors: Sequence[Tensor]) -> dict[int, Tensor]:
-        """For each free mode the `[runs, rank]` scales that give all columns the same length."""
-        norms = torch.stack([factors[mode].norm(dim=2) for mode in self.free])
-        return dict(zip(self.free, norms.log().mean(0).exp() / norms, strict=True))
+        """For each free mode the `[runs, rank]` scales that give free columns the same length."""
+        scales = {mode: torch.ones_like(factors[mode][:, :, 0]) for mode in self.free}
+        for some, modes in (group for group in self.groups if group[1]):
+            norms = torch.stack([factors[mode][:, some].norm(dim=2) for mode in modes])
+            for mode, scale in zip(modes, norms.log().mean(0).exp() / norms, strict=True):
+                scales[mode][:, some] = scale
+        return scales
+
+    def like_known(self, points: Tensor) -> None:
+        """Give the new columns beside fixed ones the mean sum of magnitudes that those have."""
+        factors, (some, modes) = self.factors(points), self.groups[-1]
+        if others := [mode for mode in modes if not self.held[mode]]:
+            for mode in set(modes) - set(others):
+                sums = factors[mode].abs().sum(2, keepdim=True)
+                scale = sums[:, : self.held[mode]].mean(1, keepdim=True) / sums[:, some]
+                scale = torch.where(scale.isfinite() & (scale > 0), scale, 1)
+                factors[mode][:, some] *= scale
+                factors[others[0]][:, some] /= scale
 
     def without_idle_parts(self, points: Tensor) -> Tensor:
         """A copy with zeros for the rows that have no data, and for dead components."""
@@ -71,27 +103,32 @@ class Model:
         factors = self.factors(points)
         for mode in self.free:
             if not (occupied := self.occupied[mode]).all():
-                factors[mode] *= torch.from_numpy(occupied).to(points.device)
+                factors[mode][:, self.held[mode] :] *= torch.from_numpy(occupied).to(points.device)
         dead = (component_norms(factors) == 0)[:, :, None]
         for mode in self.free if dead.any() else ():
-            factors[mode].masked_fill_(dead, 0)
+            factors[mode][:, self.held[mode] :].masked_fill_(dead[:, self.held[mode] :], 0)
         return points
 
     def canonical(self, points: Tensor) -> Tensor:
-        """Settle the signs, in place, and the order of the components."""
+        """Settle, in place, the signs, and the order of the components that are fixed nowhere."""
         factors = self.factors(points)
-        signed = [mode for mode in sorted(self.free) if not self.nonnegative[mode]]
-        for mode in signed[1:]:  # the first of them carries the sign
-            sign = torch.where(factors[mode].sum(2, keepdim=True) < 0, -1, 1)
-            factors[mode] *= sign
-            factors[signed[0]] *= sign
-        return points if self.fixed else largest_first(points, component_norms(factors))
+        for some, modes in self.groups:
+            signed = [
+                factors[mode][:, some] for mode in sorted(modes) if not self.nonnegative[mode]
+            ]
+            for factor in signed[1:]:  # the first of them carries the sign
+                sign = torch.where(factor.sum(2, keepdim=True) < 0, -1, 1)
+                factor *= sign
+                signed[0] *= sign
+        new = slice(max(self.held), None)
+        points[:, new] = largest_first(points[:, new], component_norms(factors)[:, new])
+        return points
 
     def as_given(self, factors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
         """The factors in the user's units and dtype."""
         given = [(f * unit).to(dtype) for f, unit in zip(factors, self.units, strict=True)]
         for mode, factor in self.fixed.items():
-            given[mode] = torch.from_numpy(factor.T).to(given[mode]).expand_as(given[mode])
+            given[mode][:, : self.held[mode]] = torch.from_numpy(factor.T).to(given[mode])
         return given
 
 
@@ -102,7 +139,9 @@ def units_of(
     units = [1.0] * order
     for mode, factor in fixed.items():
         units[mode] = math.sqrt(np.square(factor).sum() / factor.shape[1]) or 1.0
-    share = (scale / math.prod(units)) ** (1 / len(carriers))
+    share = (scale / math.prod(u for m, u in enumerate(units) if m not in carriers)) ** (
+        1 / len(carriers)
+    )
     return tuple(share if mode in carriers else units[mode] for mode in range(order))
 
 

@@ -5,7 +5,7 @@ penalty. Alternating updates find the best scales only slowly, so they are solve
 without a penalty would take all the scale, and is held to unit columns instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,9 @@ from chitorch.problems.model import Model
 
 _NEWTON_STEPS = 5
 
+Sizes = dict[int, Tensor]
+"""`sizes_of` each free mode."""
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -24,18 +27,22 @@ class Penalty:
     l1: dict[int, float]
     l2: dict[int, float]
     constant: float
+    groups: Sequence[tuple[slice, list[int]]] = ()
+    """As in `Model`, if some columns of a free mode are fixed. Those cannot be rescaled."""
 
     @staticmethod
     def of(model: Model, l1: Sequence[float], l2: Sequence[float], unit: float) -> "Penalty | None":
         """The user's coefficients in the model's units, where f has this `unit`."""
         if not (any(l1) or any(l2)):
             return None
-        fixed, free, units = model.fixed.items(), sorted(model.free), model.units
+        free, units = sorted(model.free), model.units
+        fixed = [(mode, factor) for mode, factor in model.fixed.items() if mode not in free]
         paid = sum(l1[m] * np.abs(f).sum() + l2[m] * np.square(f).sum() for m, f in fixed)
         return Penalty(
             {mode: l1[mode] * units[mode] / unit for mode in free},
             {mode: l2[mode] * units[mode] / unit * units[mode] for mode in free},
             float(paid) / unit,
+            model.groups if len(model.groups) > 1 else (),
         )
 
     @property
@@ -43,15 +50,21 @@ class Penalty:
         """The free modes that are held to unit columns."""
         return [mode for mode in self.l1 if not (self.l1[mode] or self.l2[mode])]
 
-    def sizes(self, factors: Sequence[Tensor]) -> dict[int, Tensor]:
+    def sizes(self, factors: Sequence[Tensor]) -> Sizes:
         return {mode: sizes_of(factors[mode]) for mode in self.l1}
 
-    def value(self, sizes: dict[int, Tensor]) -> Tensor:
+    def value(self, sizes: Sizes) -> Tensor:
         terms = [self.l1[m] * size[:, 0] + self.l2[m] * size[:, 1] for m, size in sizes.items()]
         return torch.stack(terms).sum((0, 2)) + self.constant
 
-    def scales(self, sizes: dict[int, Tensor]) -> dict[int, Tensor]:
+    def scales(self, sizes: Sizes) -> dict[int, Tensor]:
         """For each free mode the best `[runs, rank]` scales, and zero for a dead component."""
+        if self.groups:
+            found = {mode: torch.ones_like(size[:, 0]) for mode, size in sizes.items()}
+            for some, part, own in self._parts(sizes):
+                for mode, scale in part.scales(own).items():
+                    found[mode][:, some] = scale
+            return found
         alive = torch.stack([size[:, 1] for size in sizes.values()]).amin(0) > 0
         logs = {mode: -sizes[mode][:, 1].log() / 2 for mode in self.unit_modes}
         owed = -sum(logs.values())
@@ -69,11 +82,17 @@ class Penalty:
         logs.update(zip(modes, log, strict=True))
         return {mode: torch.where(alive, log.exp(), 0) for mode, log in logs.items()}
 
-    def coefficients(self, sizes: dict[int, Tensor], mode: int) -> Tensor:
+    def coefficients(self, sizes: Sizes, mode: int) -> Tensor:
         """`[runs, 2, rank]`: l1 and l2 for one mode's update, as if the scales were the best.
 
         They give a bound on the penalty that is tight here, so the update cannot raise f.
         """
+        if self.groups:
+            found = torch.zeros_like(sizes[mode])
+            for some, part, own in self._parts(sizes):
+                if mode in own:
+                    found[:, :, some] = part.coefficients(own, mode)
+            return found
         scales = self.scales(sizes)
         if mode in self.unit_modes:
             # The length of its columns is paid for in the penalised modes.
@@ -85,6 +104,13 @@ class Penalty:
             l1, l2 = self.l1[mode], self.l2[mode]  # type: ignore[assignment]
             scale = torch.where(sizes[mode][:, 1] > 0, scales[mode], 1)
         return torch.stack([l1 * scale, l2 * scale**2], 1)
+
+    def _parts(self, sizes: Sizes) -> Iterator[tuple[slice, "Penalty", Sizes]]:
+        """Each group of components that has a penalty to minimise, with it and its sizes."""
+        for some, modes in self.groups:
+            part = Penalty({m: self.l1[m] for m in modes}, {m: self.l2[m] for m in modes}, 0.0)
+            if len(part.unit_modes) < len(modes):
+                yield some, part, {mode: sizes[mode][:, :, some] for mode in modes}
 
 
 def sizes_of(factor: Tensor) -> Tensor:

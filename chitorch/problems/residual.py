@@ -20,7 +20,7 @@ class Residual(Problem):
         probe: a point at which the function can be called. It sets the size, device and dtype.
     """
 
-    unit, norm2, has_one_dtype = 1.0, 0.0, True
+    unit, size, has_one_dtype = 1.0, 0.0, True
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class Residual(Problem):
 
     def conclude(self, points: Tensor) -> list[Solution]:
         pairs = zip(points.cpu().numpy(), self.value(points).tolist(), strict=True)
-        return [Solution([point.copy()], value, value) for point, value in pairs]
+        return [Solution([point.copy()], value) for point, value in pairs]
 
     def workspace(self, linearized: bool) -> int:
         return 4 * self.shape[0] * (self.shape[0] + len(self.sample))

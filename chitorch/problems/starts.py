@@ -6,28 +6,42 @@ import numpy as np
 
 from chitorch.problems.model import Matrix, Model
 
+_LIFT = 1e-8
+
 
 def start(model: Model, run: int, generator: np.random.Generator) -> Matrix:
-    """The user's start with this index if there is one, or else a random one of norm 1."""
+    """The user's start with this index if there is one, or else a random one."""
     point = _random(model, generator)
-    if run < len(model.init):
-        factors = [model.fixed.get(mode, factor) for mode, factor in enumerate(model.init[run])]
-        seen_zero = np.zeros(model.rank, bool)
-        for mode, factor in enumerate(factors):
-            # One zero column makes a component vanish. A second would leave it no gradient
-            # by which to come back, so that one stays random.
-            zero = ~factor.any(0)
-            given = ~(zero & seen_zero) | (mode in model.fixed)
-            point[given, model.rows[mode]] = factor.T[given] / model.units[mode]
-            seen_zero |= zero
-        return point
     for mode, factor in model.fixed.items():
-        point[:, model.rows[mode]] = factor.T / model.units[mode]
-    # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
-    grams = [np.einsum("si,ti->st", point[:, rows], point[:, rows]) for rows in model.rows]
-    if (norm2 := np.prod(grams, axis=0).sum()) > 0:
-        for mode in model.free:
-            point[:, model.rows[mode]] *= norm2 ** (-0.5 / len(model.free))
+        point[: model.held[mode], model.rows[mode]] = factor.T / model.units[mode]
+    if run >= len(model.init):
+        return _scaled(model, point)
+    faint, seen_zero = _LIFT * _scaled(model, point.copy()), np.zeros(model.rank, bool)
+    for mode, factor in enumerate(model.init[run]):
+        own, held = point[:, model.rows[mode]], model.held[mode]
+        factor = np.concatenate([own[:held], factor.T[held:] / model.units[mode]])
+        # One zero column makes a component vanish. A second would leave it no gradient by which
+        # to come back, so that one stays random.
+        zero = ~factor.any(1)
+        if model.profiles:  # where the model is zero and the data is not, f is infinite
+            factor[held:] = np.where(factor > 0, factor, faint[:, model.rows[mode]])[held:]
+        own[~(zero & seen_zero)] = factor[~(zero & seen_zero)]
+        seen_zero |= zero
+    return point
+
+
+def _scaled(model: Model, point: Matrix) -> Matrix:
+    """So that the model has the data's norm, which is 1, or else the sum of its `profiles`."""
+    if model.profiles:
+        found = np.prod([point[:, rows].sum(1) for rows in model.rows], axis=0).sum()
+        power, found = 1, found / (math.prod(map(np.sum, model.profiles)) or 1)
+    else:
+        # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
+        grams = [np.einsum("si,ti->st", point[:, rows], point[:, rows]) for rows in model.rows]
+        power, found = 2, np.prod(grams, axis=0).sum()
+    for some, modes in model.groups if found > 0 else ():
+        for mode in modes:
+            point[some, model.rows[mode]] *= found ** (-1 / power / len(modes))
     return point
 
 
@@ -43,5 +57,8 @@ def _random(model: Model, generator: np.random.Generator) -> Matrix:
         factor = point[:, rows]
         if not model.nonnegative[mode]:
             factor -= 0.5
-        factor *= model.occupied[mode] * math.sqrt(3 / factor.shape[1])
+        if model.profiles:
+            factor *= model.profiles[mode] / (np.linalg.norm(model.profiles[mode]) or 1) * 3**0.5
+        else:
+            factor *= model.occupied[mode] * math.sqrt(3 / factor.shape[1])
     return point

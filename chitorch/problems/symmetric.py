@@ -17,7 +17,7 @@ class Symmetric(Problem):
         self.pair, self.schedule = pair, schedule
         self.shape = (pair.model.rank, pair.data.shape[0])
         self.device, self.dtype, self.result_dtype = pair.device, pair.dtype, pair.result_dtype
-        self.unit, self.norm2 = pair.unit, pair.norm2
+        self.unit, self.size = pair.unit, pair.size
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Symmetric":
         return Symmetric(self.pair.on(device, dtype), self.schedule)

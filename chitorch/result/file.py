@@ -21,6 +21,8 @@ _SCALARS = (
     "random_state",
     "target",
     "elapsed",
+    "loss",
+    "delta",
 )
 
 
@@ -88,6 +90,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             runs.append(run)
         best = runs[header["best_index"]]
         shared = {name: getattr(best, name) for name in ("factors", "x", "axes", "components")}
+        header = {"loss": "squared", "delta": None} | header  # version 1 had no other
         return Result(runs=tuple(runs), **shared, **{name: header[name] for name in _SCALARS})
 
 

@@ -130,6 +130,8 @@ class Result(Generic[Array]):
         elapsed: the seconds that the call took.
         axes: the labels of each mode, if X had any.
         components: the names of the components, if a fixed factor's columns gave them any.
+        loss: `"squared"`, `"kl"`, `"itakura-saito"` or `"huber"`: what `objective` sums.
+        delta: that of Huber's loss, otherwise `None`.
     """
 
     model: str
@@ -146,6 +148,8 @@ class Result(Generic[Array]):
     elapsed: float
     axes: tuple[Axis, ...] | None
     components: Axis | None = None
+    loss: str = "squared"
+    delta: float | None = None
 
     @property
     def n_iter(self) -> int:

@@ -1,4 +1,4 @@
-"""Alternating (nonnegative) least squares for the CP model.
+"""Alternating (nonnegative) least squares for the CP model, or Newton steps for another loss.
 
 f is followed by its changes, which the kernels give for free and accurately. That lets float32
 resolve a flatness of 1e-8, and float64 an exact fit. The sum drifts by rounding, and is measured
@@ -16,17 +16,21 @@ from torch import Tensor
 from chitorch.kernels.block import proximal_ridge
 from chitorch.kernels.momentum import initial_momentum
 from chitorch.kernels.reference.nnls import others_gram
+from chitorch.losses import Entrywise
 from chitorch.problems import CP, Problem
 from chitorch.problems.penalty import Penalty, rescaled, sizes_of
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
 from chitorch.solvers.fading import Fade
 from chitorch.solvers.precision import product_eps
-from chitorch.solvers.updates import Updates, empty_changes
+from chitorch.solvers.updates import NewtonUpdates, Updates, empty_changes
 
 _NOISE, _MOST_NOISE = 50.0, 2e6
 """At a minimum, rounding alone makes an iteration change f by a number of eps²·‖X‖². It is a few
 for most data, but up to a million where the errors of a long sum all point the same way. So the
 longer a run's changes stay below the upper figure, the more of them is put down to rounding."""
+
+_NEWTON_NOISE = 2e3
+"""The upper figure for Newton's update, which sums the slopes themselves, in short pieces."""
 
 _LOPSIDED = 2.0**30
 """A squared column length at which the modes are evened out, well before float32 overflows."""
@@ -39,6 +43,8 @@ class Alternating(Solver):
         self.problem, self.updated, self.greedy = problem, updated, greedy
         self.spare = updated.spare  # made now, so that no segment waits for its transfer
         self.eps = product_eps(problem.device, problem.dtype)
+        self._newton = isinstance(updated.loss, Entrywise)
+        self._noise = _NEWTON_NOISE if self._newton else _MOST_NOISE
         self._idle: deque[Updates] = deque(maxlen=1)
 
     @contextmanager
@@ -51,18 +57,19 @@ class Alternating(Solver):
             updates.load(state)
         else:
             del updates  # before its successor is allocated
-            updates = Updates(self.updated, state, self.greedy)
+            kind = NewtonUpdates if self._newton else Updates
+            updates = kind(self.updated, state, self.greedy)
         yield updates
         self._idle.append(updates)
 
     def account(self, state: State, changes: Tensor, amplification: Tensor | float = 1.0) -> State:
         """The common entries after these `[iterations, runs]` changes."""
-        norm2 = self.problem.norm2
+        size = self.problem.size
         total, travel = changes.sum(0), changes.abs().sqrt().sum(0)
-        drift = state["drift"] + self.eps * (math.sqrt(norm2) * travel + total.abs())
-        unit, iterations = self.eps**2 * norm2, len(changes)
-        quiet = (state["quiet"] + iterations) * (total.abs() < _MOST_NOISE * unit * iterations)
-        floor = (_NOISE * (1 + quiet / 5) ** 2).clamp(max=2 * _MOST_NOISE) * unit * amplification
+        drift = state["drift"] + self.eps * (math.sqrt(size) * travel + total.abs())
+        unit, iterations = self.eps**2 * size, len(changes)
+        quiet = (state["quiet"] + iterations) * (total.abs() < self._noise * unit * iterations)
+        floor = (_NOISE * (1 + quiet / 5) ** 2).clamp(max=2 * self._noise) * unit * amplification
         return {"value": state["value"] + total, "drift": drift, "floor": floor, "quiet": quiet}
 
 

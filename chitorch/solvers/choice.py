@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from chitorch.losses import Squared
 from chitorch.options import Settings
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.solvers.anls import ANLS
@@ -45,6 +46,10 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
             raise ValueError(f"solver={options.solver!r} is for factorizations: use 'lm' or 'auto'")
         return SolverSpec("lm", problem.result_dtype)
     method = "anls" if options.solver == "auto" else options.solver
+    if method != "anls" and not isinstance(cp.loss, Squared):
+        raise ValueError(
+            f"solver={method!r} is for least squares: leave it out for {cp.loss.name!r}"
+        )
     if method == "lm":
         _check_smooth(cp)
     trusted = None if reduced_precision(device) else options.dtype

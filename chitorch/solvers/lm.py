@@ -38,7 +38,7 @@ class LevenbergMarquardt(Solver):
         for _ in range(iterations):
             before, state = state["value"], self._iterate(state)
             changes.append(state["value"] - before)
-        floor = self.eps * (4 * state["value"] + 50 * self.eps * self.problem.norm2)
+        floor = self.eps * (4 * state["value"] + 50 * self.eps * self.problem.size)
         return state | {"floor": floor}, torch.stack(changes, 1)
 
     def _iterate(self, state: State) -> State:

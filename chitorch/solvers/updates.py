@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from chitorch.data.base import Step, split_of
-from chitorch.kernels import Block, Method, backend
+from chitorch.kernels import Block, Method, backend, backend_for
 from chitorch.kernels.block import Segment
+from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
 from chitorch.solvers.base import State
@@ -44,6 +45,7 @@ class Updates:
                 nonnegative=problem.model.nonnegative[mode],
                 method=Method.GREEDY if greedy else _method(problem, mode),
                 passes=_inner_passes(problem, mode),
+                held=problem.model.held[mode],
             )
             for mode in problem.model.free
         ]
@@ -110,6 +112,31 @@ class Updates:
         rationed = spare * ((age & (age - 1)) == 0)[:, None, None]
         for block in self.blocks:
             block.spare = rationed
+
+
+class NewtonUpdates(Updates):
+    """For a loss whose kernel forms each row's equations itself, and needs no Gram matrix."""
+
+    def __init__(self, problem: CP, state: State, greedy: bool) -> None:
+        super().__init__(problem, state, greedy)
+        assert isinstance(problem.loss, Entrywise)
+        self._terms, self._model = problem.loss.terms, problem.model
+        self._rows = {mode: problem.data.by_rows(mode) for mode in self._modes}
+        self._newton = backend_for(self._rows[self._modes[0]], self.point.device).newton_update
+
+    def prepare(self, place: int) -> Block:
+        return self.blocks[place]
+
+    def update(self, block: Block, change: Tensor) -> None:
+        self._newton(block, self._rows[block.mode], self._terms, self.momentum, change)
+        self.grams[:, block.mode] = block.factor @ block.factor.mT
+
+    def iterate(self, changes: Tensor) -> None:
+        for change in changes:
+            for block in self.blocks:
+                self._newton(block, self._rows[block.mode], self._terms, self.momentum, change)
+            self.adapt(change)
+        self.grams.copy_(self._model.grams(self.point))
 
 
 def _method(problem: CP, mode: int) -> Method:

@@ -3,6 +3,7 @@
 import torch
 
 from chitorch.engine.stages.base import Main, Plan, Stage
+from chitorch.losses import Squared
 from chitorch.options import Settings
 from chitorch.problems import CP, Problem
 from chitorch.result import Status
@@ -10,6 +11,7 @@ from chitorch.solvers import SolverSpec
 from chitorch.solvers.fading import Fade
 
 _WORTH_FLOAT32 = 4e5  # entries × rank: below this the calls cost more than the arithmetic
+_PER_NEWTON = 5  # the cost of an entry, against that under least squares
 _FADE = Fade(first=3e-3, rate=0.972, length=200)
 
 
@@ -24,7 +26,8 @@ class Coarse(Stage):
     ) -> SolverSpec | None:
         if (cp := problem.factorization) is None:
             return None
-        large = device.type != "cpu" or cp.data.cost * cp.model.rank >= _WORTH_FLOAT32
+        work = cp.data.cost * cp.model.rank * (1 if isinstance(cp.loss, Squared) else _PER_NEWTON)
+        large = (device.type != "cpu" or work >= _WORTH_FLOAT32) and cp.suits_float32
         solver = main._replace(dtype=options.dtype or (torch.float32 if large else torch.float64))
         if options.solver == "auto" and _overcomplete(cp) and options.max_iter >= 2 * _FADE.length:
             solver = solver._replace(fade=_FADE)

@@ -28,7 +28,8 @@ class Polish(Stage):
         table, further = plan.table, _goes_further(plan.options)
         fresh = table.status_of(run) == Status.CONVERGED and not _polished(plan, run)
         if wanted := fresh and (further or plan.before_main(run)):
-            self.due[run] = int(table.age[run] + max(_LEAST_TURN, table.age[run] // 4))
+            cheap = plan.stage_of(run).solver.dtype == self.solver.dtype  # beside its search
+            self.due[run] = int(table.age[run] + max(_LEAST_TURN, cheap * table.age[run] // 4))
             if further:
                 table.tol[run] = max(table.tol[run] ** 1.5, _EPS)
             plan.move(run, Polish)

@@ -1,10 +1,21 @@
 """The kernels for the CPU, compiled by Numba."""
 
+from chitorch.kernels.cpu.newton import newton_update, total
 from chitorch.kernels.cpu.nnls import adapt, update
 from chitorch.kernels.cpu.small import segment, segment_pays
 from chitorch.kernels.cpu.sparse import sparse_mttkrp
 
-__all__ = ["NAME", "adapt", "compiled_rank", "segment", "segment_pays", "sparse_mttkrp", "update"]
+__all__ = [
+    "NAME",
+    "adapt",
+    "compiled_rank",
+    "newton_update",
+    "segment",
+    "segment_pays",
+    "sparse_mttkrp",
+    "total",
+    "update",
+]
 
 NAME = "numba"
 

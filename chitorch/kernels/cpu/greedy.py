@@ -13,11 +13,15 @@ from chitorch.kernels.reference.nnls import block_gram
 
 def solve_greedy(block: Block) -> Array:
     """The block's solution, `[runs, rank, n]`."""
-    new = block.factor.numpy().copy()
-    gram = block_gram(block).permute(0, 3, 1, 2).contiguous().numpy()
-    arrays = (gram, block.rhs.numpy(), block.penalty.numpy(), new)
+    whole, held = block.factor.numpy().copy(), block.held
+    gram = block_gram(block).permute(0, 3, 1, 2)
+    given = (gram[:, :, held:, :held] * block.factor.mT[:, :, None, :held]).sum(3).mT
+    tensors = gram[:, :, held:, held:], block.rhs[:, held:] - given, block.penalty[:, :, held:]
+    new = whole[:, held:].copy()
+    arrays = (*(tensor.contiguous().numpy() for tensor in tensors), new)
     _solve(50 * new.size * new.shape[1], arrays, block.nonnegative, negligible(block.point.dtype))
-    return new
+    whole[:, held:] = new
+    return whole
 
 
 @threaded

@@ -9,11 +9,13 @@ A view checks no bounds, and does not keep its array alive: make views of argume
 **Calls through pointers**, so that a kernel is compiled once, however many callers it has.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -30,6 +32,10 @@ TILE_BYTES = 256
 LINE_BYTES = 64
 """One cache line, for kernels whose cost is fetching scattered rows."""
 
+REGISTER_BYTES = 32
+"""One AVX2 register, for kernels that keep many sums at once."""
+
+_OVERLOAD = {"_nrt": False, "forceinline": True}
 _FLAGS = ("contract",)  # fused multiply-add, but NaN stays NaN
 
 
@@ -68,8 +74,9 @@ def _viewer(size: int) -> Any:
             source = context.make_array(array)(context, builder, args[0])
             result = cgutils.create_struct_proxy(kind)(context, builder)
             result.data = builder.bitcast(source.data, cgutils.voidptr_t)
-            strides = cgutils.unpack_tuple(builder, source.strides)[:2]
-            result.strides = cgutils.pack_array(builder, strides)
+            strides = cgutils.unpack_tuple(builder, source.strides)
+            strides[-1] = cgutils.intp_t(array.dtype.bitwidth // 8)  # as a vector needs it
+            result.strides = cgutils.pack_array(builder, strides[:2])
             return result._getvalue()
 
         return kind(array), emit
@@ -79,6 +86,7 @@ def _viewer(size: int) -> Any:
 
 as_vectors = _viewer(TILE_BYTES)
 as_lines = _viewer(LINE_BYTES)
+as_registers = _viewer(REGISTER_BYTES)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -200,18 +208,108 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
-def jit(function: Callable[..., Any]) -> Any:
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        name, kind = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}", args[0].type
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return builder.call(function, args)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def split(_: Any, vector: Any) -> Any:
+    """e and f of positive numbers 2ᵉ·f, with f between √½ and √2."""
+    dtype = np.dtype(str(vector.dtype))
+    integers = ir.VectorType(ir.IntType(8 * dtype.itemsize), vector.count)
+    digits = integers(np.finfo(dtype).nmant)
+    root = integers(int(np.array(0.5**0.5, dtype).view(f"i{dtype.itemsize}")))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits, kind = builder.bitcast(args[0], integers), args[0].type
+        exponent = builder.ashr(builder.sub(bits, root), digits)
+        fraction = builder.bitcast(builder.sub(bits, builder.shl(exponent, digits)), kind)
+        short = builder.trunc(exponent, ir.VectorType(cgutils.int32_t, vector.count))
+        parts = builder.sitofp(short, kind), fraction
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(vector, 2)(vector), emit
+
+
+@intrinsic
+def is_double(_: Any, vector: Any) -> Any:
+    return types.boolean(vector), lambda *_: cgutils.bool_t(vector.dtype == types.float64)
+
+
+@intrinsic
+def any_above(_: Any, vector: Any, bound: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        above = builder.fcmp_ordered(
+            ">", args[0], _convert(context, builder, args[1], bound, vector)
+        )
+        bits = builder.bitcast(above, ir.IntType(vector.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector, bound), emit
+
+
+@intrinsic
+def columns_of(_: Any, view: Any, rows: Any, first: Any, column: Any) -> Any:
+    """The transpose of the square of vectors `view[rows[first + j], column]`, as a tuple."""
+    count, pair = view.vector.count, types.UniTuple(types.intp, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        listed = builder.gep(context.make_array(rows)(context, builder, args[1]).data, [args[2]])
+        vectors = []
+        for j in range(count):
+            row = builder.sext(
+                builder.load(builder.gep(listed, [cgutils.intp_t(j)])), cgutils.intp_t
+            )
+            place = args[0], context.make_tuple(builder, pair, (row, args[3]))
+            vectors += [
+                builder.load(_pointer(context, builder, types.void(view, pair), place), align=4)
+            ]
+        for bit in (2**power for power in range(count.bit_length() - 1)):
+            # Swap this bit of the vector's number with the same bit of the entry's.
+            low = [k if not k & bit else count + k - bit for k in range(count)]
+            for j in (j for j in range(count) if not j & bit):
+                both = vectors[j], vectors[j + bit]
+                vectors[j] = builder.shuffle_vector(*both, _indices(low))
+                vectors[j + bit] = builder.shuffle_vector(*both, _indices([k + bit for k in low]))
+        return context.make_tuple(builder, signature.return_type, vectors)
+
+    return types.UniTuple(view.vector, count)(view, rows, types.intp, types.intp), emit
+
+
+def implements(function: Callable[..., object]) -> Callable[[Callable[..., object]], None]:
+    """Let compiled code call `function`, and get the decorated one."""
+
+    def register(body: Callable[..., object]) -> None:
+        choose = functools.wraps(body)(lambda *_: body)
+        overload(function, jit_options=_OVERLOAD, strict=False)(choose)
+
+    return register
+
+
+def jit(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only compiled code calls.
 
     It cannot allocate, and so counts no references: those are atomic, and cost more than a tile.
     """
     options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)
+    return numba.njit(error_model="numpy", forceinline=inline, **options)(function)
+
+
+inlined = functools.partial(jit, inline=True)
+"""For the parts of an innermost loop. LLVM takes wide vectors for too much code to copy."""
 
 
 def generated(choose: Callable[..., Any]) -> Any:
     """A function for compiled code, whose body `choose` picks from the types of its arguments."""
-    return overload(choose, jit_options={"_nrt": False})(choose)
+    return overload(choose, jit_options=_OVERLOAD)(choose)
 
 
 def address_of(dispatcher: Any, *args: object) -> int:

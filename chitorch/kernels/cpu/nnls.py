@@ -44,19 +44,31 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     if block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
         block.cache = tensors, [None if tensor is None else tensor.numpy() for tensor in tensors]
     arrays = block.cache[1]
-    start, (mode, point_at, start_at, passes, nonnegative, ridge, dead) = arrays[0], settings(block)
+    start, (mode, point_at, start_at, passes, held, nonnegative, ridge, dead) = (
+        arrays[0],
+        settings(block),
+    )
     if block.method == Method.GREEDY:
         start, start_at, passes = solve_greedy(block), 0, 0
     work = arrays[1].size * (arrays[1].shape[1] + 8) * (3 if ridge else passes + 2)
-    numbers = mode, point_at, start_at, passes, nonnegative, ridge, dead
+    numbers = mode, point_at, start_at, passes, held, nonnegative, ridge, dead
     update_kernel(work, start, *arrays, change.numpy(), *numbers)
 
 
-def settings(block: Block) -> tuple[int, int, int, int, bool, float, float]:
+def settings(block: Block) -> tuple[int, int, int, int, int, bool, float, float]:
     """The last arguments of `update_kernel`, for a block that starts from its own factor."""
     dtype, first = block.point.dtype, block.rows.start
     ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
-    return block.mode, first, first, block.passes, block.nonnegative, ridge, negligible(dtype)
+    return (
+        block.mode,
+        first,
+        first,
+        block.passes,
+        block.held,
+        block.nonnegative,
+        ridge,
+        negligible(dtype),
+    )
 
 
 def adapt(momentum: Tensor, change: Tensor) -> None:
@@ -92,6 +104,7 @@ def update_kernel(
     point_at: int,
     start_at: int,
     passes: int,
+    held: int,
     nonnegative: bool,
     ridge: float,
     dead: float,
@@ -107,7 +120,7 @@ def update_kernel(
         (
             (point, start, rhs, spare, penalty, grams, row_grams, momentum),
             (sums, shared, own, tiles),
-            (mode, point_at, start_at, passes, nonnegative, ridge, dead),
+            (mode, point_at, start_at, passes, held, nonnegative, ridge, dead),
         ),
     )
     for run in range(runs):
@@ -130,7 +143,7 @@ def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
         args[1][2][thread],
         args[1][3][thread],
     )
-    mode, point_at, start_at, passes, nonnegative, ridge, dead = args[2]
+    mode, point_at, start_at, passes, held, nonnegative, ridge, dead = args[2]
     (runs, rank, n), tasks, width = rhs.shape, sums.shape[1], tiles.shape[2]
     old, solved, b = as_vectors(tiles[_OLD]), as_vectors(tiles[_SOLVED]), as_vectors(tiles[_RHS])
     new, work = as_vectors(tiles[_NEW]), as_vectors(tiles[_WORK])
@@ -142,22 +155,22 @@ def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
         vanished = shared[2 * rank + 2]
         tile.others_gram(grams[run], mode, shared)
         for s in range(rank):
-            vanished[s] = shared[s, s] <= dead
+            vanished[s] = s >= held and shared[s, s] <= dead
         for row in range(task * _TASK_ROWS, min(n, (task + 1) * _TASK_ROWS), width):
             count = min(width, n - row)
             if _read_gram(row_grams, run, row, count, own) or row == task * _TASK_ROWS:
-                tile.split_diagonal(g, l2, dead)
+                tile.split_diagonal(g, l2, dead, held)
                 if ridge > 0:
                     tile.factorize(g, rank, ridge)
             _read(point[run], point_at + row, count, tiles[_OLD])
             _read(start[run], start_at + row, count, tiles[_SOLVED])
             _read(rhs[run], row, count, tiles[_RHS])
             if ridge > 0:
-                tile.solve_exact(g, b, solved, work, rank)
+                tile.solve_exact(g, b, solved, work, rank, held)
             else:
-                tile.solve_cyclic(g, b, solved, l1, nonnegative, passes)
+                tile.solve_cyclic(g, b, solved, l1, nonnegative, passes, held)
             sums[run, task, rank, 0] += tile.extrapolate(
-                g, b, old, solved, new, work, l1, beta, nonnegative, ridge == 0
+                g, b, old, solved, new, work, l1, beta, nonnegative, ridge == 0, held
             )
             for s in range(rank):
                 if vanished[s]:

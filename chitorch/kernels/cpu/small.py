@@ -85,13 +85,13 @@ def _iterate(
     for iteration in range(len(changes)):
         change, group = changes[iteration], -1
         for place in range(len(settings)):
-            mode, first, _, passes, nonnegative, ridge, dead = _row(settings[place])
+            mode, first, _, passes, held, nonnegative, ridge, dead = _row(settings[place])
             n = edges[mode + 1] - edges[mode]
             fresh, group = group != int(mode >= split), int(mode >= split)
             rhs = np.empty((runs, rank, n))
             _mttkrp(matrices[group], point, tree, mode, fresh, shared[0], scratch, rhs)
             head = 1, point, point, rhs, spare, penalty, grams
-            tail = momentum, change, mode, first, first, passes, nonnegative, ridge, dead
+            tail = momentum, change, mode, first, first, passes, held, nonnegative, ridge, dead
             if weights is None:
                 call_at(update, (*head, None, *tail))
             else:
@@ -105,7 +105,16 @@ def _iterate(
 
 @jit
 def _row(row: Array) -> Any:
-    return int(row[0]), int(row[1]), int(row[2]), int(row[3]), row[4] > 0, row[5], row[6]
+    return (
+        int(row[0]),
+        int(row[1]),
+        int(row[2]),
+        int(row[3]),
+        int(row[4]),
+        row[5] > 0,
+        row[6],
+        row[7],
+    )
 
 
 @jit

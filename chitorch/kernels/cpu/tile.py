@@ -15,7 +15,7 @@ class Quadratic(NamedTuple):
     Attributes:
         coupling: `[rank, rank]`, G with a zero diagonal.
         diagonal: `[rank]`.
-        inverse: `[rank]`, of the diagonal; zero for a dead component.
+        inverse: `[rank]`, of the diagonal; zero for a component that is dead or held.
         factors: `[rank, rank]`, L of G = L D Lᵀ, with 1/D on the diagonal.
     """
 
@@ -26,13 +26,15 @@ class Quadratic(NamedTuple):
 
 
 @jit
-def split_diagonal(g: Quadratic, l2: Array, negligible: float) -> None:
+def split_diagonal(g: Quadratic, l2: Array, negligible: float, held: int) -> None:
     """Complete `g`, whose `coupling` holds the whole of G."""
     for s in range(len(l2)):
         diagonal = g.coupling[s, s] + l2[s]
         g.coupling[s, s] = 0
         g.diagonal[s] = diagonal
         g.inverse[s] = if_above(diagonal, negligible, 1 / diagonal, 0)
+        if s < held:
+            g.inverse[s] = 0
 
 
 @jit
@@ -53,7 +55,9 @@ def factorize(g: Quadratic, rank: int, ridge: float) -> None:
 
 
 @jit
-def solve_exact(g: Quadratic, rhs: Vectors, new: Vectors, step: Vectors, rank: int) -> None:
+def solve_exact(
+    g: Quadratic, rhs: Vectors, new: Vectors, step: Vectors, rank: int, held: int
+) -> None:
     for s in range(rank):
         residual = rhs[s] - g.diagonal[s] * new[s]
         for t in range(rank):
@@ -61,7 +65,7 @@ def solve_exact(g: Quadratic, rhs: Vectors, new: Vectors, step: Vectors, rank: i
         for t in range(s):
             residual -= g.factors[s, t] * step[t]
         step[s] = residual
-    for s in range(rank - 1, -1, -1):
+    for s in range(rank - 1, held - 1, -1):
         value = step[s] * g.factors[s, s]
         for t in range(s + 1, rank):
             value -= g.factors[t, s] * step[t]
@@ -82,11 +86,11 @@ def shrink(value: Vectors, half_l1: float, nonnegative: bool) -> Vectors:
 
 @jit
 def solve_cyclic(
-    g: Quadratic, rhs: Vectors, new: Vectors, l1: Array, nonnegative: bool, passes: int
+    g: Quadratic, rhs: Vectors, new: Vectors, l1: Array, nonnegative: bool, passes: int, held: int
 ) -> None:
     rank = len(l1)
     for _ in range(passes):
-        for s in range(rank):
+        for s in range(held, rank):
             value = rhs[s]
             for t in range(rank):
                 value -= g.coupling[s, t] * new[t]
@@ -126,12 +130,13 @@ def extrapolate(
     beta: float,
     nonnegative: bool,
     keep_zeros: bool,
+    held: int,
 ) -> float:
     """Leave the new rows in `further`, and return the change. `work` has `rank + 2` vectors."""
     rank = len(l1)
     for s in range(rank):
         value = solved[s] + beta * (solved[s] - old[s])
-        if nonnegative:
+        if nonnegative and s >= held:
             value = if_above(0, value, 0, value)
         elif keep_zeros:
             value = if_above(solved[s], 0, value, if_above(0, solved[s], value, solved[s]))

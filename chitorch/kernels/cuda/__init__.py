@@ -2,8 +2,19 @@
 
 from chitorch.kernels.cuda.nnls import adapt, update
 from chitorch.kernels.reference import segment, segment_pays, sparse_mttkrp
+from chitorch.kernels.reference.newton import newton_update, total
 
-__all__ = ["NAME", "adapt", "compiled_rank", "segment", "segment_pays", "sparse_mttkrp", "update"]
+__all__ = [
+    "NAME",
+    "adapt",
+    "compiled_rank",
+    "newton_update",
+    "segment",
+    "segment_pays",
+    "sparse_mttkrp",
+    "total",
+    "update",
+]
 
 NAME = "triton"
 

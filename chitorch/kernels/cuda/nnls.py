@@ -42,7 +42,7 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     sizes = rank, n, point.shape[2], block.rows.start, start.shape[2], start_offset
     with _current(point):
         nnls_source.update[(changes.numel(),)](
-            *tensors, *sizes, len(block.spare), passes, **fixed, num_warps=4
+            *tensors, *sizes, len(block.spare), passes, block.held, **fixed, num_warps=4
         )
     change += changes.sum(1)  # not atomic adds, whose order would differ from call to call
     block.grams[:, block.mode] = block.factor @ block.factor.mT
@@ -67,11 +67,12 @@ def constants(block: Block) -> dict[str, Any]:
     """What the kernel is compiled for."""
     padded = triton.next_power_of_2(block.rhs.shape[1])
     shared = block.row_grams is None
+    exact = block.method == Method.EXACT and not block.held
     return {
         "DEAD_EXPONENT": math.log2(negligible(block.point.dtype)),
         "RIDGE_EXPONENT": math.log2(proximal_ridge(block.point.dtype)),
         "MOMENTUM_FIELDS": FIELDS,
-        "ELIMINATE": block.method == Method.EXACT and shared and padded <= _LARGEST_SQUARE,
+        "ELIMINATE": exact and shared and padded <= _LARGEST_SQUARE,
         "NONNEGATIVE": block.nonnegative,
         "KEEP_ZEROS": block.method != Method.EXACT,
         "PER_ROW": not shared,

@@ -45,7 +45,17 @@ def _eliminate(
 
 
 # Without this, each size that is 1 or a multiple of 16 would compile a kernel of its own.
-_SIZES = ["rank", "n", "total", "offset", "start_stride", "start_offset", "spare_runs", "passes"]
+_SIZES = [
+    "rank",
+    "n",
+    "total",
+    "offset",
+    "start_stride",
+    "start_offset",
+    "spare_runs",
+    "passes",
+    "held",
+]
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -67,6 +77,7 @@ def update(
     start_offset: tl.tensor,
     spare_runs: tl.tensor,
     passes: tl.tensor,
+    held: tl.tensor,
     DEAD_EXPONENT: tl.constexpr,
     RIDGE_EXPONENT: tl.constexpr,
     MOMENTUM_FIELDS: tl.constexpr,
@@ -95,7 +106,8 @@ def update(
     # A float argument would be float32, which cannot hold the threshold for float64.
     dead = tl.exp2(tl.full((1, 1), DEAD_EXPONENT, old.dtype))
     diagonal = tl.load(gram + line * rank + component[:, None], mask=real, other=0.0)
-    vanished = diagonal <= dead
+    moves = component[:, None] >= held
+    vanished = moves & (diagonal <= dead)
     if PER_ROW:
         own = row_grams + run * rank * rank * n
         at = (line * rank + component[:, None]) * n + row[None, :]
@@ -113,7 +125,7 @@ def update(
         least = tl.where(curvature > dead, ridge / 4, 2 * dead)
         new = _eliminate(matrix, b + ridge * new, least, component, rank)
     for _ in range(passes):
-        for s in range(rank):
+        for s in range(held, rank):
             this = component[:, None] == s
             coupling = _gram_row(own, s, component, rank, row, n, PER_ROW)
             value = tl.sum(tl.where(this, b, -coupling * new), 0)[None, :]
@@ -124,7 +136,7 @@ def update(
 
     further = new + beta * (new - old)
     if NONNEGATIVE:
-        further = tl.where(further < 0, 0.0, further)
+        further = tl.where(moves & (further < 0), 0.0, further)
     elif KEEP_ZEROS:
         further = tl.where(new == 0, new, further)
     bold_slope = l2 * (further + old) - 2 * b

@@ -23,6 +23,7 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
         further = further.clamp(min=0)
     elif block.method != Method.EXACT:
         further = torch.where(solved == 0, solved, further)  # keep the zeros that l1 has made
+    further[:, : block.held] = old[:, : block.held]
 
     def change_to(new: Tensor) -> Tensor:
         smooth = (new - old) * (_times(gram, new + old) - 2 * block.rhs)
@@ -32,6 +33,7 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     restart = bold > 0
     change += torch.where(restart, plain, bold).sum((1, 2), dtype=torch.float64)
     dead = others_gram(block.grams, block.mode).diagonal(0, 1, 2) <= negligible(old.dtype)
+    dead[:, : block.held] = False
     new = torch.where(restart, solved, further)
     old.copy_(torch.where(dead[:, :, None], block.spare[:, :, block.rows], new))
     block.grams[:, block.mode] = old @ old.mT
@@ -44,14 +46,22 @@ def adapt(momentum: Tensor, change: Tensor) -> None:
 
 def solve(block: Block) -> Tensor:
     """The block's solution by its method, `[runs, rank, n]`, without extrapolation."""
-    gram = block_gram(block)
+    gram, old, held = block_gram(block), block.factor, block.held
+    if held:  # the smaller problem of the other components
+        rhs = block.rhs[:, held:] - _times(gram[:, held:, :held], old[:, :held])
+        rest = _solve(block, gram[:, held:, held:], rhs, old[:, held:])
+        return torch.cat([old[:, :held], rest], 1)
+    return _solve(block, gram, block.rhs, old)
+
+
+def _solve(block: Block, gram: Tensor, rhs: Tensor, old: Tensor) -> Tensor:
     diagonal = gram.diagonal(0, 1, 2).mT
     inverse = torch.where(diagonal > negligible(gram.dtype), 1 / diagonal, 0)
-    start = block.factor * (inverse > 0)
+    start = old * (inverse > 0)
     if block.method == Method.EXACT:
-        return start + _exact_step(gram, diagonal, block.rhs - _times(gram, start)) * (inverse > 0)
+        return start + _exact_step(gram, diagonal, rhs - _times(gram, start)) * (inverse > 0)
     descend = _cyclic if block.method == Method.CYCLIC else _greedy
-    return descend(block, gram, diagonal, inverse, start)
+    return descend(block, gram, rhs, inverse, start)
 
 
 def others_gram(grams: Tensor, *modes: int) -> Tensor:
@@ -77,27 +87,27 @@ def _times(gram: Tensor, factor: Tensor) -> Tensor:
     return (gram * factor[:, None]).sum(2)
 
 
-def _shrink(value: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:
+def shrink(value: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:
     above = (value - l1 / 2).clamp(min=0)
     return above if nonnegative else above + (value + l1 / 2).clamp(max=0)
 
 
-def _cyclic(block: Block, gram: Tensor, diagonal: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
-    l1 = block.penalty[:, 0, :, None]
+def _cyclic(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
+    l1 = block.penalty[:, 0, block.held :, None]
     for _ in range(block.passes):
         for s in range(new.shape[1]):
             new[:, s] = 0
-            value = block.rhs[:, s] - _times(gram[:, s : s + 1], new)[:, 0]
-            new[:, s] = _shrink(value, l1[:, s], block.nonnegative) * inverse[:, s]
+            value = rhs[:, s] - _times(gram[:, s : s + 1], new)[:, 0]
+            new[:, s] = shrink(value, l1[:, s], block.nonnegative) * inverse[:, s]
     return new
 
 
-def _greedy(block: Block, gram: Tensor, diagonal: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
-    l1 = block.penalty[:, 0, :, None]
-    residual = block.rhs - _times(gram, new)
+def _greedy(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
+    l1, diagonal = block.penalty[:, 0, block.held :, None], gram.diagonal(0, 1, 2).mT
+    residual = rhs - _times(gram, new)
     threshold = None
     for _ in range(GREEDY_STEPS * new.shape[1]):
-        goal = _shrink(residual + diagonal * new, l1, block.nonnegative) * inverse
+        goal = shrink(residual + diagonal * new, l1, block.nonnegative) * inverse
         step = goal - new
         gain = step * (2 * residual - diagonal * step) - l1 * (goal.abs() - new.abs())
         best, component = gain.max(1, keepdim=True)

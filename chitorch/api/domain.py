@@ -1,0 +1,98 @@
+"""The loss that was asked for, checked against the data and the model."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chitorch import losses
+from chitorch.api.inputs import Input
+from chitorch.data import Dense, Factored, Sparse
+from chitorch.kernels.entries import Entries, Terms, least_model
+from chitorch.kernels.reference.newton import values
+from chitorch.options import Settings
+from chitorch.problems import CP
+
+_MOSTLY_ZEROS = 0.3  # the share of nonzeros below which visiting only them is faster
+
+
+def loss_of(given: Input, options: Settings, nonnegative: bool) -> tuple[losses.Loss, Input]:
+    """The loss, and the input in the form that suits it."""
+    name, data = f"loss={options.loss!r}", given.data
+    if options.loss == "huber" and options.delta is None:
+        raise ValueError(
+            f"{name} needs delta, the residual beyond which an entry counts as an outlier: about "
+            "1.35 times the standard deviation of the noise"
+        )
+    if options.loss != "huber" and options.delta is not None:
+        raise ValueError(f"delta belongs to loss='huber', and has no meaning for {name}")
+    loss = losses.named(options.loss, options.delta)
+    if not isinstance(loss, losses.Entrywise):
+        return loss, given
+    if isinstance(data, Factored):
+        raise ValueError(f"{name} needs the entries of X: pass tensorly.cp_to_tensor(X)")
+    if isinstance(data, Sparse) and data.weights is None and not loss.linear_at_zero:
+        raise ValueError(
+            f"{name} must visit every entry, also the zeros of a sparse X: pass it dense, or with "
+            "mask=X != 0 if they are missing"
+        )
+    if loss.positive:
+        if not nonnegative:
+            raise ValueError(f"{name} needs a model that cannot be negative: use nmf or ncp")
+        _check_entries(name, given, zeros=loss.linear_at_zero)
+    thin = isinstance(data, Dense) and data.array.count_nonzero() < _MOSTLY_ZEROS * data.cost
+    if thin and loss.linear_at_zero and isinstance(data, Dense):
+        listed = data.array.to_sparse()
+        given = replace(given, data=Sparse(data.shape, listed.indices(), listed.values()))
+    return loss, given
+
+
+def check_fixed(problem: CP) -> None:
+    """Under a loss that needs a positive model, the fixed factors must allow one."""
+    model, name = problem.model, f"loss={problem.loss.name!r}"
+    for mode, factor in model.fixed.items() if problem.loss.positive else ():
+        if (factor < 0).any():
+            place = tuple(np.argwhere(factor < 0)[0].tolist())
+            raise ValueError(f"fixed[{mode}] is negative at {place}, which {name} does not allow")
+    gappy = [mode for mode, factor in model.fixed.items() if not factor.all()]
+    if not (problem.loss.positive and gappy):
+        return
+    if len(gappy) == 1 and (gappy[0] in model.free or model.fixed[gappy[0]].any(1).all()):
+        return
+    support = torch.ones(1, *problem.shape, dtype=problem.dtype, device=problem.device)
+    for mode in gappy:
+        support[0, : model.held[mode], model.rows[mode]] = torch.from_numpy(model.fixed[mode].T > 0)
+    counts = problem.data.by_rows(gappy[0]).sums(_count_uncovered, support)[0]
+    if len(rows := counts.nonzero()[:, 0].tolist()):
+        raise ValueError(
+            f"X has a positive entry in row {rows[0]} of mode {gappy[0]}, where the fixed factors "
+            f"make every component zero, so f is infinite under {name} (such rows: {len(rows)}). "
+            "Raise the rank above their number of columns, add a small number to them, or leave "
+            "those rows out"
+        )
+
+
+def _count_uncovered(entries: Entries, support: Tensor) -> Tensor:
+    def uncovered(x: Tensor, m: Tensor, *_: object) -> Tensor:
+        return ((x > 0) & (m <= least_model(m.dtype))).to(m.dtype)
+
+    terms = Terms(uncovered, uncovered, uncovered, 0.0)  # type: ignore[arg-type]
+    return values(terms, replace(entries, zeros_left_out=False), support)
+
+
+def _check_entries(name: str, given: Input, zeros: bool) -> None:
+    if given.survey.smallest > 0 or (zeros and given.survey.smallest == 0):
+        return
+    value, place = given.data.lowest()
+    if value <= 0:
+        where, (need, test) = str(place), ("nonnegative", ">=") if zeros else ("positive", ">")
+        if given.axes:
+            labels = (
+                axis.labels[[at]].tolist()[0] for axis, at in zip(given.axes, place, strict=True)
+            )
+            where += f", labelled {tuple(labels)}"
+        raise ValueError(
+            f"X has {'a negative entry' if value < 0 else 'a zero'}, {value:g} at {where}, and "
+            f"{name} needs {need} data: correct it, or leave such entries out with mask=X {test} 0"
+        )

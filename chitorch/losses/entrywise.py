@@ -1,0 +1,22 @@
+"""What all losses but least squares share: they are summed entry by entry."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chitorch.data import Data
+from chitorch.kernels import backend_for
+from chitorch.kernels.entries import Terms
+from chitorch.losses.base import Loss
+
+
+class Entrywise(Loss):
+    """A loss that is given by its `terms`, and minimised by Newton steps on each row."""
+
+    terms: Terms
+
+    def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
+        rows = data.by_rows(int(np.argmin(data.shape)))
+        return backend_for(rows, data.device).total(rows, self.terms, torch.cat(list(factors), 2))

@@ -1,0 +1,37 @@
+"""Huber's loss: r² up to |r| = δ, and 2δ|r| − δ² beyond, where r = √weight·(x − m)."""
+
+from torch import Tensor
+
+from chitorch.kernels.elementwise import clip, if_above, sqrt
+from chitorch.kernels.entries import Terms
+from chitorch.losses.entrywise import Entrywise
+
+
+def value(x: Tensor, m: Tensor, w: Tensor, delta: float) -> Tensor:
+    r = sqrt(w) * (x - m)
+    return clip(r, delta) * (2 * r - clip(r, delta))
+
+
+def derivatives(x: Tensor, m: Tensor, w: Tensor, delta: float) -> tuple[Tensor, Tensor]:
+    """The curvature is that of a parabola that lies above the loss, so the full step descends."""
+    root = sqrt(w)
+    r = root * (x - m)
+    pull = clip(r, delta)
+    return -2 * root * pull, 2 * w * if_above(r * r, pull * pull, pull / r, 1)
+
+
+def remainder(x: Tensor, m: Tensor, d: Tensor, w: Tensor, delta: float) -> Tensor:
+    root = sqrt(w)
+    r = root * (x - m)
+    before, after = clip(r, delta), clip(r - root * d, delta)
+    return (after - before) * (2 * (r - root * d) - after - before)
+
+
+class Huber(Entrywise):
+    name, degree, curvature = "huber", 2, 2.0
+
+    def __init__(self, delta: float) -> None:
+        self.terms = Terms(value, derivatives, remainder, delta)
+
+    def in_units(self, unit: float) -> "Huber":
+        return Huber(self.terms.parameter / unit**0.5)
