@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -19,6 +20,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers share the cores. The tests of threads ask for more themselves.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+# Most tests in these start a process or take seconds. Elsewhere, a slow test has the mark itself.
+SLOW_FILES = {"clustering", "commands", "concurrency", "dask", "docs", "matmul", "plot", "types"}
+
+
+def pytest_itemcollected(item):
+    if item.path.stem.removeprefix("test_") in SLOW_FILES:
+        item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all of torch, pandas and scikit-learn
 
 
 def pytest_runtest_setup(item):

@@ -94,6 +94,7 @@ def test_a_result_shows_itself():
     np.testing.assert_array_equal(W, many.factors[0])
 
 
+@pytest.mark.slow
 def test_the_planted_rank_is_suggested():
     hits = 0
     for seed in range(10):

@@ -167,6 +167,13 @@ def test_a_dask_array_on_the_current_scheduler(model, gaps):
     assert_same(function(da.from_array(data, 5), 2, **options), function(data, 2, **options), 1e-9)
 
 
+@unconverged
+def test_a_float32_dask_array_has_a_true_objective():
+    data = X.astype(np.float32)
+    result = chitorch.nmf(da.from_array(data, 15), 2, n_init=2, max_iter=1, random_state=0)
+    assert result.objective == pytest.approx(objective(data, result.factors), rel=1e-6)
+
+
 def test_symnmf_refuses_a_dask_array():
     with pytest.raises(TypeError, match="Dask array"):
         chitorch.symnmf(da.eye(4), 2)
@@ -177,14 +184,14 @@ def test_a_zarr_array_twice_a_workers_memory(tmp_path):
     import zarr  # which scripts/test-oldest does not install
 
     limit, rows, columns = 750 * 10**6, 2000, 1000
-    block = planted((rows, columns), 2).astype(np.float32).round(1)
+    block = planted((rows, columns), 2).round(1)
     blocks = -(-2 * limit // block.nbytes)
     stored = zarr.open(
         tmp_path / "X",
         mode="w",
         shape=(blocks * rows, columns),
         chunks=block.shape,
-        dtype="f4",
+        dtype="f8",
         zarr_format=2,
         compressor=None,
     )
@@ -201,7 +208,7 @@ def test_a_zarr_array_twice_a_workers_memory(tmp_path):
         )
         assert client.run(os.getpid) == workers
     W, H = result.factors
-    assert result.objective == pytest.approx(
-        sum(objective(block, [w, H]) for w in np.split(W, blocks)), rel=1e-6
-    )
+    cross = np.vdot(block @ H, sum(np.split(W, blocks)))
+    expected = blocks * np.vdot(block, block) - 2 * cross + np.vdot(W.T @ W, H.T @ H)
+    assert result.objective == pytest.approx(expected, rel=1e-6)
     assert result.relative_error < 0.3

@@ -16,6 +16,7 @@ from chitorch.estimators import NMF
 X = np.abs(planted((40, 12), 5, noise=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [NMF(n_init=2), NMF(2, n_init=2)], ids=str)
 def test_scikit_learns_checks(estimator):

@@ -23,6 +23,7 @@ def digits():
     return sklearn.datasets.load_digits().data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "starts", "known"), [(10, 16, 728218.93), (16, 64, 454358.13)])
 def test_digits_reach_the_best_known_value(digits, rank, starts, known):
     result = chitorch.nmf(digits, rank, n_init=starts, random_state=0)
@@ -34,6 +35,7 @@ def test_digits_reach_the_best_known_value(digits, rank, starts, known):
         assert run.history.min() >= result.objective
 
 
+@pytest.mark.slow
 def test_tensors_reach_the_best_known_values(digits):
     cube = tensorly.datasets.load_indian_pines().tensor
     for X, rank, known in (
@@ -66,6 +68,7 @@ def test_as_good_as_tensorly():
     assert chitorch.ncp(X, 3, random_state=0).objective <= theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("shape", "rank"), [((20, 10), 5), ((40, 30), 10), ((10, 5, 15), 5), ((10, 20, 30), 5)]
@@ -141,6 +144,7 @@ def test_dtypes(given, asked, returned):
     assert result.objective == pytest.approx(chitorch.ncp(X.astype(float), 2).objective, rel=1e-6)
 
 
+@pytest.mark.slow
 @unconverged
 @degenerate
 @pytest.mark.parametrize("solver", ["anls", "gcd", "lm"])
@@ -181,6 +185,7 @@ def test_an_own_start_is_used_as_it_is():
     assert len(chitorch.ncp(X, 2, init=[factors] * 3, n_init=1).runs) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["nmf", "ncp", "cp", "symnmf"])
 @pytest.mark.parametrize("everywhere", [False, True])
 @pytest.mark.parametrize("extra", [{}, {"solver": "gcd"}, {"solver": "lm"}, {"l2": 1e-3}], ids=str)

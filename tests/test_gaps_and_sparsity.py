@@ -79,6 +79,7 @@ def test_every_scipy_format(form, kind):
     assert result.objective == pytest.approx(objective(X, result.factors), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
 @pytest.mark.parametrize("solver", ["auto", "lm"])
 @pytest.mark.parametrize("model", MODELS)
@@ -112,6 +113,7 @@ def test_a_tiny_sparse_objective_is_true():
     assert result.relative_error < 1e-8
 
 
+@pytest.mark.slow
 @unconverged
 def test_a_huge_sparse_tensor_is_never_made_dense():
     shape, generator = (10**5, 10**5, 10**3), torch.Generator().manual_seed(0)

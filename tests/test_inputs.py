@@ -118,6 +118,7 @@ def test_rows_without_data_get_zeros(model, value, extra):
         assert not factor[3].any() and np.isfinite(factor).all() and factor.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
     ("dtype", "scale"),

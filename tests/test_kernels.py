@@ -155,6 +155,7 @@ def test_a_compiled_segment_matches_the_reference(
         np.testing.assert_allclose(one.history[:10], other.history[:10], rtol=1e-8, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "breakage",
     ["del numba.extending.register_model", "del numba.core.base.BaseContext.make_array"],

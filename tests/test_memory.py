@@ -94,6 +94,7 @@ def test_contiguous_data_is_not_copied(monkeypatch, dtype):
     assert addresses == {data.ctypes.data}
 
 
+@pytest.mark.slow
 def test_kernels_work_without_a_writable_cache():
     code = (
         "from numba.core import caching; caching.CacheImpl._locator_classes = [];"

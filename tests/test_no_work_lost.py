@@ -72,6 +72,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, owner, method, calls):
         assert_same(result, chitorch.nmf(X, 10, random_state=0, discard="none", max_iter=20))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="kill -9")
 def test_a_killed_search_resumes_to_the_same_answer(tmp_path):
     np.save(tmp_path / "X.npy", X)
@@ -86,6 +87,7 @@ def test_a_killed_search_resumes_to_the_same_answer(tmp_path):
     assert_identical(resumed, chitorch.nmf(X, 8, random_state=resumed.random_state))
 
 
+@pytest.mark.slow
 @unconverged
 @pytest.mark.parametrize(
     ("function", "arguments", "options"),

@@ -15,6 +15,7 @@ def slopes(X, result, l2, mask=1.0):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["nmf", "ncp", "cp", "symnmf"])
 @pytest.mark.parametrize(
     ("solver", "l1", "l2"),
@@ -102,6 +103,7 @@ def test_a_fixed_factor_keeps_its_order_and_counts_in_the_penalty():
         assert result.objective == pytest.approx(objective(X, result.factors, l2=l2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_nearly_equal_models_with_different_penalties_are_not_duplicates(seed):
     X = np.abs(planted((40, 12), 5, noise=0.1))

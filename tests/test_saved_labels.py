@@ -178,6 +178,7 @@ def test_components_name_the_columns_and_the_legend(name, title, plain, tmp_path
     assert bars.get_legend().get_title().get_text() == title
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", INDEXES)
 def test_every_index_can_be_drawn(kind, plain):
     figure = Figure()
@@ -205,6 +206,7 @@ assert labels["periods"][0] == "2020Q1"
 """
 
 
+@pytest.mark.slow
 def test_load_needs_no_pandas(plain, tmp_path):
     for kind, index in INDEXES.items():
         labelled(plain, index).save(tmp_path / kind)

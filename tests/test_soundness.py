@@ -28,6 +28,7 @@ def counts_with_gaps():
     return X.astype(float), random.random(X.shape) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["nmf", "cp"])
 @pytest.mark.parametrize("form", ["nan", "weights", "sparse", "tiny"])
 def test_a_gap_filled_far_beyond_the_data_warns_and_the_named_l2_cures_it(model, form):

@@ -55,7 +55,7 @@ def test_the_normal_equations_match_autograd(kind, direct, monkeypatch):
     point = problem.starts(0, [0])
 
     def residual(x):
-        factors = [x[0]] * 2 if kind == "symmetric" else [f[0] for f in pair.factors(x)]
+        factors = [x[0]] * 2 if kind == "symmetric" else [f[0] for f in pair.model.factors(x)]
         operands = [item for mode, f in enumerate(factors) for item in (f, [9, mode])]
         error = (torch.einsum(*operands, list(range(X.ndim))) - torch.tensor(X) / pair.scale)[
             ~np.isnan(X)
@@ -69,6 +69,7 @@ def test_the_normal_equations_match_autograd(kind, direct, monkeypatch):
     torch.testing.assert_close(model.gradient[0], J.T @ residual(point))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [chitorch.cp, chitorch.ncp])
 def test_conjugate_gradients_solve_a_large_problem(function):
     X = planted((150, 140, 20), 4, signed=function is chitorch.cp)
