@@ -74,7 +74,6 @@ def test_a_wheel_runs_outside_the_checkout_and_its_kernels_are_reused(source, tm
     code = "import chitorch; result = chitorch.nmf([[1, 2], [2, 3]], 1, device='cpu');"
     code += "print(chitorch.__file__, result.converged)"
     variables = {"PYTHONPATH": tmp_path / "site", "NUMBA_DEBUG_CACHE": 1}
-    variables["NUMBA_OPT"] = 0  # compiles sooner
     first, second = (python("-c", code, cwd=tmp_path, **variables).stdout for _ in range(2))
     assert f"{tmp_path / 'site' / 'chitorch' / '__init__.py'} True" in first
     assert "data saved" in first and "data saved" not in second
