@@ -23,7 +23,17 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 # Most tests in these start a process or take seconds. Elsewhere, a slow test has the mark itself.
-SLOW_FILES = {"clustering", "commands", "concurrency", "dask", "docs", "matmul", "plot", "types"}
+SLOW_FILES = {
+    "clustering",
+    "commands",
+    "concurrency",
+    "dask",
+    "docs",
+    "matmul",
+    "plot",
+    "rooms",
+    "types",
+}
 
 
 def pytest_itemcollected(item):

@@ -42,6 +42,7 @@ def block_value(block):
     return quadratic + (block.penalty[:, 0, :, None] * a.abs() - 2 * block.rhs * a).sum((1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_row", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("nonnegative", "method"), KINDS)
