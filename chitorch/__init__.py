@@ -10,8 +10,10 @@ from types import ModuleType
 from chitorch import matmul, plot
 from chitorch.analysis import (
     Consensus,
+    ModelOptions,
     RankSweep,
     SweepOptions,
+    bootstrap,
     consensus,
     core_consistency,
     match_score,
@@ -26,18 +28,20 @@ from chitorch.errors import (
     TooLargeError,
 )
 from chitorch.options import BasicOptions, Options, SearchOptions, SymmetricOptions
-from chitorch.result import Axis, Result, Run, SearchState, Status, load
+from chitorch.result import Axis, Bootstrap, Result, Run, SearchState, Status, load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Axis",
     "BasicOptions",
+    "Bootstrap",
     "Consensus",
     "ConvergenceWarning",
     "DegeneracyWarning",
     "DivergenceError",
     "FormatError",
+    "ModelOptions",
     "Options",
     "RankSweep",
     "Result",
@@ -48,6 +52,7 @@ __all__ = [
     "SweepOptions",
     "SymmetricOptions",
     "TooLargeError",
+    "bootstrap",
     "consensus",
     "core_consistency",
     "cp",

@@ -1,13 +1,17 @@
 """Judging a factorization, and choosing its rank."""
 
 from chitorch.analysis.agreement import Consensus, consensus, match_score
+from chitorch.analysis.bootstrap import bootstrap
+from chitorch.analysis.calls import ModelOptions
 from chitorch.analysis.core import core_consistency
 from chitorch.analysis.ranks import RankSweep, SweepOptions, sweep_ranks
 
 __all__ = [
     "Consensus",
+    "ModelOptions",
     "RankSweep",
     "SweepOptions",
+    "bootstrap",
     "consensus",
     "core_consistency",
     "match_score",

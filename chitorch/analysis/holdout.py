@@ -1,79 +1,118 @@
-"""Judging a rank by entries that the fit has not seen."""
+"""Judging a rank by entries that its fit has not seen: bi-cross-validation (Owen and Perry 2009).
 
-from dataclasses import dataclass
+A replicate leaves out some rows of the longest mode. Those rows are then fitted, with its other
+factors, to all but some rows of the next longest mode, and predict that block. Only whole rows
+are weighted, so sparse data stays sparse, and the replicates share X.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from torch import Tensor
+import torch
 
+from chitorch.analysis.calls import for_replicates
+from chitorch.analysis.matching import likeness, matched
 from chitorch.analysis.models import factors_of
-from chitorch.api.inputs import Input
-from chitorch.data import Dense, Masked
+from chitorch.analysis.refit import Refitter
+from chitorch.api.task import Task
+from chitorch.data import Chunked
+from chitorch.engine import Stop
+from chitorch.losses import Squared
+from chitorch.problems.model import Matrix
+from chitorch.problems.replicates import Folds
 from chitorch.result import Result
 
-_FRACTION = 0.15
-_NEGLIGIBLE = 0.02
-_EXACT = 1e-12
+FOLDS = 5
+_STARTS = 2
+_FLOOR = 1e-3  # of the mean, added to a prediction of counts, which a zero would make infinite
 
 
-@dataclass(frozen=True)
-class Holdout:
-    """A split of the observed entries.
+class Trial(NamedTuple):
+    """What the replicates tell of one rank.
 
     Attributes:
-        X: the data, without labels.
-        mask: the weights for fitting, with zeros at the held-out entries.
-        index: of the held-out entries, whose `values` and `weights` follow.
+        losses: of each held-out block, as a fraction of the data's size.
+        unit: that size, in the user's units.
+        error: the relative error of all the predictions.
+        least_stable: the lowest mean likeness of a component of the fit to its partners.
     """
 
-    X: Tensor
-    mask: NDArray[np.float64]
-    index: tuple[NDArray[np.intp], ...]
-    values: NDArray[np.float64]
-    weights: NDArray[np.float64]
-
-    @staticmethod
-    def of(given: Input, symmetric: bool, seed: int) -> "Holdout | None":
-        """None for data whose mask could be far larger than itself, or that has too few entries."""
-        data = given.data
-        if isinstance(data, Masked):
-            values = data.values.array
-            weights = data.weights.array.cpu().numpy() * given.weight_unit
-        elif isinstance(data, Dense):
-            values, weights = data.array, np.ones(data.shape)
-        else:
-            return None
-        hidden = np.random.default_rng([0, 4, seed]).random(data.shape) < _FRACTION
-        if symmetric:
-            hidden = np.triu(hidden) | np.triu(hidden).T
-        index = np.nonzero(hidden & (weights > 0))
-        held = values.cpu().numpy()[index].astype(float)
-        mask = np.where(hidden, 0.0, weights)
-        usable = held.any() and len(held) > 1 and mask.any()
-        return Holdout(values, mask, index, held, weights[index]) if usable else None
-
-    def errors(self, result: Result) -> NDArray[np.float64]:
-        """Each held-out entry's share of the squared relative error."""
-        rows = zip(factors_of("result", result), self.index, strict=True)
-        predicted = np.prod([factor[at] for factor, at in rows], axis=0).sum(1)
-        return self.weights * (predicted - self.values) ** 2 / (self.weights * self.values**2).sum()
+    losses: Matrix
+    unit: float
+    error: float
+    least_stable: float
 
 
-def suggest(errors: dict[int, np.ndarray | float], ranks: list[int]) -> int:
-    """The lowest of `ranks` beyond which nothing more is worth having.
+def check_splittable(task: Task) -> None:
+    if sorted(task.pair.data.shape)[-2] == 1:
+        raise ValueError(f"X has shape {task.pair.data.shape}, so its rank is 1")
+    if isinstance(task.given.data, Chunked) and task.pair.entrywise:
+        raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
 
-    That is so if no rank is better by more than the standard error of the difference, as with
-    noise. On real data each further component gains a little for ever. So it is also so if all
-    of them together gain a negligible part of what this rank's last component did. The first
-    component does not count for that: it is mostly the mean.
-    """
-    totals = {rank: float(np.sum(shares)) for rank, shares in errors.items()}
-    best = min(ranks, key=totals.__getitem__)
-    for rank in ranks:
-        excess = np.atleast_1d(errors[rank] - errors[best])
-        worthless = excess.std() * np.sqrt(excess.size) + _EXACT
-        if rank - 1 in totals:
-            worthless = max(worthless, _NEGLIGIBLE * (totals[rank - 1] - totals[rank]))
-        if excess.sum() <= worthless:
-            return rank
-    return best
+
+def trial_of(task: Task, result: Result, tol: float, part: str) -> Trial:
+    """If a budget ends the replicates' search, they count as they stand."""
+    shape = task.pair.data.shape
+    mode = int(np.argmax(shape))
+    modes = (0, 1) if task.schedule else (mode,)
+    count = min(FOLDS, shape[mode])
+    # The splits are the same for every seed, so that the rank does not change with it.
+    folds = Folds(count, _STARTS, 0, modes, folds=count)
+    outcome = for_replicates(task, count, _STARTS, result.random_state, tol).search(part, folds)
+    if outcome.stop == Stop.INTERRUPT:
+        raise KeyboardInterrupt
+    leaders = outcome.table.leader_of(np.arange(count) * _STARTS)
+    fits = [outcome.solutions[run].arrays for run in leaders]
+
+    refitter, best = Refitter(task, mode), factors_of("result", result)
+    rows = np.array([folds.weights(fold, shape[mode]) for fold in range(count)])
+    points = refitter.points(fits, rows, modes)
+    if task.schedule:
+        points, tests = _symmetric(refitter, points, rows)
+    else:
+        points, tests = _crossed(refitter, points, rows)
+    problem = refitter.problem
+    squares = refitter.misfit(replace(problem, loss=Squared()), points, tests)
+    losses = squares
+    if problem.entrywise:
+        losses = refitter.misfit(problem, _lifted(refitter, points), tests)
+    whole = refitter.misfit(replace(problem, loss=Squared()), 0 * points, tests).sum()
+
+    others = [m for m in range(len(shape)) if m != mode]
+    if task.schedule:
+        fits = [[factor, factor] for factor in refitter.factors(points)[0]]
+    pairs = (matched(fit, best, others, [0]) for fit in fits)
+    stability = np.mean([likeness(best, fit, others).diagonal() for fit in pairs], axis=0)
+    error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
+    return Trial(
+        losses / (problem.size or 1), problem.size * problem.unit, error, float(stability.min())
+    )
+
+
+def _crossed(
+    refitter: Refitter, points: torch.Tensor, rows: Matrix
+) -> tuple[torch.Tensor, dict[int, Matrix]]:
+    """A prediction for each block, and the weights that pick out the block."""
+    n = refitter.problem.data.shape[refitter.across]
+    count = min(FOLDS, n)
+    folds = Folds(count, 1, 1, (refitter.across,), folds=count)
+    columns = np.tile([folds.weights(fold, n) for fold in range(count)], (len(rows), 1))
+    points = refitter.refit(points.repeat_interleave(count, 0), columns)
+    left_out = {refitter.mode: rows.repeat(count, 0), refitter.across: columns}
+    return points, {mode: 1.0 * (weights == 0) for mode, weights in left_out.items()}
+
+
+def _symmetric(
+    refitter: Refitter, points: torch.Tensor, rows: Matrix
+) -> tuple[torch.Tensor, dict[int, Matrix]]:
+    """The links of the rows that were left out to the others predict those among themselves."""
+    own = refitter.problem.model.factors(refitter.refit(points, rows))[refitter.mode]
+    return torch.cat([own, own], 2), dict.fromkeys((0, 1), 1.0 * (rows == 0))
+
+
+def _lifted(refitter: Refitter, points: torch.Tensor) -> torch.Tensor:
+    if (profiles := refitter.problem.model.profiles) is None:
+        return points
+    faint = torch.from_numpy(np.concatenate(profiles) * _FLOOR ** (1 / len(profiles))).to(points)
+    return torch.cat([points, faint.expand(len(points), 1, -1)], 1)

@@ -1,39 +1,39 @@
 """Fitting a range of ranks, and choosing among them."""
 
-import secrets
+import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from html import escape
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Unpack, get_args
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch import api
 from chitorch.analysis.agreement import match_score
-from chitorch.analysis.holdout import Holdout, suggest
-from chitorch.api import inputs, soundness
+from chitorch.analysis.calls import REPLICATE_TOL, Model, settings_of, task_of
+from chitorch.analysis.holdout import Trial, check_splittable, trial_of
+from chitorch.analysis.suggestion import plausible, suggest
+from chitorch.api import soundness
 from chitorch.api.factorize import Schedule
 from chitorch.api.factors import Modes
+from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
-from chitorch.checks import Integer, one_of, whole_number
+from chitorch.checks import Integer, whole_number
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
-from chitorch.options import ObjectiveOptions, TuningOptions, parse
+from chitorch.options import LossOptions, ObjectiveOptions, TuningOptions
 from chitorch.result import Result, SearchState, Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Model: TypeAlias = Literal["nmf", "symnmf", "ncp", "cp"]
 
-_OWN_OPTIONS = {"cp": "nonnegative", "symnmf": "schedule"}
+class SweepOptions(TuningOptions, ObjectiveOptions, LossOptions, total=False):
+    """The options of `sweep_ranks`: the model's, but for `init` and `fixed`."""
 
-
-class SweepOptions(TuningOptions, ObjectiveOptions, total=False):
-    """The options of `sweep_ranks`: the model's, but for `init`, `fixed` and `checkpoint`."""
-
+    checkpoint: str | os.PathLike[str] | None
     nonnegative: Modes
     schedule: Schedule
 
@@ -46,15 +46,18 @@ class RankSweep:
         results: for each rank, the fit to all of the data.
         table: columns with one entry per rank, ready for `pandas.DataFrame`: `rank`;
             `relative_error`; `stability`, the mean `match_score` of the other starts with the
-            best; `held_out_error`, the relative error on entries hidden from a second fit (only
-            for dense data); `converged`; and `degenerate`.
+            best; `least_stable`, the lowest stability of a component when a fifth of the rows
+            is left out; `held_out_error`, the relative error on entries that a fit has not seen;
+            `held_out_loss`, their loss; `converged`; and `degenerate`.
         suggested_rank: the lowest rank that predicts the held-out entries as well as matters,
-            among those whose fit is not degenerate.
+            among those whose components are stable and not degenerate.
+        plausible_ranks: all that the data cannot tell from it.
     """
 
     results: dict[int, Result]
     table: dict[str, NDArray[Any]]
     suggested_rank: int
+    plausible_ranks: list[int] = field(default_factory=list)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the errors and the stability against the rank. Returns the axes."""
@@ -64,12 +67,17 @@ class RankSweep:
 
     def __repr__(self) -> str:
         lines = ("  ".join(map(str.rjust, row, map(len, self.table))) for row in self._cells())
-        return "\n".join([*lines, f"suggested rank: {self.suggested_rank}"])
+        return "\n".join([*lines, f"suggested rank: {self.suggested_rank}{self._doubt()}"])
 
     def _repr_html_(self) -> str:
         rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in self._cells())
         body = "".join(f"<tr>{row}</tr>" for row in rows)
-        return f"<table>{body}</table><p>Suggested rank: <b>{self.suggested_rank}</b></p>"
+        verdict = f"Suggested rank: <b>{self.suggested_rank}</b>{self._doubt()}"
+        return f"<table>{body}</table><p>{verdict}</p>"
+
+    def _doubt(self) -> str:
+        ranks = self.plausible_ranks
+        return f", plausible: {ranks[0]} to {ranks[-1]}" if len(ranks) > 1 else ""
 
     def _cells(self) -> list[list[str]]:
         columns = [
@@ -83,17 +91,16 @@ def sweep_ranks(
 ) -> RankSweep:
     """Fit each of `ranks`, and suggest one.
 
-    Each rank is fitted twice: to all of X, and with a random 15 % of the observed entries hidden.
-    Sparse, factored and Dask data get only the first fit, and are judged by its error. Runs that
-    do not converge, or are degenerate, are marked in the table. Only a useless fit of the suggested
-    rank is warned of.
+    Each rank is fitted to all of X, and to five replicates that each leave out a fifth of the rows.
+    Those tell how well it predicts, and whether its components recur. It warns if the suggestion
+    is the highest rank tried, or its fit is useless. Of the other ranks, the table tells.
 
     Args:
         X: the data, as the model takes it.
         ranks: the ranks to try.
         model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
-        **options: for the model, and applied to each fit. `init`, `fixed` and `checkpoint`
-            belong to one rank, and are refused. One progress bar covers the sweep.
+        **options: for the model, and applied to each fit. `init` and `fixed` belong to one
+            rank, and are refused. One progress bar and one `checkpoint` cover the sweep.
 
     Examples:
         >>> import chitorch, numpy
@@ -102,68 +109,74 @@ def sweep_ranks(
         >>> chitorch.sweep_ranks(X, range(1, 6), random_state=0).suggested_rank
         3
     """
-    fit = getattr(api, one_of(*get_args(Model))("model", model))
+    settings = settings_of("sweep_ranks", model, options, SweepOptions)
     if not np.iterable(ranks):
         raise TypeError(f"ranks must be several integers, such as range(1, 9), not {ranks!r}")
     if not (ranks := sorted({whole_number("ranks", rank) for rank in ranks})):
         raise ValueError("ranks is empty")
-    shared = {name: value for name, value in options.items() if name != _OWN_OPTIONS.get(model)}
-    settings = parse("sweep_ranks", shared, SweepOptions)
-    seed = secrets.randbits(63) if settings.random_state is None else settings.random_state
-    with quiet_torch():
-        given = inputs.read("X", X, settings, symmetric=model == "symnmf")
-        holdout = Holdout.of(given, model == "symnmf", seed)
-
-    results, errors = {}, {}
+    tol = max(settings.tol, REPLICATE_TOL)
+    results: dict[int, Result] = {}
+    trials: dict[int, Trial] = {}
     fitted = sorted({max(ranks[0] - 1, 1), *ranks})  # one below, to see what the first gains
-    with Bar(settings.progress, len(fitted), "ranks", "rank") as bar, as_one_step():
-        for done, rank in enumerate(fitted):
+    with Bar(settings.progress, len(fitted), "ranks", "rank") as bar, as_one_step(), quiet_torch():
 
-            def callback(state: SearchState, done: int = done, rank: int = rank) -> object:
-                bar.update(done, f"rank {rank}")
-                return settings.callback and settings.callback(state)
+        def callback(state: SearchState) -> object:
+            bar.update(len(results), f"rank {rank}")
+            return settings.callback and settings.callback(state)
 
-            each = options | {"random_state": seed, "progress": False, "callback": callback}
-            try:
-                result = fit(X, rank, **each)
-                if holdout:
-                    blind = fit(holdout.X, rank, **each | {"mask": holdout.mask})
-            except KeyboardInterrupt:
-                break
-            errors[rank] = holdout.errors(blind) if holdout else result.relative_error**2
-            results[rank] = result
-            bar.update(done + 1, f"rank {rank}")
+        each = replace(settings, progress=False, callback=callback)
+        with suppress(KeyboardInterrupt):
+            for rank in fitted:
+                task = task_of(model, X, rank, each, options)
+                check_splittable(task)
+                result = task.fit(f"rank {rank}")
+                X, each = task.given, replace(each, random_state=result.random_state)
+                trials[rank] = trial_of(task, result, tol, f"replicates of rank {rank}")
+                results[rank] = result
+                bar.update(len(results), f"rank {rank}")
     if not (reached := [rank for rank in ranks if rank in results]):
         raise KeyboardInterrupt
     if reached != ranks:
         warn(f"the sweep was interrupted after rank {reached[-1]}", ConvergenceWarning)
     results = {rank: results[rank] for rank in reached}
-    usable = [rank for rank in reached if not results[rank].degenerate]
-    suggested = suggest(errors, usable or reached)
-    if not usable:
+    usable = [rank for rank in reached if not results[rank].degenerate] or reached
+    rank = suggest(trials, usable)
+    with quiet_torch():
+        _warn_of(rank, ranks, results[rank], task_of(model, X, rank, each, options))
+    return RankSweep(results, _table(results, trials), rank, plausible(trials, usable))
+
+
+def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
+    if result.degenerate:
         warn(
-            f"the fit of every rank is degenerate, the suggested rank {suggested} too: try lower "
-            "ranks, nonnegative modes, or a small l2",
+            f"the fit of every rank is degenerate, the suggested rank {rank} too: try lower ranks, "
+            "nonnegative modes, or a small l2",
             DegeneracyWarning,
         )
-    with quiet_torch():
-        soundness.check(results[suggested], given, settings)
-    return RankSweep(results, _table(results, errors if holdout else None), suggested)
+    elif rank == ranks[-1]:
+        warn(
+            f"the suggested rank {rank} is the highest that was tried, so the data may hold more "
+            "components: try higher ranks",
+            UserWarning,
+        )
+    soundness.check(result, task.given, task.options, task.pair)
 
 
-def _table(
-    results: dict[int, Result], errors: dict[int, np.ndarray | float] | None
-) -> dict[str, NDArray[Any]]:
-    columns: dict[str, list[object]] = {
-        "rank": list(results),
-        "relative_error": [result.relative_error for result in results.values()],
-        "stability": [_stability(result) for result in results.values()],
-    }
-    if errors:
-        columns["held_out_error"] = [np.sqrt(np.sum(errors[rank])) for rank in results]
-    for name in ("converged", "degenerate"):
-        columns[name] = [getattr(result, name) for result in results.values()]
-    return {name: np.array(column) for name, column in columns.items()}
+def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, NDArray[Any]]:
+    rows = [
+        {
+            "rank": rank,
+            "relative_error": result.relative_error,
+            "stability": _stability(result),
+            "least_stable": trials[rank].least_stable,
+            "held_out_error": trials[rank].error,
+            "held_out_loss": trials[rank].losses.sum() * trials[rank].unit,
+            "converged": result.converged,
+            "degenerate": result.degenerate,
+        }
+        for rank, result in results.items()
+    ]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def _stability(result: Result) -> float:

@@ -48,15 +48,22 @@ def loss_of(given: Input, options: Settings, nonnegative: bool) -> tuple[losses.
     return loss, given
 
 
-def check_fixed(problem: CP) -> None:
+def check_problem(problem: CP, options: Settings) -> None:
+    if options.dtype == torch.float32 and not problem.suits_float32:
+        raise ValueError("X spans too many decades for this loss in float32: leave dtype out")
+    if problem.loss.positive:
+        _check_fixed(problem)
+
+
+def _check_fixed(problem: CP) -> None:
     """Under a loss that needs a positive model, the fixed factors must allow one."""
     model, name = problem.model, f"loss={problem.loss.name!r}"
-    for mode, factor in model.fixed.items() if problem.loss.positive else ():
+    for mode, factor in model.fixed.items():
         if (factor < 0).any():
             place = tuple(np.argwhere(factor < 0)[0].tolist())
             raise ValueError(f"fixed[{mode}] is negative at {place}, which {name} does not allow")
     gappy = [mode for mode, factor in model.fixed.items() if not factor.all()]
-    if not (problem.loss.positive and gappy):
+    if not gappy:
         return
     if len(gappy) == 1 and (gappy[0] in model.free or model.fixed[gappy[0]].any(1).all()):
         return

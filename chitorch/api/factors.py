@@ -25,13 +25,13 @@ def mode_number(name: str, mode: object, order: int) -> int:
     return int(mode) % order
 
 
-def fixed_mode(key: object, axes: Axes | None, order: int) -> int:
-    """The mode that a key of `fixed` stands for: its number, or the name of its dimension."""
+def named_mode(key: object, axes: Axes | None, order: int, name: str = "fixed") -> int:
+    """The mode that a number, or the name of a dimension, stands for."""
     names = [axis and axis.name for axis in axes or ()]
     if not isinstance(key, str) or not any(names):
-        return mode_number("fixed", key, order)
+        return mode_number(name, key, order)
     if names.count(key) != 1:
-        raise ValueError(f"fixed names {key!r}, which must be exactly one of the modes {names}")
+        raise ValueError(f"{name} names {key!r}, which must be exactly one of the modes {names}")
     return names.index(key)
 
 
@@ -116,7 +116,7 @@ def fixed_factors(
 ) -> tuple[dict[int, Matrix], Layout]:
     factors, shape = {}, layout.shape
     for key, factor in (fixed or {}).items():
-        name, mode = f"fixed[{key}]", fixed_mode(key, layout.axes, len(shape))
+        name, mode = f"fixed[{key}]", named_mode(key, layout.axes, len(shape))
         if mode in factors:
             raise ValueError(f"fixed names mode {mode} twice")
         factor = Labelled.of(name, factor)

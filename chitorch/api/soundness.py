@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from chitorch.api.factors import fixed_mode, per_mode
+from chitorch.api.factors import per_mode
 from chitorch.api.inputs import Input
 from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
@@ -25,15 +25,12 @@ _CLIMBS = 3
 _MOST_PEAKS = 8  # each costs a pass over the weights
 
 
-def check(result: Result, given: Input, options: Settings, problem: CP | None = None) -> None:
+def check(result: Result, given: Input, options: Settings, problem: CP) -> None:
     """Warn if `result` is useless as a model of `given`."""
     if is_one_step() or not given.survey.norm2:
         return
     factors = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
-    fit = _Fit(factors, result.relative_error, given, options)
-    if problem:
-        fit.size, fit.free = problem.size * problem.unit, sorted(problem.model.free)
-        fit.fixed -= set(fit.free)
+    fit = _Fit(factors, result.relative_error, given, options, problem)
     if fault := fit.emptiness(signed=result.model == "cp") or fit.wild_gap():
         warn(fault, DegeneracyWarning)
 
@@ -42,14 +39,13 @@ class _Fit:
     """`[n, rank]` factors, with what they were fitted to."""
 
     def __init__(
-        self, factors: list[Matrix], error: float, given: Input, options: Settings
+        self, factors: list[Matrix], error: float, given: Input, options: Settings, problem: CP
     ) -> None:
         self.factors, self.error, self.given, self.options = factors, error, given, options
         self.survey, self.shape, self.rank = given.survey, given.data.shape, factors[0].shape[1]
-        self.size = self.survey.norm2 * given.weight_unit
+        self.size, self.free = problem.size * problem.unit, sorted(problem.model.free)
         self.largest = max(self.survey.largest, -self.survey.smallest)
-        self.fixed = {fixed_mode(key, given.axes, len(factors)) for key in options.fixed or ()}
-        self.free = [mode for mode in range(len(factors)) if mode not in self.fixed]
+        self.fixed = set(range(len(factors))) - set(self.free)
 
     def emptiness(self, signed: bool) -> str | None:
         """Why the model is zero, if it is. `signed` says that the free modes may be negative."""

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class Data(ABC):
     shape: tuple[int, ...]
     device: torch.device
     dtype: torch.dtype
+    varies = False
+    """Whether each run has its own."""
 
     @property
     def weights(self) -> "Data | None":
@@ -76,6 +79,26 @@ class Data(ABC):
     @abstractmethod
     def contents(self) -> Iterator[NDArray[Any]]:
         """Arrays that identify the data, for a checkpoint's fingerprint."""
+
+    @abstractmethod
+    def squared(self) -> "Data":
+        """Each entry times itself, with the same weights."""
+
+    @cached_property
+    def squares(self) -> "Data":
+        return self.squared()
+
+    @property
+    def stored_count(self) -> int:
+        return math.prod(self.shape)
+
+    def stored(self) -> Tensor:
+        """The values that it holds in memory, as a vector."""
+        raise NotImplementedError
+
+    def holding(self, values: Tensor) -> "Data":
+        """The same data with other `stored` values."""
+        raise NotImplementedError
 
     def by_rows(self, mode: int) -> Rows:
         """The entries, for a loss that must visit each. They are arranged once."""

@@ -36,6 +36,7 @@ class _Reader:
     device: torch.device | None  # None is the worker's card, if it has one
     gain: float = 1.0
     weights_only: bool = False
+    squared: bool = False
 
     def read(self, chunk: Any, mask: Any) -> Dense | Masked:
         device = self.device or default_device()
@@ -45,7 +46,8 @@ class _Reader:
         data = dense_or_masked(as_tensor(np.asarray(chunk)).to(device), weights)
         if self.weights_only:
             data = data.weights if isinstance(data, Masked) else Dense(torch.ones_like(data.array))
-        return data.scaled(self.gain).on(device, self.dtype)
+        data = data.scaled(self.gain).on(device, self.dtype)
+        return data.squared() if self.squared else data
 
 
 class Chunked(Data):
@@ -109,6 +111,9 @@ class Chunked(Data):
             self._sums(partial(_residual, self._reader), factors, lambda _: 0)[0]
         )
 
+    def squared(self) -> "Chunked":
+        return self._with(squared=True)
+
     def by_rows(self, mode: int) -> "_SpreadRows":
         return _SpreadRows(self, mode)
 
@@ -128,6 +133,7 @@ class Chunked(Data):
     def _with(self, **changes: Any) -> "Chunked":
         twin = copy.copy(self)
         twin._reader = replace(self._reader, **changes)
+        vars(twin).pop("squares", None)
         twin.dtype = twin._reader.dtype
         return twin
 

@@ -113,6 +113,15 @@ class Dense(Data):
             total += squares.sum((1, 2))
         return total
 
+    def squared(self) -> "Dense":
+        return Dense(self._values().square())
+
+    def stored(self) -> Tensor:
+        return self._values().view(-1)
+
+    def holding(self, values: Tensor) -> "Dense":
+        return Dense(values.view(self.shape))
+
     def _rows_of(self, mode: int, weights: "Dense | None" = None) -> Entries:
         return of_dense(mode, self._values(), weights._values() if weights else None)
 

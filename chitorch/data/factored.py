@@ -63,6 +63,9 @@ class Factored(Data):
         squares = inner(own, own).plus(inner(factors, factors))
         return squares.minus(Pair(2 * high, 2 * low)).clamp(min=0)
 
+    def squared(self) -> "Factored":
+        return Factored([(factor[:, None] * factor).flatten(0, 1) for factor in self.factors])
+
     def asymmetry(self) -> float:
         return math.sqrt(self.residual([factor[None] for factor in reversed(self.factors)]))
 

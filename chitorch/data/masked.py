@@ -52,6 +52,18 @@ class Masked(Data):
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         return self.values.residual(factors, self.weights)
 
+    def squared(self) -> "Masked":
+        return self.holding(self.stored().square())
+
+    def stored(self) -> Tensor:
+        return self.values.stored()
+
+    def holding(self, values: Tensor) -> "Masked":
+        dense = self.values.holding(values)
+        if self.weighted is self.values:
+            return Masked(dense, self.weights, dense)
+        return Masked(dense, self.weights, dense.holding(values * self.weights.stored()))
+
     def _rows_of(self, mode: int) -> Entries:
         return self.values._rows_of(mode, self.weights)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
 from chitorch.kernels import backend
-from chitorch.kernels.entries import Entries, of_sparse
+from chitorch.kernels.entries import Entries, of_sparse, pattern_of
 from chitorch.kernels.reference.compensated import Pair, inner, product
 
 _CHUNK = 2**20
@@ -32,6 +32,7 @@ class Sparse(Data):
     ) -> None:
         self.indices, self.values, self.observed = indices, values, observed
         self.shape, self.device, self.dtype = tuple(shape), values.device, values.dtype
+        self._patterns: dict[int, tuple[Entries, Tensor]] = {}
 
     @property
     def weights(self) -> "Sparse | None":
@@ -91,8 +92,25 @@ class Sparse(Data):
             total = total + inner(factors, factors).minus(listed).clamp(min=0)
         return total
 
+    def squared(self) -> "Sparse":
+        return self.holding(self.values.square())
+
+    @property
+    def stored_count(self) -> int:
+        return max(1, len(self.values))
+
+    def stored(self) -> Tensor:
+        return self.values
+
+    def holding(self, values: Tensor) -> "Sparse":
+        twin = Sparse(self.shape, self.indices, values, self.observed)
+        twin._patterns = self._patterns
+        return twin
+
     def _rows_of(self, mode: int) -> Entries:
-        return of_sparse(mode, self.shape, self.indices, self.values, self.observed)
+        if mode not in self._patterns:
+            self._patterns[mode] = pattern_of(mode, self.shape, self.indices)
+        return of_sparse(*self._patterns[mode], self.values, self.observed)
 
     def lowest(self) -> tuple[float, tuple[int, ...]]:
         entry = self.values.argmin()

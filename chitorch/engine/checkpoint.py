@@ -23,10 +23,13 @@ _REST = 10
 
 
 class Checkpoint:
+    """A job of several searches keeps them in one file, each under the name of its `part`."""
+
     def __init__(
-        self, path: Path, problem: Problem, options: Settings, given: Iterable[object]
+        self, path: Path, part: str, problem: Problem, options: Settings, given: Iterable[object]
     ) -> None:
-        self.path, self._seed, self._next = path, options.random_state, 0.0
+        self.path, self._part, self._seed, self._next = path, part, options.random_state, 0.0
+        self._others: tuple[archive.Header, archive.Arrays] = {}, {}
         self._identity = {name: getattr(options, name) for name in _DECISIVE}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
 
@@ -39,13 +42,28 @@ class Checkpoint:
         if not self.path.exists():
             return None
         with archive.read(self.path, "checkpoint") as (header, arrays):
+            if ("parts" in header) != bool(self._part):
+                raise self._foreign(["another of chitorch's functions"])
+            if self._part:
+                own = f"{self._part}/"
+                self._others = (
+                    header["parts"],
+                    {k: a for k, a in arrays.items() if not k.startswith(own)},
+                )
+                if self._part not in header["parts"]:
+                    return None
+                header, arrays = header | header["parts"][self._part], schema.folder(arrays, own)
             self._check(header["identity"] | {"random_state": header["seed"]})
             return schema.decode(header, arrays)
 
     def write(self, search: Search) -> None:
         began = time.monotonic()
         header, arrays = schema.encode(search)
-        archive.write(self.path, "checkpoint", header | {"identity": self._identity}, arrays)
+        header["identity"] = self._identity
+        if self._part:
+            header = {"parts": self._others[0] | {self._part: header}}
+            arrays = self._others[1] | {f"{self._part}/{key}": a for key, a in arrays.items()}
+        archive.write(self.path, "checkpoint", header, arrays)
         self._next = time.monotonic() + _REST * (time.monotonic() - began)
 
     def _check(self, stored: dict[str, object]) -> None:
@@ -58,10 +76,13 @@ class Checkpoint:
             if stored[name] != value
         ]
         if differences:
-            raise FormatError(
-                f"checkpoint {self.path} is of another search, with {'; '.join(differences)}. It "
-                "is left untouched: repeat that call, or name another file"
-            )
+            raise self._foreign(differences)
+
+    def _foreign(self, differences: list[str]) -> FormatError:
+        return FormatError(
+            f"checkpoint {self.path} is of another search, with {'; '.join(differences)}. It is "
+            "left untouched: repeat that call, or name another file"
+        )
 
 
 def _fingerprint(given: Iterable[object]) -> str:

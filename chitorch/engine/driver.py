@@ -17,6 +17,7 @@ from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import Search, rounds
 from chitorch.options import Settings
 from chitorch.problems import Problem
+from chitorch.problems.replicates import Replicates
 from chitorch.result import Status
 from chitorch.scheduling import RULES, RunTable, Scheduler
 
@@ -28,6 +29,8 @@ def minimise(
     title: str,
     began: float,
     given: Iterable[object],
+    part: str = "",
+    replicates: Replicates | None = None,
 ) -> Outcome:
     """Minimise `problem` from `options.n_init` starts.
 
@@ -35,20 +38,29 @@ def minimise(
         began: the `time.monotonic()` of the user's call.
         given: the arrays and plain values that the problem was made from. They identify it in a
             checkpoint, and are read only if there is one.
+        part: the search's name, in a checkpoint that holds several.
+        replicates: minimise each of these instead. `n_init` then counts the starts of them all.
     """
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
-    chosen = stages.choose(problem, options, device)
+    chosen = stages.choose(problem, options, device, one_winner=replicates is None)
     memory.check_records(problem, options.n_init)
-    checkpoint = Checkpoint(path, problem, options, given) if (path := options.checkpoint) else None
+    checkpoint = (
+        Checkpoint(path, part, problem, options, given) if (path := options.checkpoint) else None
+    )
     if stored := checkpoint.read() if checkpoint else None:
         seed, chosen = stored.seed, stages.resumed(stored.stages, chosen)
-    sketch = RULES[options.discard].needs_sketch and options.n_init > 1
-    job = Job(problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch)
+    starts = replicates.starts if replicates else options.n_init
+    sketch = RULES[options.discard].needs_sketch and starts > 1
+    job = Job(
+        problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch, replicates
+    )
     with (
         closing(_executor(job, options, device)) as executor,
         Bar(options.progress, options.n_init, title, "start") as bar,
     ):
-        scheduler = _resume(stored, executor, options) if stored else _begin(executor, options)
+        scheduler = (
+            _resume(stored, executor, options) if stored else _begin(executor, options, starts)
+        )
         places = stored.places if stored else np.zeros(options.n_init, np.int64)
         plan = stages.Plan(chosen, places, scheduler, options, problem)
         search = Search(scheduler, plan, executor)
@@ -69,8 +81,8 @@ def _executor(job: Job, options: Settings, device: torch.device) -> Executor:
     return Cluster(job, options.n_init, options.client, options.device)
 
 
-def _begin(executor: Executor, options: Settings) -> Scheduler:
-    table = RunTable.of(np.array(executor.begin()), options.tol)
+def _begin(executor: Executor, options: Settings, starts: int) -> Scheduler:
+    table = RunTable.of(np.array(executor.begin()), options.tol, starts)
     scheduler = Scheduler(table, options, executor.job.seed, _target(executor.job, table, options))
     scheduler.enqueue()
     return scheduler
@@ -110,7 +122,8 @@ def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
 def _wind_up(search: Search) -> None:
     table = search.scheduler.table
     table.correct(search.executor.measure())
-    if search.scheduler.at_target:  # the exact values may have made another run the winner
-        table.end(table.leader, Status.TARGET)
+    # The exact values may have made another run the winner.
+    reached = np.flatnonzero(search.scheduler.at_target) * table.starts
+    table.end(table.leader_of(reached), Status.TARGET)
     table.end(table.open, Status.STOPPED)
     search.plan.wind_up()

@@ -179,7 +179,7 @@ class Local(Executor):
         self.device, self.capacity = device, memory.capacity(job, device)
         try:
             self.runner = Runner(job, device)
-            self.runner.solver(job.solvers[0])
+            self.runner.solver(job.solvers[0], [])
         except torch.cuda.OutOfMemoryError as error:
             raise memory.data_too_large(device) from error
         if device.type != "cpu":

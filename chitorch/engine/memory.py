@@ -33,7 +33,10 @@ def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
     free, need = free_bytes(device) if free is None else free, run_bytes(job)
     if need > free:
         raise too_large(job, device, free)
-    return max(1, int(_SHARE * free // need))
+    fitting = max(1, int(_SHARE * free // need))
+    if job.replicates and job.problem.factorization:
+        return min(fitting, job.replicates.width(job.problem.factorization, device))
+    return fitting
 
 
 def too_large(job: Job, device: torch.device, free: float | None = None) -> TooLargeError:

@@ -9,6 +9,7 @@ import torch
 
 from chitorch.kernels.threads import fork_safe
 from chitorch.problems import Problem, Solution
+from chitorch.problems.replicates import Replicates, Resampler
 from chitorch.scheduling import Report
 from chitorch.solvers import Solver, SolverSpec, State
 from chitorch.solvers.base import concatenate, select
@@ -24,12 +25,14 @@ class Job:
         problem: still where the user had it.
         solvers: those that may have all runs at once. The first starts them.
         sketch: whether the scheduler wants to compare the runs' models.
+        replicates: what the runs fit in the place of `problem` itself.
     """
 
     problem: Problem
     solvers: list[SolverSpec]
     seed: int
     sketch: bool
+    replicates: Replicates | None = None
 
 
 @dataclass(frozen=True)
@@ -61,22 +64,33 @@ class Runner:
         self.job, self.device = job, device
         self._problem = job.problem.on(device, job.problem.dtype)  # the one transfer of X
         self._problems = {self._problem.dtype: self._problem}
-        self._solvers: dict[SolverSpec, Solver] = {}
+        self._resamplers: dict[torch.dtype, Resampler] = {}
+        self._solvers: dict[SolverSpec, tuple[list[int], Solver]] = {}
 
-    def problem(self, dtype: torch.dtype) -> Problem:
+    def problem(self, dtype: torch.dtype, runs: list[int]) -> Problem:
+        """What these runs minimise."""
         if dtype not in self._problems:
             self._problems[dtype] = self._problem.on(self.device, dtype)
-        return self._problems[dtype]
+        problem, replicates = self._problems[dtype], self.job.replicates
+        if not (replicates and runs and problem.factorization):
+            return problem
+        if dtype not in self._resamplers:
+            self._resamplers[dtype] = replicates.resampler(problem.factorization)
+        resampled = self._resamplers[dtype]([run // replicates.starts for run in runs])
+        return problem.with_factorization(resampled)
 
-    def solver(self, spec: SolverSpec) -> Solver:
-        if spec not in self._solvers:
-            self._solvers[spec] = spec.build(self.problem(spec.dtype))
-        return self._solvers[spec]
+    def solver(self, spec: SolverSpec, runs: list[int]) -> Solver:
+        """It is kept for as long as the runs have the same problem."""
+        runs = runs if self.job.replicates else []
+        known = self._solvers.get(spec)
+        if not known or known[0] != runs:
+            known = self._solvers[spec] = runs, spec.build(self.problem(spec.dtype, runs))
+        return known[1]
 
     def begin(self, parts: list[Batch], runs: list[int]) -> tuple[Batch, list[float]]:
         """Draw the starts. The reply is their values of f."""
         spec = self.job.solvers[0]
-        solver = self.solver(spec)
+        solver = self.solver(spec, runs)
         state = solver.start(solver.problem.starts(self.job.seed, runs))
         return Batch(runs, spec, state), [solver.problem.unit * f for f in state["value"].tolist()]
 
@@ -84,15 +98,14 @@ class Runner:
         self, parts: list[Batch], runs: list[int], spec: SolverSpec, iterations: int
     ) -> tuple[Batch, Report]:
         """Run one segment. A run that was with another solver starts anew from its best point."""
-        solver = self.solver(spec)
         pieces = []
         for part in self._pick(parts, runs):
             if part.solver != spec:
-                state = solver.start(part.state["point"].to(solver.problem.dtype))
+                state = self.solver(spec, part.runs).start(part.state["point"].to(spec.dtype))
                 part = Batch(part.runs, spec, state)
             pieces.append(part)
-        state, changes = solver.advance(_merge(pieces, runs).state, iterations)
-        state, report = self._report(solver, state, changes)
+        state, changes = self.solver(spec, runs).advance(_merge(pieces, runs).state, iterations)
+        state, report = self._report(Batch(runs, spec, state), changes)
         return Batch(runs, spec, state), report
 
     def keep(self, parts: list[Batch], runs: list[int], on_host: bool) -> tuple[Batch, None]:
@@ -106,13 +119,14 @@ class Runner:
     def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
         """The runs' best points as the user gets them, measured in float64 where possible."""
         exact = self._problem.dtype if self._problem.has_one_dtype else torch.float64
-        problem = self.problem(exact)
         solutions: dict[int, Solution] = {}
         for part in self._pick(parts, runs):
             points = part.state["point"]
-            pieces = points.split(max(1, _CONCLUDE_AT_ONCE // points[0].numel()))
-            found = [one for piece in pieces for one in problem.conclude(piece.to(exact))]
-            solutions.update(zip(part.runs, found, strict=True))
+            step = max(1, _CONCLUDE_AT_ONCE // points[0].numel())
+            for first in range(0, len(points), step):
+                some, piece = part.runs[first : first + step], points[first : first + step]
+                found = self.problem(exact, some).conclude(piece.to(exact))
+                solutions.update(zip(some, found, strict=True))
         return None, solutions
 
     def _pick(self, parts: list[Batch], runs: list[int]) -> Iterator[Batch]:
@@ -120,9 +134,10 @@ class Runner:
         for part in parts:
             yield part.only([run for run in part.runs if run in wanted]).to(self._problem.device)
 
-    def _report(self, solver: Solver, state: State, changes: torch.Tensor) -> tuple[State, Report]:
+    def _report(self, batch: Batch, changes: torch.Tensor) -> tuple[State, Report]:
         """One transfer brings all that the host needs, unless a value must be measured anew."""
-        problem, point = solver.problem, state["point"]
+        state, point = batch.state, batch.state["point"]
+        problem = self.problem(batch.solver.dtype, [])
         numbers = [state[name] for name in ("value", "drift", "floor", "promise")]
         columns = [torch.stack([*numbers, problem.largest_component(point)], 1), changes]
         if self.job.sketch:
@@ -132,7 +147,8 @@ class Runner:
         steps, sketch = packed[:, 5:end], packed[:, end:]
 
         if len(stale := np.flatnonzero(drift > torch.finfo(problem.dtype).eps ** 0.5 * value)):
-            fresh = solver.refresh(select(state, stale.tolist()))
+            some = batch.only([batch.runs[row] for row in stale])
+            fresh = self.solver(batch.solver, some.runs).refresh(some.state)
             rows = torch.from_numpy(stale).to(point.device)
             state = {name: state[name].index_copy(0, rows, fresh[name]) for name in state}
             measured = fresh["value"].cpu().numpy()

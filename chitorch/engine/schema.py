@@ -72,6 +72,7 @@ def encode(search: Search) -> tuple[Header, Arrays]:
     header = {
         "seed": executor.job.seed,
         "tol": plan.options.tol,
+        "starts": table.starts,
         "target": scheduler.target,
         "rule": scheduler.rule.memory,
         "stages": [
@@ -94,11 +95,11 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
         header, arrays = _from_version_1(header, arrays)
     codes = [OPEN if name == "open" else CODE[Status(name)] for name in arrays["runs/status"]]
     columns = {column: arrays[f"runs/{name}"] for name, column in _COLUMNS.items()}
-    table = RunTable(status=np.array(codes, np.int8), **columns)
+    table = RunTable(status=np.array(codes, np.int8), starts=header["starts"], **columns)
     stages = [STAGES[s["name"]](_solver(s["solver"]), dict(s["due"])) for s in header["stages"]]
     batches = []
     for place, solver in enumerate(header["states"]):
-        part = _folder(arrays, f"state/{place}/")
+        part = folder(arrays, f"state/{place}/")
         runs = part.pop("runs").tolist()
         state = {_STATE[name]: torch.from_numpy(array) for name, array in part.items()}
         batches.append(Batch(runs, _solver(solver), state))
@@ -119,7 +120,7 @@ def _solver(text: list[Any]) -> SolverSpec:
     return SolverSpec(method, precision, Fade(*fade) if fade else None, damping)
 
 
-def _folder(arrays: Arrays, prefix: str) -> Arrays:
+def folder(arrays: Arrays, prefix: str) -> Arrays:
     return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
 
 
@@ -137,7 +138,7 @@ def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
         "stopped",
         "open",
     ]
-    arrays = {f"runs/{renamed.get(name, name)}": a for name, a in _folder(old, "race/").items()}
+    arrays = {f"runs/{renamed.get(name, name)}": a for name, a in folder(old, "race/").items()}
     arrays |= {"runs/status": np.array(statuses)[old["race/status"]], "segments": old["log/rows"]}
 
     until, solvers = old["ladder/polish_until"], header["stages"]
@@ -158,7 +159,7 @@ def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
     ]
     filled = [name for name in solvers if f"{name}/runs" in old]
     for place, name in enumerate(filled):
-        for entry, array in _folder(old, f"{name}/").items():
+        for entry, array in folder(old, f"{name}/").items():
             arrays[f"state/{place}/{'momentum' if entry == 'pace' else entry}"] = array
     changes = {"stages": stages, "states": [solvers[name] for name in filled]}
-    return header | changes | {"tol": header["identity"]["tol"]}, arrays
+    return header | changes | {"tol": header["identity"]["tol"], "starts": len(until)}, arrays

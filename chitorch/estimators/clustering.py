@@ -159,7 +159,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         )
         self.result_ = factor(**options)
         if self._spectral_start_is_better():
-            self.result_ = factor(**options | {"n_init": 1})
+            options["n_init"] = 1
+            self.result_ = factor(**options)
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
 
         W = np.where(graph.piece[:, None] < 0, 0, self.result_.factors[0].astype(float))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -57,7 +57,7 @@ class Entries:
         starts: `[n + 1]`, where each row's entries begin.
         places: `[modes − 1, entries]` in int32: each entry's columns of a point, in the other
             modes. If `shared`, all rows have the same, and they are listed once.
-        values: `[1, entries]`, as are the `weights`.
+        values: `[1 or runs, entries]`, as are the `weights`.
         zeros_left_out: all other entries are zeros of weight 1, where the loss is m itself.
     """
 
@@ -98,20 +98,23 @@ def of_dense(mode: int, values: Tensor, weights: Tensor | None) -> Entries:
     return Entries(own, others, starts, *arrays, shared=True, zeros_left_out=False)
 
 
-def of_sparse(
-    mode: int, shape: Sequence[int], indices: Tensor, values: Tensor, weights: Tensor | None
-) -> Entries:
-    """Without `weights`, the entries that are not listed are zeros; with them, missing."""
+def pattern_of(mode: int, shape: Sequence[int], indices: Tensor) -> tuple[Entries, Tensor]:
+    """The entries at these indices, as yet without values, and the order that they are put in."""
     own, others = parts_of(shape, mode)
     rows, order = indices[mode].int().sort(stable=True)
     starts = torch.searchsorted(rows, torch.arange(shape[mode] + 1, device=rows.device).int())
     pairs = zip([*indices[:mode], *indices[mode + 1 :]], others, strict=True)
     places = _padded(torch.stack([index.int()[order] + part.start for index, part in pairs]))
-    arrays = (
-        _padded(values[order][None]),
-        None if weights is None else _padded(weights[order][None]),
-    )
-    return Entries(own, others, starts, places, *arrays, False, zeros_left_out=weights is None)
+    return Entries(own, others, starts, places, places[:0], None, False, True), order.int()
+
+
+def of_sparse(pattern: Entries, order: Tensor, values: Tensor, weights: Tensor | None) -> Entries:
+    """Without `weights`, the entries that are not listed are zeros; with them, missing."""
+    entries = replace(pattern, values=_padded(values.index_select(0, order)[None]))
+    if weights is None:
+        return entries
+    weights = _padded(weights.index_select(0, order)[None])
+    return replace(entries, weights=weights, zeros_left_out=False)
 
 
 def parts_of(shape: Sequence[int], mode: int) -> tuple[slice, tuple[slice, ...]]:

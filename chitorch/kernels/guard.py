@@ -39,26 +39,32 @@ class Guarded:
         return partial(self._call, name)
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
-        self._check(block, block.method, block.row_grams is not None)
+        self._check(block.point, (block.nonnegative, block.method, block.row_grams is not None))
         self._call("update", block, momentum, change)
 
     def newton_update(
         self, block: Block, rows: Entries, loss: Terms, momentum: Tensor, change: Tensor
     ) -> None:
-        form = loss._replace(parameter=0.5), not rows.shared, rows.weights is not None
-        self._check(block, Method.CYCLIC, False, *form)
+        self._check_newton(block.point, block.nonnegative, rows, loss)
         self._call("newton_update", block, rows, loss, momentum, change)
 
+    def total(self, rows: Entries, loss: Terms, point: Tensor) -> object:
+        self._check_newton(point, True, rows, loss)
+        return self._call("total", rows, loss, point)
+
+    def _check_newton(self, point: Tensor, nonnegative: bool, rows: Entries, loss: Terms) -> None:
+        form = loss._replace(parameter=0.5), not rows.shared, rows.weights is not None
+        self._check(point, (nonnegative, Method.CYCLIC, False), *form)
+
     def _check(
-        self, block: Block, method: Method, per_row: bool, loss: Terms | None = None, *form: bool
+        self, point: Tensor, kind: tuple[bool, Method, bool], loss: Terms | None = None, *form: bool
     ) -> None:
         if (kernels := self._kernels) is reference:
             return
-        rank = kernels.compiled_rank(block.rhs.shape[1])
-        kind = block.point.dtype, block.nonnegative, method, per_row
-        if (variant := (rank, kind, loss, form)) not in self._checked:
+        rank = kernels.compiled_rank(point.shape[1])
+        if (variant := (rank, point.dtype, kind, loss, form)) not in self._checked:
             with self._lock, self._or_give_up():
-                trial = example(2, rank, 5, *kind)
+                trial = example(2, rank, 5, point.dtype, *kind)
                 entries = example_entries(trial, *form) if loss else None
                 compare(kernels, trial, self.device, entries, loss)
                 self._checked.add(variant)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from chitorch.kernels import reference
 from chitorch.kernels.block import Backend, Block, Method
-from chitorch.kernels.entries import Entries, Terms, of_dense, of_sparse
+from chitorch.kernels.entries import Entries, Terms, of_dense, of_sparse, pattern_of
 from chitorch.kernels.momentum import initial_momentum
 
 Fields = TypeVar("Fields", Block, Entries)
@@ -61,7 +61,7 @@ def example_entries(block: Block, sparse: bool, weighted: bool) -> Entries:
         return of_dense(1, values, weights if weighted else None)
     listed = (chance > 1 / 3) & (torch.arange(n, device="cpu") != 1)
     chosen = values[listed], weights[listed] if weighted else None
-    return of_sparse(1, (m, n), listed.nonzero().T, *chosen)
+    return of_sparse(*pattern_of(1, (m, n), listed.nonzero().T), *chosen)
 
 
 def compare(

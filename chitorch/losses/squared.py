@@ -18,7 +18,7 @@ class Squared(Loss):
 
     def measure(self, data: Data, factors: Sequence[Tensor], norm2: float) -> Tensor:
         """‖X‖² − 2⟨X, model⟩ + ‖model‖² for the runs where that keeps most of its digits."""
-        if data.weights is not None:
+        if data.weights is not None or data.varies:
             return data.residual(factors)
         mode = int(np.argmin(data.shape))
         overlap = (data.plan(factors, [mode])[0]() * factors[mode]).sum(2).double().sum(1)

@@ -84,6 +84,10 @@ class Problem(ABC):
         """The CP problem that it is, or is a case of."""
         return None
 
+    def with_factorization(self, problem: "CP") -> "Problem":
+        """The same case of another CP problem."""
+        raise NotImplementedError
+
     def exact_fit(self, error: float) -> float:
         """f in the user's units at this relative error, or 0 if there is no X."""
         return 0.0

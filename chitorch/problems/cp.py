@@ -84,6 +84,14 @@ class CP(Problem):
     def factorization(self) -> "CP":
         return self
 
+    def with_factorization(self, problem: "CP") -> "CP":
+        return problem
+
+    @property
+    def entrywise(self) -> bool:
+        """Whether the loss must visit each entry, as all but least squares must."""
+        return not isinstance(self.loss, Squared)
+
     @property
     def penalised(self) -> bool:
         """Whether a penalty bears on a free mode."""
@@ -142,12 +150,13 @@ class CP(Problem):
     def direct(self) -> bool:
         """Whether JᵀJ is built, rather than only applied."""
         at_hand = isinstance(self.data.weights, Dense | None)
-        return at_hand and isinstance(self.loss, Squared) and math.prod(self.shape) <= DIRECT_LIMIT
+        return at_hand and not self.entrywise and math.prod(self.shape) <= DIRECT_LIMIT
 
     @property
     def lower_bounds(self) -> Tensor | None:
-        bound = self.model.where_free([m for m in self.model.free if self.model.nonnegative[m]])
-        return torch.where(bound, 0, -math.inf).to(self.device, self.dtype) if bound.any() else None
+        modes = [mode for mode in self.model.free if self.model.nonnegative[mode]]
+        bounds = torch.where(self.model.where_free(modes), 0, -math.inf)
+        return bounds.to(self.device, self.dtype) if modes else None
 
     @property
     def held(self) -> Tensor | None:
@@ -191,7 +200,7 @@ class CP(Problem):
         if self.result_dtype != self.dtype:
             factors = [f.to(self.dtype) / unit for f, unit in zip(given, model.units, strict=True)]
         misfit = squares = self.misfit(factors)
-        if not isinstance(self.loss, Squared):
+        if self.entrywise and not self.data.varies:  # of a replicate, nobody asks the error
             squares = Squared().measure(self.data, factors, self.norm2)
         cancellation = torch.zeros_like(misfit)
         if model.can_cancel:
@@ -208,7 +217,7 @@ class CP(Problem):
     def workspace(self, linearized: bool) -> int:
         size, rank = math.prod(self.shape), self.model.rank
         total = rank * self.data.workspace() + 4 * len(self.model.sizes) * rank * rank
-        if self.data.weights is not None or not isinstance(self.loss, Squared):
+        if self.data.weights is not None or self.entrywise:
             total += rank * rank * (2 * self.shape[1] + self.data.workspace())
         if linearized:
             total = 2 * total + 12 * size + 4 * size * size * self.direct

@@ -26,6 +26,9 @@ class Symmetric(Problem):
     def factorization(self) -> CP:
         return self.pair
 
+    def with_factorization(self, problem: CP) -> "Symmetric":
+        return Symmetric(problem, self.schedule)
+
     def exact_fit(self, error: float) -> float:
         return self.pair.exact_fit(error)
 

@@ -17,6 +17,7 @@ class Paper(Rule):
 
     def __init__(self, segment: int, seed: int) -> None:
         super().__init__(segment, seed)
+        self.seed = seed
         self.generator = np.random.default_rng([0, 3, seed])
 
     def judge(self, table: RunTable, runs: Runs) -> None:
@@ -33,14 +34,19 @@ class Paper(Rule):
             return Status.DISCARDED
         if table.flat(np.array([run]))[0]:
             return Status.CONVERGED
-        others = table.open[table.open != run]
+        others = table.open[
+            (table.open != run) & (table.open // table.starts == run // table.starts)
+        ]
         if len(others) > 2 and decrease >= (table.value(others, 1) - table.value(others)).max():
             return None
-        if run == table.leader:
+        if run == (leader := table.leader_of(np.array([run]))[0]):
             return None
         segments = table.age[run] / self.segment
-        level = (1 - 2 ** (-segments / self.segment)) ** 2 + 0.5 * (1 - table.best.min() / value)
-        return Status.DISCARDED if self.generator.random() < level else None
+        level = (1 - 2 ** (-segments / self.segment)) ** 2 + 0.5 * (1 - table.best[leader] / value)
+        generator = self.generator
+        if table.starts < len(table.age):  # one group's luck must not depend on the others
+            generator = np.random.default_rng([run, 3, self.seed, int(table.age[run])])
+        return Status.DISCARDED if generator.random() < level else None
 
     @property
     def memory(self) -> Any:

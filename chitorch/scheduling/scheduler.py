@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chitorch.options import Settings
 from chitorch.result import Status
 from chitorch.scheduling.log import Log
 from chitorch.scheduling.paper import Paper
 from chitorch.scheduling.rules import Rule
-from chitorch.scheduling.table import LEAST_TOL, OPEN, Report, Runs, RunTable
+from chitorch.scheduling.table import LEAST_TOL, OPEN, Floats, Report, Runs, RunTable
 from chitorch.scheduling.trend import Trend
 
 RULES: dict[str, type[Rule]] = {"trend": Trend, "paper": Paper, "none": Rule}
@@ -29,7 +30,7 @@ class Scheduler:
     def enqueue(self) -> None:
         """Give the fresh starts their priorities."""
         runs = self.table.open
-        self._prioritise(runs, self.table.best.min())
+        self._prioritise(runs, self.table.best[self.table.leader_of(runs)])
         self.table.end(runs[self.table.best[runs] <= self.target], Status.TARGET)
 
     def revise_tol(self, tol: float, target: float) -> None:
@@ -48,22 +49,33 @@ class Scheduler:
         table.end(table.open[table.age[table.open] >= self.max_iter], Status.MAX_ITER)
 
     @property
-    def at_target(self) -> bool:
-        return bool(self.table.has(Status.TARGET).any())
+    def at_target(self) -> NDArray[np.bool_]:
+        """For each group, whether one of its runs has reached the target, which ends them all."""
+        return np.asarray(self.table.by_group(self.table.has(Status.TARGET)).any(1))
+
+    @property
+    def waiting(self) -> Runs:
+        runs = self.table.open
+        return runs[~self.at_target[runs // self.table.starts]]
 
     @property
     def finished(self) -> bool:
-        return self.at_target or not len(self.table.open)
+        return not len(self.waiting)
 
     @property
     def iterations_left(self) -> float:
         return self._budget - int(self.table.age.sum())
 
     def select(self, room: int) -> Runs:
-        """Take a batch by priority, by default all that have `room`. The rule may drop some."""
-        table = self.table
-        runs = table.open
-        runs = runs[np.argsort(table.priority[runs], kind="stable")[: self._batch_size or room]]
+        """Take a batch by priority, by default all that have `room`. The rule may drop some.
+
+        Earlier groups go first and whole, so that few replicates are under way at a time.
+        """
+        table, runs, limit = self.table, self.waiting, self._batch_size or room
+        runs = runs[np.lexsort((table.priority[runs], runs // table.starts))]
+        if len(runs) > limit:
+            whole = runs // table.starts < runs[limit] // table.starts
+            runs = runs[whole] if whole.any() else runs[:limit]
         self.rule.judge(table, runs)
         return runs[table.status[runs] == OPEN]
 
@@ -76,14 +88,14 @@ class Scheduler:
     def record(self, reports: list[tuple[Runs, Report]]) -> Runs:
         """Take in a round: put its runs back in the queue, or end them. Return them all."""
         table = self.table
-        lowest = table.best.min()  # as in the paper, χ uses g_min from before the segment
+        lowest = table.by_group(table.best).min(1)  # χ uses g_min from before the segment
         for runs, report in reports:
             table.extend(runs, report)
         advanced = np.concatenate([runs for runs, _ in reports])
         largest = np.concatenate([report.largest for _, report in reports])
         self.log.add_round(advanced, table.age[advanced], largest)
         runs = advanced[table.status[advanced] == OPEN]
-        self._prioritise(runs, lowest)
+        self._prioritise(runs, lowest[runs // table.starts])
         spent = table.age[runs] >= self.max_iter
         table.end(runs[spent], Status.MAX_ITER)
         due = runs[spent] if self.rule.ends_flat_runs else runs
@@ -91,7 +103,7 @@ class Scheduler:
         table.end(runs[table.best[runs] <= self.target], Status.TARGET)
         return advanced
 
-    def _prioritise(self, runs: Runs, lowest: float) -> None:
+    def _prioritise(self, runs: Runs, lowest: Floats) -> None:
         """χ = log₁₀(f / g_min) + h/λ: good runs first, and the young before the old."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             behind = np.log10(self.table.value(runs) / lowest)

@@ -1,6 +1,7 @@
 """The record of all runs, as arrays with one entry per run."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +52,7 @@ class RunTable:
         reopened: the age at which it last changed solver. Flatness is judged from there on.
         priority: χ, lowest first.
         twin: the run that a duplicate had joined, or −1.
+        starts: how many consecutive runs form a group. A run competes only within its group.
     """
 
     history: Floats
@@ -64,9 +66,10 @@ class RunTable:
     floor: Floats
     promise: Floats
     sketch: Floats
+    starts: int
 
     @staticmethod
-    def of(initial: Floats, tol: float) -> "RunTable":
+    def of(initial: Floats, tol: float, starts: int | None = None) -> "RunTable":
         n, finite = len(initial), np.isfinite(initial)
         best = np.where(finite, initial, np.inf)
         return RunTable(
@@ -81,6 +84,7 @@ class RunTable:
             floor=np.zeros(n),
             promise=np.zeros(n),
             sketch=np.zeros((n, 0)),
+            starts=starts or n,
         )
 
     @property
@@ -91,6 +95,14 @@ class RunTable:
     def leader(self) -> int:
         """The run with the lowest value (r_min)."""
         return int(self.best.argmin())
+
+    def by_group(self, column: NDArray[Any]) -> NDArray[Any]:
+        return column.reshape(-1, self.starts)
+
+    def leader_of(self, runs: Runs) -> Runs:
+        """For each of these runs, the one with the lowest value in its group."""
+        groups = runs // self.starts
+        return groups * self.starts + self.by_group(self.best).argmin(1)[groups]
 
     def has(self, *statuses: Status) -> NDArray[np.bool_]:
         return np.logical_or.reduce([self.status == CODE[status] for status in statuses])

@@ -16,7 +16,6 @@ from torch import Tensor
 from chitorch.kernels.block import proximal_ridge
 from chitorch.kernels.momentum import initial_momentum
 from chitorch.kernels.reference.nnls import others_gram
-from chitorch.losses import Entrywise
 from chitorch.problems import CP, Problem
 from chitorch.problems.penalty import Penalty, rescaled, sizes_of
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
@@ -43,7 +42,7 @@ class Alternating(Solver):
         self.problem, self.updated, self.greedy = problem, updated, greedy
         self.spare = updated.spare  # made now, so that no segment waits for its transfer
         self.eps = product_eps(problem.device, problem.dtype)
-        self._newton = isinstance(updated.loss, Entrywise)
+        self._newton = updated.entrywise
         self._noise = _NEWTON_NOISE if self._newton else _MOST_NOISE
         self._idle: deque[Updates] = deque(maxlen=1)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 
-from chitorch.losses import Squared
 from chitorch.options import Settings
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.solvers.anls import ANLS
@@ -46,7 +45,7 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
             raise ValueError(f"solver={options.solver!r} is for factorizations: use 'lm' or 'auto'")
         return SolverSpec("lm", problem.result_dtype)
     method = "anls" if options.solver == "auto" else options.solver
-    if method != "anls" and not isinstance(cp.loss, Squared):
+    if method != "anls" and cp.entrywise:
         raise ValueError(
             f"solver={method!r} is for least squares: leave it out for {cp.loss.name!r}"
         )

@@ -22,11 +22,17 @@ STAGES: dict[str, type[Stage]] = {
 """In the order of a run's life, by the names that checkpoints have for them."""
 
 
-def choose(problem: Problem, options: Settings, device: torch.device) -> list[Stage]:
+def choose(
+    problem: Problem, options: Settings, device: torch.device, one_winner: bool
+) -> list[Stage]:
     """The stages that suit this search. Every run begins in the first."""
     main = main_solver(problem, options, device)
     solvers = {kind: kind.solver_for(problem, options, device, main) for kind in STAGES.values()}
-    return [kind(solver) for kind, solver in solvers.items() if solver]
+    return [
+        kind(solver)
+        for kind, solver in solvers.items()
+        if solver and (one_winner or kind.takes_all)
+    ]
 
 
 def resumed(stored: list[Stage], chosen: list[Stage]) -> list[Stage]:

@@ -99,7 +99,7 @@ class Plan:
         """Offer the best run of a finished search to each stage, until one takes it."""
         run, scheduler = self.table.leader, self.scheduler
         spent = self.table.age[run] >= self.options.max_iter
-        if scheduler.finished and not (spent or scheduler.at_target):
+        if scheduler.finished and not (spent or scheduler.at_target.any()):
             with uninterrupted():
                 any(stage.takes_winner(self, run) for stage in self.stages)
 

@@ -3,7 +3,6 @@
 import torch
 
 from chitorch.engine.stages.base import Main, Plan, Stage
-from chitorch.losses import Squared
 from chitorch.options import Settings
 from chitorch.problems import CP, Problem
 from chitorch.result import Status
@@ -26,7 +25,7 @@ class Coarse(Stage):
     ) -> SolverSpec | None:
         if (cp := problem.factorization) is None:
             return None
-        work = cp.data.cost * cp.model.rank * (1 if isinstance(cp.loss, Squared) else _PER_NEWTON)
+        work = cp.data.cost * cp.model.rank * (_PER_NEWTON if cp.entrywise else 1)
         large = (device.type != "cpu" or work >= _WORTH_FLOAT32) and cp.suits_float32
         solver = main._replace(dtype=options.dtype or (torch.float32 if large else torch.float64))
         if options.solver == "auto" and _overcomplete(cp) and options.max_iter >= 2 * _FADE.length:

@@ -1,0 +1,226 @@
+"""Refitting many resampled copies of the data, as one search."""
+
+from dataclasses import replace
+from typing import Literal, TypeAlias, Unpack, get_args
+
+import numpy as np
+import torch
+
+from chitorch.analysis.calls import (
+    REPLICATE_TOL,
+    Model,
+    ModelOptions,
+    for_replicates,
+    settings_of,
+    task_of,
+)
+from chitorch.analysis.matching import likeness, matched, rescaled, winners
+from chitorch.analysis.refit import Refitter
+from chitorch.api.factors import named_mode
+from chitorch.api.task import Task
+from chitorch.api.wrap import as_one_step
+from chitorch.checks import Integer, one_of, whole_number
+from chitorch.data import Chunked, Factored
+from chitorch.engine import Outcome, Stop
+from chitorch.engine.runner import quiet_torch
+from chitorch.errors import ConvergenceWarning, warn
+from chitorch.problems import replicates as kinds
+from chitorch.problems.model import Matrix
+from chitorch.result import Bootstrap, Result, Status
+
+Resample: TypeAlias = Literal["auto", "counts", "rows", "halves", "starts"]
+
+_STARTS = 2
+
+
+def bootstrap(
+    X: object,
+    rank: Integer,
+    model: Model = "nmf",
+    n_replicates: Integer = 100,
+    resample: Resample = "auto",
+    mode: Integer | str = 0,
+    *,
+    block: Integer = 1,
+    **options: Unpack[ModelOptions],
+) -> Bootstrap:
+    """Fit X and `n_replicates` resampled copies of it, and see which components recur.
+
+    All replicates advance together, from random starts of their own. Replicate r depends only on
+    the seed and on r.
+
+    Args:
+        X: the data, as the model takes it.
+        rank: the number of components.
+        model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
+        n_replicates: how many copies.
+        resample: `"counts"` draws each count anew, from the Poisson distribution with that mean.
+            `"rows"` draws the rows of `mode` with replacement. `"halves"` splits them in two,
+            which makes a pair of replicates. `"starts"` leaves X as it is. `"auto"` is `"counts"`
+            under `loss="kl"`, and otherwise `"rows"`.
+        mode: whose rows are the samples: a number, or the name of a dimension.
+        block: for `"rows"` and `"halves"`, how many consecutive rows stay together.
+        **options: for the model. `init` and `target` are for the fit to X alone. Unless they are
+            given, a replicate has `n_init=2` (1 for `"starts"`) and `tol=1e-5`.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> random = numpy.random.default_rng(0)
+        >>> X = random.poisson(50 * random.random((60, 2)) ** 3 @ random.random((2, 20)) ** 3)
+        >>> found = chitorch.bootstrap(X, 2, loss="kl", n_replicates=20, random_state=0)
+        >>> bool(found.stability.min() > 0.95), found.interval(1)[0].shape
+        (True, (20, 2))
+    """
+    settings = settings_of("bootstrap", model, options, ModelOptions)
+    count, block = whole_number("n_replicates", n_replicates, 2), whole_number("block", block)
+    kind = one_of(*get_args(Resample))("resample", resample)
+    if kind == "auto":
+        kind = "counts" if settings.loss == "kl" else "rows"
+    with quiet_torch():
+        task = task_of(model, X, rank, settings, options)
+        mode = named_mode(mode, task.given.axes, len(task.pair.data.shape), "mode")
+        _check(task, kind, mode, block)
+        starts = settings.n_init if "n_init" in options else 1 if kind == "starts" else _STARTS
+        if (outcome := task.search("fit")).stop == Stop.INTERRUPT:
+            raise KeyboardInterrupt
+        result = task.result(outcome)
+        seed, modes = result.random_state, (0, 1) if task.schedule else (mode,)
+        scheme = {
+            "counts": kinds.Counts(count, starts, seed),
+            "rows": kinds.Rows(count, starts, seed, modes, block),
+            "halves": kinds.Folds(count, starts, seed, modes, block),
+            "starts": kinds.Restarts(count, starts, seed),
+        }[kind]
+        tol = settings.tol if "tol" in options else REPLICATE_TOL
+        outcome = for_replicates(task, count, starts, seed, tol).search("replicates", scheme)
+        return _summary(task, result, scheme, _usable(outcome, count), kind, mode)
+
+
+def _check(task: Task, kind: str, mode: int, block: int) -> None:
+    data, name = task.given.data, f"resample={kind!r}"
+    n, by_rows = data.shape[mode], kind in ("rows", "halves")
+    if block > 1 and not by_rows:
+        raise ValueError(f"block is for resample='rows' or 'halves', not for {name}")
+    if by_rows and n < 2 * block:
+        raise ValueError(f"{name} needs two blocks or more, but mode {mode} has {n} rows")
+    if task.pair.model.held[mode]:
+        raise ValueError(f"mode={mode} has a fixed factor: name the mode of the samples as mode")
+    if isinstance(data, Chunked) and (kind == "counts" or (by_rows and task.pair.entrywise)):
+        raise ValueError(f"{name} under this loss needs X in memory: pass X.compute()")
+    if kind == "counts":
+        if isinstance(data, Factored) or task.schedule or task.given.survey.smallest < 0:
+            raise ValueError(
+                f"{name} needs a table of counts, not negative, symmetric or factored data: use "
+                "resample='rows'"
+            )
+        if task.options.loss == "itakura-saito":
+            raise ValueError(f"{name} can draw zeros, which this loss cannot fit: use 'rows'")
+        if data.stored().frac().any():
+            warn(
+                f"X has entries that are not whole numbers, and {name} takes them for counts, so "
+                "its spread depends on their unit: pass raw counts, or use resample='rows'",
+                UserWarning,
+            )
+
+
+def _usable(outcome: Outcome, count: int) -> dict[int, list[Matrix]]:
+    """The replicates' fits, with a warning if they are fewer or worse than was asked for."""
+    fits = winners(outcome)
+    if outcome.stop:
+        cause = (
+            "interrupted" if outcome.stop == Stop.INTERRUPT else f"ended by {outcome.stop.value}"
+        )
+        fate = "the others are left out"
+        if (done := len(fits)) < 2:
+            fits, fate = winners(outcome, finished=False), "the others count as they stood"
+        warn(
+            f"the search was {cause} when {done} of {count} replicates were finished, and {fate}. "
+            "With a checkpoint, the same call goes on from there",
+            ConvergenceWarning,
+        )
+    table = outcome.table
+    spent = table.has(Status.MAX_ITER)[table.leader_of(np.arange(count) * table.starts)]
+    if spent.mean() > 0.1:
+        warn(f"{spent.sum()} replicates had not converged: raise max_iter", ConvergenceWarning)
+    return fits
+
+
+def _summary(
+    task: Task,
+    result: Result,
+    scheme: kinds.Replicates,
+    fits: dict[int, list[Matrix]],
+    kind: str,
+    mode: int,
+) -> Bootstrap:
+    best = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
+    held, compared = task.pair.model.held, list(range(len(best)))
+    if isinstance(scheme, kinds.Rows):
+        fits = _with_all_rows(task, scheme, fits, mode)
+        compared.remove(mode)
+    elif task.schedule:
+        compared = [0]
+    if all(held[m] == len(best[0].T) for m in compared):  # only the samples' factor is free
+        compared = [mode]
+    fits = {number: matched(fit, best, compared, held) for number, fit in fits.items()}
+    if not task.schedule:
+        fits = {number: rescaled(fit, best, mode, held) for number, fit in fits.items()}
+    pairs = [(best, fit) for fit in fits.values()]
+    if kind == "halves":
+        pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
+    stability = np.mean([likeness(*pair, compared).diagonal() for pair in pairs], axis=0)
+    replicates = [np.stack(same_mode) for same_mode in zip(*fits.values(), strict=True)]
+    consensus = _consensus(task, result, [np.median(r, axis=0) for r in replicates], mode)
+    return Bootstrap(
+        result=result,
+        stability=stability,
+        consensus=consensus,
+        replicates=replicates,
+        resample=kind,
+        mode=mode,
+    )
+
+
+def _with_all_rows(
+    task: Task, scheme: kinds.Rows, fits: dict[int, list[Matrix]], mode: int
+) -> dict[int, list[Matrix]]:
+    """A replicate lacks some samples, and has the very same noise in the others. So each sample
+    is fitted anew, with random weights on its own entries (Rubin's Bayesian bootstrap)."""
+    refitter, shape, found = Refitter(task, mode), task.pair.data.shape, {}
+    for numbers in np.array_split(list(fits), -(-len(fits) // refitter.width)):
+        rows = np.array([scheme.weights(number, shape[mode]) for number in numbers])
+        generators = (np.random.default_rng([number, 6, scheme.seed]) for number in numbers)
+        across = np.array(
+            [random.exponential(size=shape[refitter.across]) for random in generators]
+        )
+        points = refitter.points([fits[number] for number in numbers], rows, scheme.modes)
+        factors = refitter.factors(
+            refitter.refit(points, across * rows if task.schedule else across)
+        )
+        for number, *fit in zip(numbers.tolist(), *factors, strict=True):
+            found[number] = [fit[mode]] * 2 if task.schedule else fit
+    return found
+
+
+def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> Result:
+    """Under `symnmf` there is no other mode to refit, so the median gets one iteration."""
+    quiet = {"checkpoint": None, "callback": None, "time_limit": None, "max_total_iter": None}
+    options = replace(task.options, n_init=1, init=medians, progress=False, **quiet)  # type: ignore[arg-type]
+    options = replace(options, random_state=result.random_state)
+    if task.schedule:
+        options = replace(options, max_iter=1)
+    else:
+        options = replace(options, fixed={m: f for m, f in enumerate(medians) if m != mode})
+    signs = [m for m, sign in enumerate(task.pair.model.nonnegative) if sign]
+    refit = Task.of(task.model, task.given, task.pair.model.rank, signs, options, task.schedule)
+    with as_one_step():
+        found = replace(refit, components=task.components).fit()
+    if task.schedule:  # which has sorted the components anew
+        return replace(found, factors=[found.factors[0][:, _order(found, medians)]] * 2)
+    return found
+
+
+def _order(found: Result, like: list[Matrix]) -> list[int]:
+    factor = torch.as_tensor(found.factors[0]).cpu().double().numpy()
+    numbered = [factor, np.arange(factor.shape[1])[None]]
+    return matched(numbered, like, [0], [0])[1][0].tolist()

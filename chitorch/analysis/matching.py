@@ -1,0 +1,61 @@
+"""Bringing the components of replicates into the order, signs and scale of one fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from chitorch.analysis.models import split_weights
+from chitorch.engine import Outcome
+from chitorch.problems.model import Matrix
+from chitorch.result import Status
+
+
+def winners(outcome: Outcome, finished: bool = True) -> dict[int, list[Matrix]]:
+    """The best factors of each replicate that was fitted to its end, or else at all."""
+    table = outcome.table
+    chosen: Any = table.by_group(table.age).any(1) | (np.arange(len(table.age) // table.starts) < 2)
+    if finished:
+        cut_short = table.by_group(table.has(Status.STOPPED)).any(1)
+        chosen = ~cut_short | table.by_group(table.has(Status.TARGET)).any(1)
+    best = table.leader_of(np.flatnonzero(chosen) * table.starts).tolist()
+    return {run // table.starts: outcome.solutions[run].arrays for run in best}
+
+
+def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int]) -> Matrix:
+    """`[rank, rank]`: for each pair of components, the product of the cosines' magnitudes."""
+    left, right = (split_weights([model[mode] for mode in modes])[1] for model in (one, other))
+    # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
+    cosines = [np.einsum("is,it->st", a, b) for a, b in zip(left, right, strict=True)]
+    return np.abs(np.prod(cosines, axis=0)).clip(max=1)
+
+
+def matched(
+    factors: Sequence[Matrix], like: Sequence[Matrix], modes: Sequence[int], held: Sequence[int]
+) -> list[Matrix]:
+    """The components in the order of their partners in `like`, going by `modes`.
+
+    The first `held[mode]` columns of a factor are fixed, and keep their place.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    known = max(held)
+    scores = likeness(like, factors, modes)[known:, known:]
+    order = [*range(known), *(known + linear_sum_assignment(scores, maximize=True)[1])]
+    return [factor[:, order] for factor in factors]
+
+
+def rescaled(
+    factors: Sequence[Matrix], like: Sequence[Matrix], carrier: int, held: Sequence[int]
+) -> list[Matrix]:
+    """The same model with the signs and column norms of `like`, but for the mode `carrier`."""
+    factors = [factor.astype(float) for factor in factors]
+    for mode, (factor, model) in enumerate(zip(factors, like, strict=True)):
+        if mode != carrier:
+            own, wanted = np.linalg.norm(factor, axis=0), np.linalg.norm(model, axis=0)
+            scale = np.divide(wanted, own, out=np.ones_like(own), where=own * wanted > 0)
+            scale *= np.where((factor * model).sum(0) < 0, -1, 1)
+            scale[: max(held[mode], held[carrier])] = 1
+            factor *= scale
+            factors[carrier] /= scale
+    return factors

@@ -1,0 +1,41 @@
+"""From what the replicates tell of each rank to the ranks that the data supports."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from chitorch.analysis.holdout import Trial
+
+_NEGLIGIBLE = 0.02
+_EXACT = 1e-9  # a held-out loss, which replicates do not resolve any further
+_STABLE = 0.7
+
+
+def suggest(
+    trials: Mapping[int, Trial], ranks: Sequence[int], errors: float = 1.0, stable: float = _STABLE
+) -> int:
+    """The lowest of `ranks` beyond which nothing more is worth having.
+
+    That is so if no `stable` rank is better by more than some standard `errors` of the difference,
+    as with noise. On real data each further component gains a little for ever. So it is also so if
+    all of them together gain a negligible part of what this rank's last component did. The first
+    component does not count for that: it is mostly the mean.
+    """
+    totals = {rank: float(trial.losses.sum()) for rank, trial in trials.items()}
+    steady = [rank for rank in ranks if trials[rank].least_stable >= stable] or ranks[:1]
+    best = min(steady, key=totals.__getitem__)
+    for rank in steady:
+        excess = trials[rank].losses - trials[best].losses
+        worthless = errors * excess.std() * np.sqrt(excess.size) + _EXACT
+        if rank - 1 in totals:
+            worthless = max(worthless, _NEGLIGIBLE * (totals[rank - 1] - totals[rank]))
+        if excess.sum() <= worthless:
+            return rank
+    return best
+
+
+def plausible(trials: Mapping[int, Trial], ranks: Sequence[int]) -> list[int]:
+    """All from what a stricter judge would suggest to what a more lenient one would."""
+    judges = (3.0, _STABLE + 0.15), (1.0, _STABLE), (0.0, _STABLE - 0.15)
+    found = [suggest(trials, ranks, *judge) for judge in judges]
+    return [rank for rank in ranks if min(found) <= rank <= max(found)]

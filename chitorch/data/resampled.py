@@ -1,0 +1,143 @@
+"""Data that differs from run to run: each run of a batch sees its own replicate of X."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chitorch.data.base import Data, Step
+from chitorch.kernels.entries import PADDING, Entries
+
+
+class Resampled(Data):
+    """It is made on the device for one batch, from a `base` that was checked and scaled."""
+
+    varies = True
+
+    def __init__(self, base: Data) -> None:
+        self.base = base
+        self.shape, self.device, self.dtype = base.shape, base.device, base.dtype
+
+    @property
+    def weights(self) -> Data | None:
+        return self.base.weights
+
+    @property
+    def cost(self) -> float:
+        return self.base.cost
+
+    @abstractmethod
+    def norm2(self) -> Tensor:
+        """Σ weight·X² for each run."""
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """‖X‖² − 2⟨X, model⟩ + ‖model‖². It cancels, but only below any replicate's noise."""
+        mode = int(np.argmax(self.shape))
+        overlap = (self.plan(factors, [mode])[0]().double() * factors[mode]).sum((1, 2))
+        if self.weights is None:
+            wide = (factor.double() for factor in factors)
+            squares = torch.stack([factor @ factor.mT for factor in wide]).prod(0)
+        else:
+            pairs = [(factor[:, :, None] * factor[:, None]).flatten(1, 2) for factor in factors]
+            squares = self.weights.plan(pairs, [mode])[0]().double() * pairs[mode]
+        return (self.norm2() - 2 * overlap + squares.sum((1, 2))).clamp(min=0)
+
+    def _of_base_only(self, *_: object, **__: object) -> NoReturn:
+        raise NotImplementedError
+
+    survey = scaled = on = contents = asymmetry = squared = _of_base_only
+
+
+class Rescaled(Resampled):
+    """X with the rows of some modes multiplied by `[runs, n]` scales.
+
+    The scales move into the factors, so that all runs still share X and one wide product. With
+    `as_weights` they multiply the weights instead, for a loss that is blind to scale.
+    """
+
+    def __init__(self, base: Data, scales: Mapping[int, Tensor], as_weights: bool = False) -> None:
+        super().__init__(base)
+        self.scales, self.as_weights = scales, as_weights
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        scales = {mode: scale[:, None] for mode, scale in self.scales.items()}
+        scaled = [f * scales[mode] if mode in scales else f for mode, f in enumerate(factors)]
+
+        def step(mode: int, mttkrp: Step) -> Tensor:
+            for other in scales.keys() - {mode}:
+                torch.mul(factors[other], scales[other], out=scaled[other])
+            return mttkrp() * scales[mode] if mode in scales else mttkrp()
+
+        return list(map(partial, [step] * len(modes), modes, self.base.plan(scaled, modes)))
+
+    def norm2(self) -> Tensor:
+        runs = len(next(iter(self.scales.values())))
+        ones = [torch.ones(runs, n, dtype=self.dtype, device=self.device) for n in self.shape]
+        squares = [(self.scales.get(m, one) ** 2)[:, None] for m, one in enumerate(ones)]
+        mode = int(np.argmax(self.shape))
+        return (self.base.squares.plan(squares, [mode])[0]().double() * squares[mode]).sum((1, 2))
+
+    def _rows_of(self, mode: int) -> Entries:
+        entries = self.base.by_rows(mode)
+        assert isinstance(entries, Entries)
+        source = entries.weights if self.as_weights else entries.values
+        source = torch.ones_like(entries.values) if source is None else source
+        scaled = source.repeat(len(next(iter(self.scales.values()))), 1)
+        for scale in self._per_entry(entries, mode):
+            each = scaled[:, :-PADDING]
+            (each.unflatten(1, (self.shape[mode], -1)) if entries.shared else each).mul_(scale)
+        arrays = (entries.values, scaled) if self.as_weights else (scaled, entries.weights)
+        return _with(entries, *arrays)
+
+    def _per_entry(self, entries: Entries, mode: int) -> Iterator[Tensor]:
+        count = entries.places.shape[1] - PADDING
+        for other, scale in self.scales.items():
+            if other != mode:
+                place = other - (other > mode)
+                found = scale.index_select(
+                    1, entries.places[place, :count] - entries.others[place].start
+                )
+                yield found[:, None] if entries.shared else found
+            elif entries.shared:
+                yield scale[:, :, None]
+            else:
+                yield scale.repeat_interleave(entries.starts.diff(), 1, output_size=count)
+
+
+class Redrawn(Resampled):
+    """One of the `parts` for each run: other values at the entries that X stores."""
+
+    def __init__(self, base: Data, parts: Sequence[Data]) -> None:
+        super().__init__(base)
+        self.parts = parts
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        plans = [
+            part.plan([factor[run : run + 1] for factor in factors], modes)
+            for run, part in enumerate(self.parts)
+        ]
+        return [partial(_joined, steps) for steps in zip(*plans, strict=True)]
+
+    def norm2(self) -> Tensor:
+        ones = [torch.ones(1, 1, n, dtype=self.dtype, device=self.device) for n in self.shape]
+        return torch.stack([p.squared().plan(ones, [0])[0]().double().sum() for p in self.parts])
+
+    def _rows_of(self, mode: int) -> Entries:
+        each = [rows for part in self.parts if isinstance(rows := part.by_rows(mode), Entries)]
+        return _with(each[0], torch.cat([entries.values for entries in each]), each[0].weights)
+
+
+def _with(entries: Entries, values: Tensor, weights: Tensor | None) -> Entries:
+    """A kernel wants as many sets of weights as of values."""
+    if weights is not None:
+        values, weights = (array.contiguous() for array in torch.broadcast_tensors(values, weights))
+    return replace(entries, values=values, weights=weights)
+
+
+def _joined(steps: Sequence[Step]) -> Tensor:
+    return torch.cat([step() for step in steps])

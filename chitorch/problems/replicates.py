@@ -1,0 +1,133 @@
+"""Replicates of a factorization: how each one's data follows from X, the seed and its number."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+
+from chitorch.data import Data
+from chitorch.data.resampled import Redrawn, Rescaled
+from chitorch.problems.cp import CP
+from chitorch.problems.model import Matrix
+
+_MOST_RUNS = {"cpu": 64, "cuda": 1024}  # in a round: more would take memory, and gain nothing
+_MOST_ENTRIES = {"cpu": 2**22, "cuda": 2**27}  # of the replicates that are in memory at once
+
+Resampler = Callable[[Sequence[int]], CP]
+"""Gives the problem of a batch, from the replicate of each of its runs."""
+
+
+@dataclass(frozen=True)
+class Replicates(ABC):
+    """`count` replicates with `starts` runs each. Run r belongs to replicate r // `starts`."""
+
+    count: int
+    starts: int
+    seed: int
+
+    @abstractmethod
+    def resampler(self, problem: CP) -> Resampler: ...
+
+    def width(self, problem: CP, device: torch.device) -> int:
+        """How many runs should advance together, so that memory does not grow with `count`."""
+        most = _MOST_RUNS.get(device.type, 64)
+        if self._holds_copies(problem):
+            most = min(most, _MOST_ENTRIES.get(device.type, 2**22) // problem.data.stored_count)
+        return max(1, most // self.starts) * self.starts
+
+    def _holds_copies(self, problem: CP) -> bool:
+        return False
+
+    def _generator(self, replicate: int) -> np.random.Generator:
+        return np.random.default_rng([replicate, 5, self.seed])
+
+
+class Restarts(Replicates):
+    """The same data."""
+
+    def resampler(self, problem: CP) -> Resampler:
+        return lambda _: problem
+
+
+@dataclass(frozen=True)
+class Counts(Replicates):
+    """Each count is drawn from the Poisson distribution that has it as its mean."""
+
+    def resampler(self, problem: CP) -> Resampler:
+        data, stored = problem.data, problem.data.stored()
+        means = (stored.double() * problem.scale).cpu().numpy()
+        means = np.where(np.abs(means - means.round()) < 1e-5 * means, means.round(), means)
+
+        @lru_cache(self.width(problem, data.device) // self.starts + 1)
+        def part(replicate: int) -> Data:
+            drawn = self._generator(replicate).poisson(means) / problem.scale
+            return data.holding(torch.from_numpy(drawn).to(stored))
+
+        return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
+
+    def _holds_copies(self, problem: CP) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class Rows(Replicates):
+    """The rows of `modes` are drawn with replacement, in runs of `block` that wrap around.
+
+    There are two such modes only in a symmetric matrix, where they have the same rows.
+    """
+
+    modes: tuple[int, ...]
+    block: int = 1
+
+    def weights(self, replicate: int, n: int) -> Matrix:
+        """How often each row counts."""
+        firsts = self._generator(replicate).integers(n, size=-(-n // self.block))
+        drawn = (firsts[:, None] + np.arange(self.block)).ravel()[:n] % n
+        return np.bincount(drawn, minlength=n).astype(float)
+
+    def resampler(self, problem: CP) -> Resampler:
+        def of(replicates: Sequence[int]) -> CP:
+            n = problem.data.shape[self.modes[0]]
+            weights = np.array([self.weights(replicate, n) for replicate in replicates])
+            return weighted(problem, dict.fromkeys(self.modes, weights))
+
+        return of
+
+    def _holds_copies(self, problem: CP) -> bool:
+        return problem.entrywise
+
+
+@dataclass(frozen=True)
+class Folds(Rows):
+    """The blocks are dealt into `folds` parts, and each of as many replicates leaves one out."""
+
+    folds: int = 2
+
+    def weights(self, replicate: int, n: int) -> Matrix:
+        deal, left_out = divmod(replicate, self.folds)
+        parts = self._generator(deal).permutation(math.ceil(n / self.block)) % self.folds
+        return (parts.repeat(self.block)[:n] != left_out) * self.folds / (self.folds - 1)
+
+
+def weighted(problem: CP, weights: Mapping[int, Matrix]) -> CP:
+    """The problem in which each run has its own `[runs, n]` weights on the rows of some modes.
+
+    Its factors are those of X times `scales_of` these weights.
+    """
+    blind = not problem.loss.degree
+    scales = {
+        mode: torch.from_numpy(w if blind else scales_of(problem, w)).to(
+            problem.device, problem.dtype
+        )
+        for mode, w in weights.items()
+    }
+    return replace(problem, data=Rescaled(problem.data, scales, as_weights=blind))
+
+
+def scales_of(problem: CP, weights: Matrix) -> Matrix:
+    """What to multiply a row of the data and of the model by, for its loss to get this weight."""
+    return weights ** (1 / problem.loss.degree) if problem.loss.degree else np.ones_like(weights)
