@@ -1,8 +1,8 @@
 """The kernels for CUDA, compiled by Triton."""
 
+from chitorch.kernels.cuda.newton import newton_update, total
 from chitorch.kernels.cuda.nnls import adapt, update
 from chitorch.kernels.reference import segment, segment_pays, sparse_mttkrp
-from chitorch.kernels.reference.newton import newton_update, total
 
 __all__ = [
     "NAME",

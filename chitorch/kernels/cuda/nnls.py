@@ -1,15 +1,14 @@
 """The block update for CUDA: launching the Triton kernels."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import torch
 import triton
 from torch import Tensor
 
 from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.cuda import nnls_source
+from chitorch.kernels.cuda.launch import on_device_of as _current
 from chitorch.kernels.momentum import FIELDS, LAG, WINDOW
 from chitorch.kernels.reference.nnls import others_gram, solve
 
@@ -79,8 +78,3 @@ def constants(block: Block) -> dict[str, Any]:
         "RANK": padded,
         "ROWS": min(128, max(1, _TILE // padded)),
     }
-
-
-def _current(tensor: Tensor) -> AbstractContextManager[Any]:
-    """Triton launches on the current device, not on that of its arguments."""
-    return torch.cuda.device(tensor.device) if tensor.is_cuda else nullcontext()

@@ -8,6 +8,8 @@ float64 on most cards, and needs sizes of 16 or more. All offsets are 64-bit.
 import triton
 import triton.language as tl
 
+from chitorch.kernels.cuda.launch import kernel
+
 
 @triton.jit
 def _gram_row(
@@ -44,21 +46,7 @@ def _eliminate(
     return tile
 
 
-# Without this, each size that is 1 or a multiple of 16 would compile a kernel of its own.
-_SIZES = [
-    "rank",
-    "n",
-    "total",
-    "offset",
-    "start_stride",
-    "start_offset",
-    "spare_runs",
-    "passes",
-    "held",
-]
-
-
-@triton.jit(do_not_specialize=_SIZES)
+@kernel
 def update(
     point: tl.tensor,
     start: tl.tensor,
@@ -156,7 +144,7 @@ def update(
     tl.store(place, result, mask=inside)
 
 
-@triton.jit(do_not_specialize=["runs"])
+@kernel
 def adapt(
     momentum: tl.tensor,
     change: tl.tensor,

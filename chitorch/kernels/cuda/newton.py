@@ -1,0 +1,84 @@
+"""The Newton update for CUDA: launching the Triton kernels."""
+
+import struct
+from functools import reduce
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from chitorch.kernels import reference
+from chitorch.kernels.block import Block, negligible, proximal_ridge
+from chitorch.kernels.cuda import newton_source
+from chitorch.kernels.cuda.elementwise import compiled
+from chitorch.kernels.cuda.launch import on_device_of
+from chitorch.kernels.entries import Entries, Terms, least_model
+
+LARGEST_RANK = 32
+"""Up to which a row's Hessian fits in registers. Above it, torch does the work."""
+
+_SMALLEST_TILE = 16  # of `tl.dot`
+
+
+def newton_update(
+    block: Block, entries: Entries, loss: Terms, momentum: Tensor, change: Tensor
+) -> None:
+    """See `Backend.newton_update`."""
+    point, (runs, rank, n) = block.point, block.factor.shape
+    if rank > LARGEST_RANK:
+        reference.newton_update(block, entries, loss, momentum, change)
+        return
+    changes = change.new_empty(runs, n)
+    tensors = point, _columns(entries, point), block.penalty, block.spare, momentum, changes
+    with on_device_of(point):
+        newton_source.update[(runs * n,)](
+            *tensors,
+            len(block.spare),
+            block.held,
+            int(block.nonnegative),
+            *_data(entries, loss, point),
+            DERIVATIVES=compiled(loss.derivatives),
+            REMAINDER=compiled(loss.remainder),
+            DEAD=negligible(point.dtype),
+            RIDGE=proximal_ridge(point.dtype),
+            **_constants(point),
+        )
+    change += changes.sum(1)  # not atomic adds, whose order would differ from call to call
+
+
+def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
+    """See `Backend.total`."""
+    if point.shape[1] > LARGEST_RANK:
+        return reference.total(entries, loss, point)
+    sums = point.new_empty(len(point), len(entries.starts) - 1, dtype=torch.float64)
+    tensors = point.contiguous(), _columns(entries, point.double()), sums
+    with on_device_of(point):
+        newton_source.total[(sums.numel(),)](
+            *tensors, *_data(entries, loss, point), VALUE=compiled(loss.value), **_constants(point)
+        )
+    return sums.sum(1)
+
+
+def _columns(entries: Entries, point: Tensor) -> Tensor:
+    """`[runs, 2, rank]`: each component's sum over all the entries of a row, and of its square."""
+    powers = torch.stack([point, point * point], 1)
+    return reduce(torch.mul, [powers[..., part].sum(3) for part in entries.others]).contiguous()
+
+
+def _data(entries: Entries, loss: Terms, point: Tensor) -> tuple[Tensor | int, ...]:
+    """The kernels' arguments from `starts` on. A float would be passed as float32, so bits are."""
+    weights = entries.values if entries.weights is None else entries.weights
+    return (
+        *(entries.starts, entries.places, entries.values, weights),
+        *(point.shape[1], len(entries.starts) - 1, point.shape[2], entries.rows.start),
+        *entries.places.shape,
+        *entries.values.shape,
+        *map(int, (entries.shared, entries.weights is not None, entries.zeros_left_out)),
+        *struct.unpack("q", struct.pack("d", loss.parameter)),
+    )
+
+
+def _constants(point: Tensor) -> dict[str, Any]:
+    padded = max(_SMALLEST_TILE, triton.next_power_of_2(point.shape[1]))
+    return {"LEAST": least_model(point.dtype), "RANK": padded, "ENTRIES": 32, "num_warps": 4}
