@@ -12,6 +12,7 @@ from typing import Unpack
 
 import numpy as np
 import scipy.sparse
+import scipy.special
 import tensorly
 import torch
 
@@ -40,9 +41,22 @@ def _objective(X: np.ndarray, result: chitorch.Result, l1: float = 0) -> float:
     return float(np.nansum((X - result.reconstruct()) ** 2) + penalty)
 
 
+def _kl(X: np.ndarray, result: chitorch.Result) -> float:
+    return float(np.nansum(scipy.special.kl_div(X, result.reconstruct())))
+
+
+def _itakura_saito(X: np.ndarray, result: chitorch.Result) -> float:
+    ratio = X / result.reconstruct()
+    return float(np.nansum(ratio - np.log(ratio) - 1))
+
+
+def _huber(X: np.ndarray, result: chitorch.Result, delta: float) -> float:
+    return float(2 * scipy.special.huber(delta, X - result.reconstruct()).sum())
+
+
 def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
     """Each case's name, its call, and its objective computed anew in NumPy."""
-    (_, matrix), (model, cube) = _noisy((40, 30), 3), _noisy((12, 10, 8), 3)
+    (known, matrix), (model, cube) = _noisy((40, 30), 3), _noisy((12, 10, 8), 3)
     gappy = np.where(np.random.default_rng(1).random(cube.shape) < 0.3, np.nan, cube)
     thin, square = matrix * (matrix > 0.2), matrix.T @ matrix
     sparse = scipy.sparse.csr_array(thin)
@@ -54,6 +68,16 @@ def _cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
     yield "nmf, sparse", partial(chitorch.nmf, sparse, 2), partial(_objective, thin)
     yield "ncp, factored", partial(chitorch.ncp, model, 2), partial(_objective, model.to_tensor())
     yield "nmf, l1", partial(chitorch.nmf, matrix, 3, l1=0.05), partial(_objective, matrix, l1=0.05)
+    counts = np.random.default_rng(2).poisson(20 * matrix.clip(0)).astype(float)
+    for name, given in (("nmf, kl", counts), ("nmf, kl, sparse", scipy.sparse.csr_array(counts))):
+        yield name, partial(chitorch.nmf, given, 3, loss="kl"), partial(_kl, counts)
+    positive = np.abs(gappy) + 0.1
+    call = partial(chitorch.ncp, positive, 1, loss="itakura-saito")
+    yield "ncp, itakura-saito", call, partial(_itakura_saito, positive)
+    call = partial(chitorch.cp, cube, 3, loss="huber", delta=0.02)
+    yield "cp, huber", call, partial(_huber, cube, delta=0.02)
+    call = partial(chitorch.nmf, matrix, 3, fixed={0: known.factors[0][:, :2]})
+    yield "nmf, known components", call, partial(_objective, matrix)
     yield (
         "least_squares",
         partial(chitorch.least_squares, _decay, 2),

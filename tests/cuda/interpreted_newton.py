@@ -1,13 +1,13 @@
 """Run by `test_newton.py` in a process of its own: Triton reads TRITON_INTERPRET on import."""
 
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 import pytest
 import torch
 
 import chitorch
-import chitorch.kernels
 from chitorch import losses
 from chitorch.kernels import Method, cuda, reference
 from chitorch.kernels.cuda.newton import LARGEST_RANK
@@ -51,6 +51,15 @@ def test_the_middle_of_three_modes_with_long_rows(sparse):
     compare(cuda, block, CPU, listed if sparse else of_dense(1, X, None), KL)
 
 
+def test_steps_that_are_too_long_are_shortened():
+    """From m = 1, Newton's step for x < 1 ends at 2 − 1/x, which is too far for a small x."""
+    X = torch.tensor([[0.9, 0.7, 0.55, 0.1]], dtype=torch.float64)
+    block = example(2, 1, 4, torch.float64, True, Method.CYCLIC, False)
+    block.point.fill_(1)
+    block.penalty.zero_()
+    compare(cuda, block, CPU, of_dense(1, X.expand(5, 4), None), KL)
+
+
 def test_each_run_reads_its_slot():
     block = example(3, 2, 1, torch.float64, True, Method.CYCLIC, False)
     first, start = example_entries(block, False, True), block.point.abs()
@@ -69,8 +78,6 @@ def test_each_run_reads_its_slot():
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(torch.float32, 3e-6), (torch.float64, 1e-14)])
 def test_the_loss_keeps_its_digits_near_a_fit(dtype, rtol):
-    from decimal import Decimal
-
     m = torch.tensor([1e-3, 0.66, 0.67, 1 - 1e-5, 1 + 1e-6, 1.01, 1.49, 1.51, 1e3], dtype=dtype)
     point = torch.stack([torch.ones_like(m), m], 1)[:, None]
     found = cuda.total(of_dense(0, torch.ones(1, 1, dtype=dtype), None), KL, point)

@@ -5,7 +5,6 @@ from functools import reduce
 from typing import Any
 
 import torch
-import triton
 from torch import Tensor
 
 from chitorch.kernels import reference
@@ -18,7 +17,9 @@ from chitorch.kernels.entries import Entries, Terms, least_model
 LARGEST_RANK = 32
 """Up to which a row's Hessian fits in registers. Above it, torch does the work."""
 
-_SMALLEST_TILE = 16  # of `tl.dot`
+# `tl.dot` needs sizes of 16 or more. Wider tiles than these would spill registers.
+_SMALL = {"RANK": 16, "ENTRIES": 64, "num_warps": 2}
+_LARGE = {"RANK": LARGEST_RANK, "ENTRIES": 32, "num_warps": 4}
 
 
 def newton_update(
@@ -80,5 +81,5 @@ def _data(entries: Entries, loss: Terms, point: Tensor) -> tuple[Tensor | int, .
 
 
 def _constants(point: Tensor) -> dict[str, Any]:
-    padded = max(_SMALLEST_TILE, triton.next_power_of_2(point.shape[1]))
-    return {"LEAST": least_model(point.dtype), "RANK": padded, "ENTRIES": 32, "num_warps": 4}
+    tile = _SMALL if point.shape[1] <= _SMALL["RANK"] else _LARGE
+    return {"LEAST": least_model(point.dtype), **tile}

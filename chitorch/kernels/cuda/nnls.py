@@ -22,7 +22,7 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     point, (runs, rank, n), fixed = block.point, block.rhs.shape, constants(block)
     start, start_offset = point, block.rows.start
     passes = block.passes if block.method == Method.CYCLIC else 0
-    if not (passes or fixed["ELIMINATE"]):
+    if not (passes or (fixed["ELIMINATE"] and not block.held)):
         start, start_offset = solve(block).contiguous(), 0
     gram = others_gram(block.grams, block.mode).contiguous()
     changes = change.new_empty(runs, triton.cdiv(n, fixed["ROWS"]))
@@ -66,7 +66,7 @@ def constants(block: Block) -> dict[str, Any]:
     """What the kernel is compiled for."""
     padded = triton.next_power_of_2(block.rhs.shape[1])
     shared = block.row_grams is None
-    exact = block.method == Method.EXACT and not block.held
+    exact = block.method == Method.EXACT
     return {
         "DEAD_EXPONENT": math.log2(negligible(block.point.dtype)),
         "RIDGE_EXPONENT": math.log2(proximal_ridge(block.point.dtype)),

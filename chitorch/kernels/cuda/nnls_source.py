@@ -105,7 +105,7 @@ def update(
         curvature = diagonal + l2
     inverse = tl.where(curvature > dead, 1 / tl.where(curvature > dead, curvature, 1.0), 0.0)
 
-    if ELIMINATE:
+    if ELIMINATE and held == 0:
         ridge = tl.exp2(tl.full((1, 1), RIDGE_EXPONENT, old.dtype)) * curvature
         square = real & (component[None, :] < rank)
         matrix = tl.load(gram + line * rank + component[None, :], mask=square, other=0.0)

@@ -1,0 +1,167 @@
+"""The Triton kernels for the losses other than least squares."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import python
+from test_fake_card import CARD, Launcher, Watch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import chitorch.kernels
+from chitorch import losses
+from chitorch.data import Sparse, dense_or_masked
+from chitorch.kernels import Method, reference
+from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.trial import compare, example, example_entries
+from chitorch.problems import CP
+from chitorch.solvers import SolverSpec
+
+CPU = torch.device("cpu")
+KL, SAITO, HUBER = losses.named("kl"), losses.named("itakura-saito"), losses.named("huber", 0.3)
+TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
+
+
+@pytest.mark.cuda_build
+def test_values_under_the_interpreter():
+    tests = Path(__file__).with_name("interpreted_newton.py")
+    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
+
+
+class Builder:
+    """Stands for a kernel, and compiles what a launch would run."""
+
+    def __init__(self, kernel, capability):
+        self.kernel, self.capability = kernel, capability
+
+    def __getitem__(self, grid):
+        return self.build
+
+    def build(self, *arguments, num_warps, **constants):
+        import triton
+        from triton.backends.compiler import GPUTarget
+
+        signature = {
+            p.name: TYPES[given.dtype] if torch.is_tensor(given) else p.annotation_type
+            for p, given in zip(self.kernel.params, arguments, strict=False)
+        } | dict.fromkeys(constants, "constexpr")
+        source = triton.compiler.ASTSource(self.kernel, signature, constants)
+        target = GPUTarget("cuda", self.capability, 32)
+        self.asm = triton.compile(source, target, {"num_warps": num_warps}).asm
+
+
+@pytest.mark.cuda_build
+@pytest.mark.parametrize(
+    ("loss", "dtype", "rank", "capability"),
+    [
+        (KL, torch.float32, 11, 80),
+        (KL, torch.float64, 32, 90),
+        (SAITO, torch.float32, 32, 90),
+        (HUBER, torch.float64, 1, 80),
+    ],
+)
+def test_the_kernels_compile(loss, dtype, rank, capability, monkeypatch):
+    from chitorch.kernels.cuda import newton, newton_source
+
+    builders = {k: Builder(getattr(newton_source, k), capability) for k in ("update", "total")}
+    for name, builder in builders.items():
+        monkeypatch.setattr(newton_source, name, builder)
+    block = example(1, rank, 1, dtype, True, Method.CYCLIC, False)
+    entries = example_entries(block, False, False)
+    change = newton.total(entries, loss.terms, block.point)
+    newton.newton_update(block, entries, loss.terms, initial_momentum(1, CPU), change)
+    for builder in builders.values():
+        assert builder.asm["cubin"] and f"sm_{capability}" in builder.asm["ptx"]
+        assert "tf32" not in builder.asm["ptx"] and "atom." not in builder.asm["ptx"]
+
+
+@pytest.mark.cuda_build
+def test_sizes_and_alignment_make_no_variants():
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import make_backend
+    from triton.runtime.jit import create_function_from_signature
+
+    from chitorch.kernels.cuda import newton_source, nnls_source
+
+    def variant(kernel, pointer, size):
+        compiler = make_backend(GPUTarget("cuda", 80, 32))
+        bind = create_function_from_signature(kernel.signature, kernel.params, compiler)
+        given = [
+            0 if p.is_constexpr else size if p.annotation_type else pointer for p in kernel.params
+        ]
+        return bind(*given)[1]
+
+    array = torch.zeros(4)
+    for kernel in (newton_source.update, newton_source.total, nnls_source.adapt):
+        assert variant(kernel, array, 1) == variant(kernel, array[1:], 7)
+        assert variant(kernel, array, 16) == variant(kernel, array, 2**40 + 1)
+
+
+@pytest.mark.cuda_build
+@pytest.mark.parametrize(
+    ("loss", "kind", "shape", "launches"),
+    [
+        (KL, "dense", (9, 8), 13),
+        (KL, "sparse", (9, 8, 7), 25),
+        (KL, "dense", (3, 4, 3, 2, 3), 61),
+        (SAITO, "gaps", (9, 8, 7), 25),
+        (HUBER, "dense", (9, 8, 7), 25),
+    ],
+)
+def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches, monkeypatch):
+    from chitorch.kernels import cuda
+    from chitorch.kernels.cuda import newton_source, nnls_source
+
+    X, watch = torch.tensor(np.random.default_rng(0).random(shape)), Watch()
+    X[0, 0] = torch.nan if kind == "gaps" else 1
+    data = dense_or_masked(X)
+    if kind == "sparse":
+        data = Sparse(X.shape, X.to_sparse().indices(), X.flatten())
+    for module in (chitorch.kernels, chitorch.solvers.updates):
+        monkeypatch.setattr(module, "backend", lambda device: reference if device == CPU else cuda)
+    monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
+    monkeypatch.setattr(nnls_source, "adapt", Launcher(watch))
+    for name in ("update", "total"):
+        monkeypatch.setattr(newton_source, name, Launcher(watch))
+
+    spec, signs = SolverSpec("anls", torch.float32), [True] * len(shape)
+    problem = CP.of(data, data.survey(), 3, signs, result_dtype=torch.float64, loss=loss)
+    here = spec.build(problem.on(CPU, spec.dtype))
+    state, totals = here.start(here.problem.starts(0, range(2))), []
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        solver = spec.build(problem.on(CARD, spec.dtype))
+        state = {name: tensor.to(CARD) for name, tensor in state.items()}
+        for iterations in (1, 2, 3):
+            watch.launches.clear()
+            with watch:
+                state, _ = solver.advance(state, iterations)
+            totals.append(watch.launches.total())
+        with watch:
+            factors = solver.problem.model.factors(state["point"])
+            assert loss.total(solver.problem.data, factors).device == CARD
+    assert totals[2] - totals[1] == launches <= 20 * len(shape)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rank", "n", "held"), [(1, 1, 0), (11, 1000, 0), (32, 33, 5)])
+@pytest.mark.parametrize(
+    ("loss", "sparse", "weighted"),
+    [(KL, False, False), (KL, True, False), (SAITO, True, True), (HUBER, False, True)],
+)
+def test_on_a_real_card(loss, sparse, weighted, rank, n, held, dtype):
+    from chitorch.kernels import cuda
+
+    block = example(3, rank, n, dtype, loss is not HUBER, Method.CYCLIC, False)
+    block.held, device = held, torch.device("cuda", torch.cuda.device_count() - 1)
+    compare(cuda, block, device, example_entries(block, sparse, weighted), loss.terms)
+
+
+@pytest.mark.gpu
+def test_a_search_on_a_real_card_repeats():
+    X = np.random.default_rng(0).poisson(3, (300, 200))
+    first, second = (chitorch.nmf(X, 2, loss="kl", device="cuda", random_state=0) for _ in "ab")
+    assert first.objective == second.objective
+    assert chitorch.kernels.backend(torch.empty(0, device="cuda").device).NAME == "triton"
