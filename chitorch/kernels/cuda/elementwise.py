@@ -36,7 +36,7 @@ def log_gap(excess: tl.tensor, ratio: tl.tensor) -> tl.tensor:
     return tl.where(y < 0.04, z * (excess - series), excess - tl.log(ratio))
 
 
-_FORMS = {
+_FORMS: dict[object, object] = {
     elementwise.if_above: if_above,
     elementwise.clip: clip,
     elementwise.sqrt: sqrt,

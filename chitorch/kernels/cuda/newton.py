@@ -17,7 +17,7 @@ from chitorch.kernels.entries import Entries, Terms, least_model
 LARGEST_RANK = 32
 """Up to which a row's Hessian fits in registers. Above it, torch does the work."""
 
-# `tl.dot` needs sizes of 16 or more. Wider tiles than these would spill registers.
+# `tl.dot` needs sizes of 16 or more. These are about as wide as the registers allow.
 _SMALL = {"RANK": 16, "ENTRIES": 64, "num_warps": 2}
 _LARGE = {"RANK": LARGEST_RANK, "ENTRIES": 32, "num_warps": 4}
 
