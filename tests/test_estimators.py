@@ -64,11 +64,6 @@ def test_a_penalty_on_one_side_only():
     np.testing.assert_allclose(np.linalg.norm(model.components_, axis=1), 1)
 
 
-def test_another_loss_is_refused_by_name():
-    with pytest.raises(ValueError, match="beta_loss='kullback-leibler'"):
-        NMF(2, beta_loss="kullback-leibler", solver="mu").fit(X)
-
-
 def test_feature_names_and_set_output():
     frame = pd.DataFrame(X, columns=list("abcdefghijkl"), index=range(100, 140))
     model = NMF(2, random_state=0).set_output(transform="pandas")

@@ -27,6 +27,7 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
     It fits a full Tucker core to X with the model's factors, and measures its distance from the
     diagonal of ones. Above 90 suggests a sound model; near or below 0, too many components. It
     warns where the number cannot tell that, and if X and `mask` are not those of the `Result`.
+    It is defined for least squares, and warns of a `Result` with another loss.
 
     Args:
         result: a `Result`, a tensorly `CPTensor`, or a list of factors. Any weights go into the
@@ -48,7 +49,8 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
         if isinstance(result, Result) and given.survey.norm2:
             _check_same_data(result, data, factors, given.survey.norm2)
         core, doubt = _core(data, factors)
-    if doubt := next(_limits(factors, len(alive)), doubt):
+    loss = result.loss if isinstance(result, Result) else "squared"
+    if doubt := next(_limits(factors, len(alive), loss), doubt):
         warn(f"this core consistency cannot judge the rank: {doubt}", UserWarning)
     core[(np.arange(len(core)),) * core.ndim] -= 1
     return 100 * (1 - float(np.square(core).sum()) / len(core))
@@ -64,9 +66,11 @@ def _check_same_data(result: Result, data: Data, factors: list[Matrix], norm2: f
         )
 
 
-def _limits(factors: list[Matrix], asked: int) -> Iterator[str]:
+def _limits(factors: list[Matrix], asked: int, loss: str) -> Iterator[str]:
     """Why the diagnostic does not apply to this model."""
     rank = factors[0].shape[1]
+    if loss != "squared":
+        yield f"its core is fitted by least squares, but the model has {loss=}. Use sweep_ranks"
     if sum(len(factor) > 1 for factor in factors) < 3:
         yield "it is about 100 for any good fit of a matrix. Use sweep_ranks"
     if rank < asked:

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
@@ -17,11 +16,17 @@ from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
 from chitorch.estimators import bridge
+from chitorch.estimators.coefficients import coefficients, distance
 from chitorch.estimators.starts import nndsvd
-from chitorch.options import Device, Discard, Seed
+from chitorch.options import Device, Discard, LossName, Seed
 from chitorch.problems.model import Matrix
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
+_LOSSES: dict[LossName, tuple[str, int]] = {
+    "squared": ("frobenius", 2),
+    "kl": ("kullback-leibler", 1),
+    "itakura-saito": ("itakura-saito", 0),
+}
 
 
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -35,7 +40,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         init: the first start: `"random"`, `"nndsvd"`, `"nndsvda"`, `"nndsvdar"`, or `"custom"`
             for the W and H given to `fit`. `None` is `"nndsvda"` where the rank allows it.
         solver: `"cd"` or `"mu"`. Both get chitorch's own solver.
-        beta_loss: only `"frobenius"` (or 2).
+        beta_loss: `"frobenius"` (or 2), `"kullback-leibler"` (1) or `"itakura-saito"` (0).
         tol: as in scikit-learn it speaks of the gradient, so f must be flat to its square.
         max_iter: the most iterations for one start.
         random_state: an int or a generator.
@@ -52,7 +57,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Attributes:
         components_: H, `[n_components, n_features]`.
         n_components_: the rank.
-        reconstruction_err_: ‖X − W H‖.
+        reconstruction_err_: the root of twice the β-divergence: ‖X − W H‖ for `"frobenius"`.
         n_iter_: the iterations of the best start.
         result_: the whole `Result`.
 
@@ -104,8 +109,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Any, y: object = None, W: Any = None, H: Any = None) -> Any:
         """Learn the components, and return W. `W` and `H` are the start for `init="custom"`."""
-        if self.beta_loss not in ("frobenius", 2):
-            raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: only 'frobenius' is")
+        loss = self._loss()
         one_of("cd", "mu")("solver", self.solver)
         axes = Labelled.of("X", X).axes if hasattr(X, "columns") or hasattr(X, "dims") else None
         X, seed = self._checked(X, reset=True), bridge.as_seed(self.random_state)
@@ -122,6 +126,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             rank,
             partial(self._in_alphas, {"l1": max(l1), "l2": max(l2)}),
             init=self._first_start(X, rank, W, H, seed),
+            loss=loss,
             l1=l1,
             l2=l2,
             tol=nonnegative_number("tol", self.tol) ** 2,
@@ -133,11 +138,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_components_ = self._n_features_out = rank
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
         W = self._coefficients(X)
-        self.reconstruction_err_ = _distance(X, W, self.components_)
+        self.reconstruction_err_ = distance(X, W, self.components_, loss)
         return W
 
     def transform(self, X: object) -> Any:
-        """The best W for X with the learnt components."""
+        """The best W for X with the learnt components. Features that they all lack are ignored."""
         check_is_fitted(self)
         if self._features and not hasattr(self, "feature_names_in_"):  # scikit-learn checks those
             X = Labelled.of("X", X).like("X", (None, self._features), "the fitted data").values
@@ -154,6 +159,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def _loss(self) -> LossName:
+        for loss, spellings in _LOSSES.items():
+            if self.beta_loss in spellings:
+                return loss
+        known = ", ".join(f"{name!r} (or {beta})" for name, beta in _LOSSES.values())
+        raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: use one of {known}")
+
     def _checked(self, X: object, reset: bool) -> Any:
         if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
             raise ValueError(
@@ -162,7 +174,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
         X = validate_data(self, arrays.widened(X), reset=reset, **kinds)
         check_non_negative(X, "NMF (input X)")
-        return X
+        if self._loss() != "itakura-saito":
+            return X
+        if X.min() == 0:
+            raise ValueError(
+                f"X has zeros, where beta_loss={self.beta_loss!r} is infinite: add a small number "
+                "to X, or use 'kullback-leibler'"
+            )
+        return X.toarray() if scipy.sparse.issparse(X) else X
 
     def _rank(self, X: Any, H: Any) -> int:
         if self.n_components == "auto" and self.init == "custom" and H is not None:
@@ -172,13 +191,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return whole_number("n_components", self.n_components)
 
     def _penalties(self, shape: tuple[int, int]) -> tuple[list[float], list[float]]:
-        """l1 and l2 for W and H. scikit-learn's objective is half of chitorch's."""
+        """l1 and l2 for W and H. Under least squares, scikit-learn's objective is half of f."""
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
         alphas = nonnegative_number("alpha_W", self.alpha_W), nonnegative_number("alpha_H", alpha_H)
         if (ratio := nonnegative_number("l1_ratio", self.l1_ratio)) > 1:
             raise ValueError(f"l1_ratio must be at most 1, not {ratio}")
-        weights = [alphas[0] * shape[1], alphas[1] * shape[0]]
-        return [2 * ratio * w for w in weights], [(1 - ratio) * w for w in weights]
+        scale = 2 if self._loss() == "squared" else 1
+        weights = [scale * alphas[0] * shape[1], scale * alphas[1] * shape[0]]
+        return [ratio * w for w in weights], [(1 - ratio) * w / 2 for w in weights]
 
     def _in_alphas(self, penalties: dict[str, float], message: str) -> str:
         """Advice to lower l1 and l2 from these values, as advice to lower the alphas as much."""
@@ -201,21 +221,5 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return None if name == "random" else nndsvd(X, rank, name, seed)
 
     def _coefficients(self, X: Any) -> Matrix:
-        """Each row exactly, so that it does not depend on the rows that come with it."""
-        H = self.components_.astype(float)
         (l1, _), (l2, _) = self._penalties(X.shape)
-        values, vectors = np.linalg.eigh(H @ H.T + l2 * np.eye(len(H)))
-        if values[-1] <= 0:
-            return np.zeros((X.shape[0], len(H)), X.dtype)
-        roots = np.sqrt(values.clip(min=1e-14 * values[-1]))
-        root, targets = roots[:, None] * vectors.T, (X @ H.T - l1 / 2) @ (vectors / roots)
-        rows = [scipy.optimize.nnls(root, target, maxiter=50 * len(H))[0] for target in targets]
-        return (np.array(rows) * H.any(1)).astype(X.dtype)
-
-
-def _distance(X: Any, W: Matrix, H: Matrix) -> float:
-    if not scipy.sparse.issparse(X):
-        return float(np.linalg.norm(X - W @ H))
-    X, W, H = X.astype(float), W.astype(float), H.astype(float)
-    square = X.multiply(X).sum() - 2 * np.vdot(X @ H.T, W) + np.vdot(W.T @ W, H @ H.T)
-    return float(np.sqrt(max(square, 0)))
+        return coefficients(X, self.components_, self._loss(), l1, l2)

@@ -43,7 +43,9 @@ def _title(result: Result) -> str:
     if result.factors is None:
         return f"{result.model}, {len(result.x)} unknowns"
     shape = "×".join(str(len(factor)) for factor in result.factors)
-    return f"{result.model}, {shape}, rank {result.factors[0].shape[1]}"
+    loss = f", {result.loss} loss" * (result.loss != "squared")
+    delta = f" (delta {result.delta:g})" if result.delta else ""
+    return f"{result.model}, {shape}, rank {result.factors[0].shape[1]}{loss}{delta}"
 
 
 def _advice(result: Result) -> list[str]:
