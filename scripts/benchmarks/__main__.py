@@ -18,12 +18,14 @@ from benchmarks import (
     algorithms,
     batching,
     clustering,
+    counts,
     discarding,
     footprint,
     race,
     report,
     scaling,
 )
+from benchmarks.count_peers import MOST_SECONDS
 from benchmarks.datasets import from_folder
 
 _PARTS = {
@@ -35,6 +37,7 @@ _PARTS = {
     "matmul": algorithms.measure,
     "clustering": clustering.measure,
 }
+_ALL = ["peers", "counts", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -63,13 +66,22 @@ def main() -> None:
     add("--rank", type=int, default=5, help="for the folder's data sets (default 5)")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     add("--quick", action="store_true", help="small problems, to see that it works")
-    add("--only", nargs="+", choices=["peers", *_PARTS], default=["peers", *_PARTS])
-    add("--jobs", nargs="+", metavar="NAME", help="only the peers' jobs on these data sets")
+    add("--only", nargs="+", choices=_ALL, default=_ALL)
+    add("--jobs", nargs="+", metavar="NAME", help="only these data sets, in peers and counts")
     add("--patience", type=float, default=math.inf, help="a peer slower than this gets one seed")
+    add("--peer-starts", type=int, default=1, help="in counts: how many are timed (default 1)")
+    add(
+        "--peer-limit",
+        type=float,
+        default=MOST_SECONDS,
+        help="in counts: seconds for a peer's start. Under 300, ratios are lower bounds",
+    )
     add("--output", type=Path, default=Path("output/benchmark"))
     given = parser.parse_args()
     if given.data and not given.data.is_dir():
         parser.error(f"{given.data} is not a folder")
+    if given.peer_starts < 1 or not given.peer_limit > 0:
+        parser.error("--peer-starts and --peer-limit must be positive")
 
     warnings.simplefilter("ignore")
     threadpoolctl.threadpool_limits(torch.get_num_threads(), user_api="blas")
@@ -88,6 +100,10 @@ def main() -> None:
         for job in (job for job in jobs if not given.jobs or job.name in given.jobs):
             row = race.measure(job, given.device, range(1 if given.quick else 3), given.patience)
             keep("peers", [*results.get("peers", []), row])
+    if "counts" in given.only:
+        for task in counts.jobs(given.data, given.jobs, given.quick):
+            row = counts.measure(task, given.device, given.peer_starts, given.peer_limit)
+            keep("counts", [*results.get("counts", []), row])
     for part in _PARTS:
         if part in given.only:
             keep(part, _PARTS[part](given.device, given.quick))

@@ -78,8 +78,9 @@ def record(case: Case, starts: int) -> list[list[Report]]:
     extend = RunTable.extend
 
     def listen(table: RunTable, runs: Runs, report: Report) -> None:
-        for row, run in enumerate(runs):
-            segments[run].append(Report(*(getattr(report, f.name)[[row]] for f in fields(Report))))
+        for place, run in enumerate(runs):
+            own = (getattr(report, f.name)[[place]] for f in fields(Report))
+            segments[run].append(Report(*own))
         extend(table, runs, report)
 
     with (
@@ -149,14 +150,14 @@ def in_equal_time(case: Case, device: str, repeats: int) -> dict[str, float]:
 
 def measure(device: str, quick: bool) -> dict[str, list[dict[str, Any]]]:
     if quick:
-        return {"held-out": [_row(Case("COVID, CP 2", cp, shipped("COVID"), 2), device, 20, 5, 1)]}
+        return {"held-out": [row(Case("COVID, CP 2", cp, shipped("COVID"), 2), device, 20, 5, 1)]}
     return {
-        "tuning": [_row(case, device, 64, 200, 0) for case in tuning_cases()],
-        "held-out": [_row(case, device, 64, 200, 3) for case in held_out_cases()],
+        "tuning": [row(case, device, 64, 200, 0) for case in tuning_cases()],
+        "held-out": [row(case, device, 64, 200, 3) for case in held_out_cases()],
     }
 
 
-def _row(case: Case, device: str, starts: int, groups: int, repeats: int) -> dict[str, Any]:
+def row(case: Case, device: str, starts: int, groups: int, repeats: int) -> dict[str, Any]:
     segments = record(case, starts)
     lowest = min(report.values.min() for run in segments for report in run)
     timed = in_equal_time(case, device, repeats) if repeats else {}

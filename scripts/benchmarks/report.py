@@ -93,6 +93,49 @@ def _discarding(halves: dict[str, list[dict[str, Any]]]) -> str:
     return "\n\n".join(tables)
 
 
+def _counts(rows: list[dict[str, Any]]) -> str:
+    answers = [
+        [
+            f"{row['job']}, {form}",
+            f"{own['seconds']:.3g}",
+            f"{own['f']:.2f}",
+            f"{row['goal']}, {'met' if own['f'] <= row['goal'] else 'MISSED'}"
+            if row["goal"]
+            else "",
+            "" if own["cosine"] is None else f"{own['cosine']:.3f}",
+            f"{own['over arithmetic']:.1f}×",
+            f"{row['peak MB']:.0f}" if "peak MB" in row else "",
+        ]
+        for row in rows
+        for form, own in row["ours"].items()
+    ]
+    header = ["job", "ours, s", "f", "goal", "least cosine", "iteration / arithmetic", "peak MB"]
+    races = [_count_race(row, name) for row in rows for name in row["peers"]]
+    columns = ["job", "peer", "peer, s", "its f", "updates", "stopped by", "speed-up"]
+    tables = [table(header, answers), table(columns, races)]
+    if replays := [row["discarding"] for row in rows if "discarding" in row]:
+        tables.append(_discarding({"KL": replays}))
+    return "\n\n".join(tables)
+
+
+def _count_race(row: dict[str, Any], name: str) -> list[object]:
+    peer = row["peers"][name]
+    timed, wanted = peer["starts"]
+    ratios = ", ".join(
+        "≥ " * peer["cut short"] + _ratio(own, peer) + f" {form}" * (len(row["ours"]) > 1)
+        for form, own in row["ours"].items()
+    )
+    return [
+        row["job"],
+        name,
+        f"{peer['seconds']:.3g}" + f" (scaled from {timed} of {wanted} starts)" * (timed != wanted),
+        f"{peer['f']:.2f}",
+        peer["updates"],
+        ", ".join(peer["ends"]),
+        "" if peer["failed"] else ratios,
+    ]
+
+
 def _scaling(found: dict[str, Any]) -> str:
     lines = [
         [name, *(f"{run['seconds']:.3g}" for run in runs.values()), _ratio(runs["2"], runs["1"])]
@@ -144,6 +187,7 @@ _TABLES: dict[str, Any] = {
     "machine": _listing,
     "first_call": _listing,
     "peers": _peers,
+    "counts": _counts,
     "products": _listing,
     "memory": _memory,
     "batching": _batching,
