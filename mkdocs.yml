@@ -4,6 +4,7 @@ nav:
   - index.md
   - options.md
   - data.md
+  - losses.md
   - penalties.md
   - judging.md
   - files.md
