@@ -166,7 +166,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         known = ", ".join(f"{name!r} (or {beta})" for name, beta in _LOSSES.values())
         raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: use one of {known}")
 
-    def _checked(self, X: object, reset: bool) -> Any:
+    def _checked(self, X: Any, reset: bool) -> Any:
         if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
             raise ValueError(
                 "X has masked entries, which NMF cannot leave out: use chitorch.nmf, which does"

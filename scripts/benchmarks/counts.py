@@ -93,7 +93,7 @@ def measure(job: Job, device: str, peer_starts: int, limit: float) -> dict[str, 
         found["peak MB"] = _peak_memory(job, device)
     if job.peers is MATRIX:  # the others would take minutes to run every start to its end
         case = discarding.Case(found["job"], partial(chitorch.nmf, loss="kl"), job.X, job.rank)
-        starts, groups = (discarding.GROUP, 1) if job.quick else (48, 100)
+        starts, groups = (discarding.GROUP, 1) if job.quick else (32, 100)
         found["discarding"] = discarding.row(case, device, starts, groups, 0)
     return found
 
