@@ -127,7 +127,7 @@ def test_sweep_table_and_its_one_bar(capsys):
 def test_sweep_of_sparse_data_and_bad_arguments():
     X = scipy.sparse.csr_array(np.kron(np.eye(3), np.ones((4, 5))))
     sweep = chitorch.sweep_ranks(X, range(1, 6), random_state=0)
-    assert sweep.suggested_rank == 3 and "held_out_error" not in sweep.table
+    assert sweep.suggested_rank == 3 and sweep.table["held_out_error"][2] < 0.01
     for name, value in (
         ("ranks", []),
         ("ranks", 3),

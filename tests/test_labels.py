@@ -248,3 +248,17 @@ def test_the_masked_entries_of_a_mask_are_unobserved():
     for data, given in ((dirty, mask), (dirty, list(mask)), (lazy(dirty), lazy(mask))):
         fits = [chitorch.nmf(data, 2, mask=form, **short) for form in (given, SEEN.values)]
         assert_same(*fits)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "view", "on disk"])
+def test_anndata(form, tmp_path):
+    anndata = pytest.importorskip("anndata")
+    values = X.values if form == "dense" else scipy.sparse.csr_matrix(X.values)
+    cells = anndata.AnnData(values, pd.DataFrame(index=ROWS), pd.DataFrame(index=COLUMNS))
+    if form == "on disk":
+        cells.write_h5ad(tmp_path / "cells.h5ad")
+        cells = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    cells = cells[::-1] if form == "view" else cells
+    found = chitorch.nmf(cells, 3, fixed={1: shuffled(H)}, **FEW).labelled_factors[0]
+    np.testing.assert_allclose(found.loc[ROWS, NAMES], W, atol=1e-6)
+    assert NMF(3, **FEW).fit(cells).reconstruction_err_ < 1e-6

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from html import escape
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -25,6 +24,7 @@ from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
 from chitorch.options import LossOptions, ObjectiveOptions, TuningOptions
 from chitorch.result import Result, SearchState, Status
+from chitorch.result.display import table_as_html, table_as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,24 +66,15 @@ class RankSweep:
         return sweep(self, ax)
 
     def __repr__(self) -> str:
-        lines = ("  ".join(map(str.rjust, row, map(len, self.table))) for row in self._cells())
-        return "\n".join([*lines, f"suggested rank: {self.suggested_rank}{self._doubt()}"])
+        return f"{table_as_text(self.table)}\nsuggested rank: {self.suggested_rank}{self._doubt()}"
 
     def _repr_html_(self) -> str:
-        rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in self._cells())
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
         verdict = f"Suggested rank: <b>{self.suggested_rank}</b>{self._doubt()}"
-        return f"<table>{body}</table><p>{verdict}</p>"
+        return f"{table_as_html(self.table)}<p>{verdict}</p>"
 
     def _doubt(self) -> str:
         ranks = self.plausible_ranks
         return f", plausible: {ranks[0]} to {ranks[-1]}" if len(ranks) > 1 else ""
-
-    def _cells(self) -> list[list[str]]:
-        columns = [
-            [f"{x:.4g}" if c.dtype == float else str(x) for x in c] for c in self.table.values()
-        ]
-        return [list(self.table), *map(list, zip(*columns, strict=True))]
 
 
 def sweep_ranks(

@@ -82,6 +82,17 @@ def coordinates(name: str, value: Any) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.array(value.coords, np.int64)), as_tensor(value.data)
 
 
+def of_anndata(name: str, value: Any) -> Any:
+    """The matrix of an `AnnData`, read into memory if it is on disk. All else stays as it is."""
+    if not is_instance(value, "anndata", "AnnData"):
+        return value
+    if (matrix := value.X) is None:
+        raise ValueError(f"{name} is an AnnData without X: set its X to one of its layers")
+    if hasattr(matrix, "to_memory"):
+        return matrix.to_memory()
+    return matrix[...] if value.isbacked and not is_sparse(matrix) else matrix
+
+
 def widened(value: Any) -> Any:
     """SciPy adds up duplicates in their own type, so its sparse integers become float64 first."""
     if not scipy.sparse.issparse(value) or value.dtype.kind not in "iu":

@@ -35,6 +35,7 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
     if sigma is not None and nonnegative_number("sigma", sigma) == 0:
         raise ValueError("sigma must be positive, not 0")
     with quiet_torch():
+        points = arrays.of_anndata("points", points)
         distance, dtype = (_sparse_distance if arrays.is_sparse(points) else _distance)(points)
         log = distance.div_(sigma or _width(distance)).square_().clamp_(max=1e300).neg_()
         half_degree = log.fill_diagonal_(-torch.inf).logsumexp(1) / 2

@@ -30,7 +30,7 @@ class Labelled(NamedTuple):
 
     @staticmethod
     def of(name: str, value: object) -> "Labelled":
-        """Take apart a pandas or xarray object, or a list of slices. All else has no labels."""
+        """Take apart a pandas, xarray or AnnData object, or a list of slices."""
         given: Any = value
         if isinstance(value, Labelled):
             return value
@@ -39,6 +39,9 @@ class Labelled(NamedTuple):
         if is_instance(value, "xarray", "DataArray"):
             axes = (Axis.of(given.get_index(dim), str(dim)) for dim in given.dims)
             return Labelled(given.data, tuple(axes))
+        if is_instance(value, "anndata", "AnnData"):
+            axes = (Axis.of(names) for names in (given.obs_names, given.var_names))
+            return Labelled(arrays.of_anndata(name, value), tuple(axes))
         if has_slices(value):
             return _stacked(name, given)
         return Labelled(value)

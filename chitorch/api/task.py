@@ -117,7 +117,7 @@ class Task:
         if options.loss != "squared":
             yield [options.loss, options.delta]
         if replicates:
-            yield [options.random_state, *astuple(replicates)]
+            yield [replicates.name, *astuple(replicates)]
         yield from (model.fixed[mode] for mode in fixed)
         yield from (factor for start in model.init for factor in start)
         yield from given.data.contents()

@@ -32,6 +32,8 @@ class Checkpoint:
         self._others: tuple[archive.Header, archive.Arrays] = {}, {}
         self._identity = {name: getattr(options, name) for name in _DECISIVE}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
+        if part and problem.factorization:  # which is all that the parts have in common
+            self._identity["data"] = f"{problem.factorization.survey.norm2:.10e}"
 
     @property
     def due(self) -> bool:
@@ -45,14 +47,13 @@ class Checkpoint:
             if ("parts" in header) != bool(self._part):
                 raise self._foreign(["another of chitorch's functions"])
             if self._part:
-                own = f"{self._part}/"
-                self._others = (
-                    header["parts"],
-                    {k: a for k, a in arrays.items() if not k.startswith(own)},
-                )
-                if self._part not in header["parts"]:
+                own, parts = f"{self._part}/", header["parts"]
+                self._others = parts, {k: a for k, a in arrays.items() if not k.startswith(own)}
+                if next(iter(parts.values()))["identity"]["data"] != self._identity["data"]:
+                    raise self._foreign(["other data"])
+                if self._part not in parts:
                     return None
-                header, arrays = header | header["parts"][self._part], schema.folder(arrays, own)
+                header, arrays = header | parts[self._part], archive.folder(arrays, own)
             self._check(header["identity"] | {"random_state": header["seed"]})
             return schema.decode(header, arrays)
 

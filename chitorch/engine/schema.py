@@ -12,7 +12,7 @@ from chitorch.engine.runner import Batch
 from chitorch.engine.search import Search
 from chitorch.engine.stages import STAGES, Stage
 from chitorch.result import Status
-from chitorch.result.archive import Arrays, Header
+from chitorch.result.archive import Arrays, Header, folder
 from chitorch.scheduling import Log, Runs, RunTable
 from chitorch.scheduling.table import CODE, OPEN
 from chitorch.solvers import SolverSpec
@@ -118,10 +118,6 @@ def _solver(text: list[Any]) -> SolverSpec:
     method, dtype, fade, damping = text
     precision = {"float32": torch.float32, "float64": torch.float64}[dtype]
     return SolverSpec(method, precision, Fade(*fade) if fade else None, damping)
-
-
-def folder(arrays: Arrays, prefix: str) -> Arrays:
-    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
 
 
 def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:

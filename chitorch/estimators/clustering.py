@@ -13,6 +13,7 @@ from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from chitorch import api
+from chitorch.api import arrays
 from chitorch.estimators import bridge, samples
 from chitorch.estimators.neighbours import (
     NEIGHBOURS,
@@ -222,6 +223,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         return spectral > best + _TIE
 
     def _read(self, X: Any, fitting: bool) -> Matrix:
+        X = arrays.of_anndata("X", X)
         samples.refuse_masked(X)
         if self.affinity in _PRECOMPUTED:
             X, self._fitted_axis = samples.aligned(X, self._fitted_axis, fitting=fitting)

@@ -172,7 +172,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 "X has masked entries, which NMF cannot leave out: use chitorch.nmf, which does"
             )
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-        X = validate_data(self, arrays.widened(X), reset=reset, **kinds)
+        X = validate_data(self, arrays.widened(arrays.of_anndata("X", X)), reset=reset, **kinds)
         check_non_negative(X, "NMF (input X)")
         if self._loss() != "itakura-saito":
             return X

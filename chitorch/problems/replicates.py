@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ Resampler = Callable[[Sequence[int]], CP]
 class Replicates(ABC):
     """`count` replicates with `starts` runs each. Run r belongs to replicate r // `starts`."""
 
+    name: ClassVar[str]
     count: int
     starts: int
     seed: int
@@ -49,6 +51,8 @@ class Replicates(ABC):
 class Restarts(Replicates):
     """The same data."""
 
+    name = "starts"
+
     def resampler(self, problem: CP) -> Resampler:
         return lambda _: problem
 
@@ -56,6 +60,8 @@ class Restarts(Replicates):
 @dataclass(frozen=True)
 class Counts(Replicates):
     """Each count is drawn from the Poisson distribution that has it as its mean."""
+
+    name = "counts"
 
     def resampler(self, problem: CP) -> Resampler:
         data, stored = problem.data, problem.data.stored()
@@ -80,6 +86,7 @@ class Rows(Replicates):
     There are two such modes only in a symmetric matrix, where they have the same rows.
     """
 
+    name = "rows"
     modes: tuple[int, ...]
     block: int = 1
 
@@ -105,6 +112,7 @@ class Rows(Replicates):
 class Folds(Rows):
     """The blocks are dealt into `folds` parts, and each of as many replicates leaves one out."""
 
+    name = "folds"
     folds: int = 2
 
     def weights(self, replicate: int, n: int) -> Matrix:

@@ -42,19 +42,20 @@ def write(
 
 
 @contextmanager
-def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[Header, Arrays]]:
+def read(path: str | os.PathLike[str], kind: str, *others: str) -> Iterator[tuple[Header, Arrays]]:
     """The header and arrays. A part that the `with` block finds missing is a `FormatError`."""
+    formats = [f"chitorch {name}" for name in (kind, *others)]
     unreadable = f"{path} is not a chitorch {kind}, or is truncated or damaged"
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
                 found, version = header["format"], int(header["version"])
-                if found == f"chitorch {kind}" and version <= VERSION:
-                    arrays = {name: archive[name] for name in archive.files}
+                if found in formats and version <= VERSION:
+                    arrays = {name: archive[name] for name in archive.files if name != "header"}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, *_MALFORMED) as error:
             raise FormatError(f"{unreadable} ({error})") from error
-    if found != f"chitorch {kind}":
+    if found not in formats:
         raise FormatError(f"{path} is not a chitorch {kind}: its format is {found!r}")
     if version > VERSION:
         raise FormatError(
@@ -67,6 +68,11 @@ def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[Header, Arra
         raise
     except _MALFORMED as error:
         raise FormatError(f"{unreadable} ({error!r})") from error
+
+
+def folder(arrays: Arrays, prefix: str) -> Arrays:
+    """The arrays whose names begin with `prefix`, without it."""
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
 
 
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, ArithmeticError, NotImplementedError)

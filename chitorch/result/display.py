@@ -1,15 +1,20 @@
-"""A `Result` as a line of text, and as a table for notebooks."""
+"""Results and tables as text, and as HTML for notebooks."""
 
 from collections import Counter
 from html import escape
+from typing import Any
+
+from numpy.typing import NDArray
 
 from chitorch.result.values import Result, Status
+
+Table = dict[str, NDArray[Any]]
 
 
 def as_text(result: Result) -> str:
     flags = ", not converged" * (not result.converged) + ", degenerate" * result.degenerate
     return (
-        f"<Result of {_title(result)}: objective {result.objective:.8g}, relative error "
+        f"<Result of {title_of(result)}: objective {result.objective:.8g}, relative error "
         f"{result.relative_error:.4g}, reached by {result.n_reached} of {len(result.runs)} starts"
         f"{flags}>"
     )
@@ -32,14 +37,31 @@ def as_html(result: Result) -> str:
         for name, value in rows.items()
     )
     notes = "".join(f"<p>{note}</p>" for note in _advice(result))
-    # The classes keep MathJax (2 and 3) from typesetting a label such as $x$.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(_title(result))}</b>'
-        f"<table>{body}</table>{notes}</div>"
-    )
+    return as_block(title_of(result), f"<table>{body}</table>{notes}")
 
 
-def _title(result: Result) -> str:
+def as_block(title: str, html: str) -> str:
+    """The classes keep MathJax (2 and 3) from typesetting a label such as $x$."""
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b>{html}</div>'
+
+
+def table_as_text(table: Table) -> str:
+    rows = _cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+
+def table_as_html(table: Table) -> str:
+    rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in _cells(table))
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def _cells(table: Table) -> list[list[str]]:
+    columns = [[f"{x:.4g}" if c.dtype == float else str(x) for x in c] for c in table.values()]
+    return [list(table), *map(list, zip(*columns, strict=True))]
+
+
+def title_of(result: Result) -> str:
     if result.factors is None:
         return f"{result.model}, {len(result.x)} unknowns"
     shape = "×".join(str(len(factor)) for factor in result.factors)

@@ -1,12 +1,14 @@
-"""A `Result` as a file. The format is described in docs/files.md."""
+"""A `Result` or a `Bootstrap` as a file. The format is described in docs/files.md."""
 
 import os
-import warnings
+from typing import Any
 
 import numpy as np
 import torch
 
+from chitorch.errors import warn
 from chitorch.result import archive
+from chitorch.result.bootstrap import Bootstrap
 from chitorch.result.codec import Encoder, decode
 from chitorch.result.labels import Axis
 from chitorch.result.values import Result, Run, Status, point_fields
@@ -24,9 +26,23 @@ _SCALARS = (
     "loss",
     "delta",
 )
+_FITS = ("result", "consensus")
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
+    archive.write(path, "result", *_encode(result))
+
+
+def save_bootstrap(found: Bootstrap, path: str | os.PathLike[str]) -> None:
+    header: archive.Header = {"resample": found.resample, "mode": found.mode}
+    arrays = {f"replicates_{mode}": array for mode, array in enumerate(found.replicates)}
+    for name in _FITS:
+        header[name], own = _encode(getattr(found, name))
+        arrays |= {f"{name}/{key}": array for key, array in own.items()}
+    archive.write(path, "bootstrap", header, arrays | {"stability": found.stability})
+
+
+def _encode(result: Result) -> tuple[archive.Header, archive.Arrays]:
     runs = result.runs
     points = [[run.x] if run.factors is None else run.factors for run in runs]
     header = {name: getattr(result, name) for name in _SCALARS} | {
@@ -50,48 +66,65 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     if components := result.components:
         header["components"] = [components.name, encoder.axis(components)]
     if encoder.foreign:
-        warnings.warn(
+        warn(
             f"the labels hold objects of type {', '.join(sorted(encoder.foreign))}, which cannot "
             "be saved without pickle: such labels come back as text, such time zones as UTC, and "
             "such frequencies not at all",
-            stacklevel=3,
+            UserWarning,
         )
-    archive.write(path, "result", header, arrays)
+    return header, arrays
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a file written by `Result.save`. Tensors come back on the CPU.
+def load(path: str | os.PathLike[str]) -> Result | Any:
+    """Read the `Result` or `Bootstrap` that `save` wrote. Tensors come back on the CPU.
 
     Raises:
         FormatError: if the file is truncated, foreign, or from a newer chitorch.
     """
-    with archive.read(path, "result") as (header, arrays):
-        convert = torch.from_numpy if header["torch"] else np.asarray
-        histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
-        rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
-        names = header.get("components")
-        axes = _axes(header, arrays) or None
-        components = names and decode(names[0], names[1], arrays)
-        runs = []
-        for index, twin in enumerate(arrays["duplicate_of"].tolist()):
-            point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
-            run = Run(
-                index=index,
-                objective=float(arrays["objective"][index]),
-                n_iter=len(histories[index]),
-                status=Status(str(arrays["status"][index])),
-                history=histories[index],
-                rounds=rounds[index],
-                duplicate_of=None if twin < 0 else twin,
-                **point_fields(header["model"], point),
-                axes=axes,
-                components=components,
-            )
-            runs.append(run)
-        best = runs[header["best_index"]]
-        shared = {name: getattr(best, name) for name in ("factors", "x", "axes", "components")}
-        header = {"loss": "squared", "delta": None} | header  # version 1 had no other
-        return Result(runs=tuple(runs), **shared, **{name: header[name] for name in _SCALARS})
+    with archive.read(path, "result", "bootstrap") as (header, arrays):
+        if header["format"] == "chitorch result":
+            return _decode(header, arrays)
+        fits = {
+            name: _decode(header | header[name], archive.folder(arrays, f"{name}/"))
+            for name in _FITS
+        }
+        return Bootstrap(
+            result=fits["result"],
+            consensus=fits["consensus"],
+            stability=arrays["stability"],
+            replicates=[arrays[f"replicates_{mode}"] for mode in range(header["result"]["modes"])],
+            resample=header["resample"],
+            mode=header["mode"],
+        )
+
+
+def _decode(header: archive.Header, arrays: archive.Arrays) -> Result:
+    convert = torch.from_numpy if header["torch"] else np.asarray
+    histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
+    rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
+    names = header.get("components")
+    axes = _axes(header, arrays) or None
+    components = names and decode(names[0], names[1], arrays)
+    runs = []
+    for index, twin in enumerate(arrays["duplicate_of"].tolist()):
+        point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
+        run = Run(
+            index=index,
+            objective=float(arrays["objective"][index]),
+            n_iter=len(histories[index]),
+            status=Status(str(arrays["status"][index])),
+            history=histories[index],
+            rounds=rounds[index],
+            duplicate_of=None if twin < 0 else twin,
+            **point_fields(header["model"], point),
+            axes=axes,
+            components=components,
+        )
+        runs.append(run)
+    best = runs[header["best_index"]]
+    shared = {name: getattr(best, name) for name in ("factors", "x", "axes", "components")}
+    header = {"loss": "squared", "delta": None} | header  # version 1 had no other
+    return Result(runs=tuple(runs), **shared, **{name: header[name] for name in _SCALARS})
 
 
 def _axes(header: archive.Header, arrays: archive.Arrays) -> tuple[Axis, ...]:
