@@ -6,6 +6,7 @@ import torch
 from helpers import assert_same, planted, python
 
 import chitorch
+from chitorch import system
 from chitorch.engine import memory
 from chitorch.solvers.anls import ANLS
 
@@ -72,10 +73,10 @@ def test_the_containers_limit_counts(monkeypatch, tmp_path, membership, folder, 
         ("memory.stat", f"{names[2]} 1000\n"),
     ):
         (tmp_path / folder / name).write_text(text)
-    read = memory._read
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    read = system.read
+    monkeypatch.setattr(system, "CGROUPS", tmp_path)
     monkeypatch.setattr(
-        memory, "_read", lambda path: membership if path.name == "cgroup" else read(path)
+        system, "read", lambda path: membership if path.name == "cgroup" else read(path)
     )
     assert memory.free_bytes(torch.device("cpu")) == 5000
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -53,7 +53,7 @@ class Factored(Data):
                 for other, (factor, own) in enumerate(zip(factors, self.factors, strict=True))
                 if other != mode
             ]
-            return (torch.stack(overlaps).prod(0) @ self.factors[mode]).contiguous()
+            return (reduce(torch.mul, overlaps) @ self.factors[mode]).contiguous()
 
         return [partial(step, mode) for mode in modes]
 

@@ -42,7 +42,7 @@ def minimise(
         replicates: minimise each of these instead. `n_init` then counts the starts of them all.
     """
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
-    chosen = stages.choose(problem, options, device, one_winner=replicates is None)
+    chosen = stages.choose(problem, options, device, replicates)
     memory.check_records(problem, options.n_init)
     checkpoint = (
         Checkpoint(path, part, problem, options, given) if (path := options.checkpoint) else None

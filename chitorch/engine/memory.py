@@ -6,13 +6,13 @@ from pathlib import Path
 
 import torch
 
+from chitorch import system
 from chitorch.engine.runner import Job
 from chitorch.errors import TooLargeError
 from chitorch.problems import Problem
 
 _SHARE = 0.5  # of the free memory, since the estimates leave out the allocator's waste
 _RECORD_BYTES = 4096  # of a run on the host, apart from its point: history, sketch, objects
-_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def free_bytes(device: torch.device) -> float:
@@ -86,32 +86,17 @@ def _system_free() -> float:
 def _container_free() -> float:
     """The tightest cgroup limit on this process, less its use that cannot be reclaimed."""
     free = math.inf
-    for line in _read(Path("/proc/self/cgroup")).splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers == "":
-            root, names = _CGROUPS, ("memory.max", "memory.current", "inactive_file")
-        elif "memory" in controllers.split(","):
-            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
-            root = _CGROUPS / "memory"
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (root / part for part in (own, *own.parents)):
-            if (limit := _read(folder / names[0]).strip()).isdigit():
-                cache = _field(folder / "memory.stat", names[2]) or 0
-                free = min(free, int(limit) - int(_read(folder / names[1]) or 0) + cache)
+    for folder, unified in system.cgroups("memory"):
+        names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+        names = ("memory.max", "memory.current", "inactive_file") if unified else names
+        if (limit := system.read(folder / names[0]).strip()).isdigit():
+            cache = _field(folder / "memory.stat", names[2]) or 0
+            free = min(free, int(limit) - int(system.read(folder / names[1]) or 0) + cache)
     return free
 
 
-def _read(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
-
-
 def _field(path: Path, name: str) -> int | None:
-    rows = (line.split() for line in _read(path).splitlines())
+    rows = (line.split() for line in system.read(path).splitlines())
     return next((int(row[1]) for row in rows if row[0] == name), None)
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from chitorch.kernels.threads import fork_safe
-from chitorch.problems import Problem, Solution
+from chitorch.data.compressed import Compressed
+from chitorch.kernels.threads import limited
+from chitorch.problems import CP, Problem, Solution
 from chitorch.problems.replicates import Replicates, Resampler
 from chitorch.scheduling import Report
 from chitorch.solvers import Solver, SolverSpec, State
@@ -81,11 +82,17 @@ class Runner:
 
     def solver(self, spec: SolverSpec, runs: list[int]) -> Solver:
         """It is kept for as long as the runs have the same problem."""
-        runs = runs if self.job.replicates else []
+        runs = runs if self.job.replicates and self.job.replicates.resamples else []
         known = self._solvers.get(spec)
         if not known or known[0] != runs:
-            known = self._solvers[spec] = runs, spec.build(self.problem(spec.dtype, runs))
+            problem = self._compressed(spec) if spec.terms else self.problem(spec.dtype, runs)
+            known = self._solvers[spec] = runs, spec.build(problem)
         return known[1]
+
+    def _compressed(self, spec: SolverSpec) -> Problem:
+        whole = self.problem(spec.dtype, [])
+        assert isinstance(whole, CP)
+        return replace(whole, data=Compressed(whole.data, spec.terms, whole.norm2))
 
     def begin(self, parts: list[Batch], runs: list[int]) -> tuple[Batch, list[float]]:
         """Draw the starts. The reply is their values of f."""
@@ -177,7 +184,7 @@ def _merge(pieces: list[Batch], runs: list[int]) -> Batch:
 def quiet_torch() -> Iterator[None]:
     """Set aside those of the calling thread's torch modes that would disturb a search."""
     with (
-        fork_safe(),
+        limited(),
         torch.inference_mode(False),
         torch.no_grad(),
         torch.autocast("cpu", enabled=False),

@@ -111,13 +111,14 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
 
 def _text(solver: SolverSpec) -> list[object]:
     fade = solver.fade and [solver.fade.first, solver.fade.rate, solver.fade.length]
-    return [solver.method, str(solver.dtype).removeprefix("torch."), fade or [], solver.damping]
+    dtype = str(solver.dtype).removeprefix("torch.")
+    return [solver.method, dtype, fade or [], solver.damping, solver.terms]
 
 
 def _solver(text: list[Any]) -> SolverSpec:
-    method, dtype, fade, damping = text
+    method, dtype, fade, damping, *terms = text  # version 1 has no terms
     precision = {"float32": torch.float32, "float64": torch.float64}[dtype]
-    return SolverSpec(method, precision, Fade(*fade) if fade else None, damping)
+    return SolverSpec(method, precision, Fade(*fade) if fade else None, damping, *terms)
 
 
 def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:

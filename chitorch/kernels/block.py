@@ -27,6 +27,9 @@ class Method(IntEnum):
     """Per row, always the coordinate that gains most (Hsieh and Dhillon 2011)."""
     EXACT = 2
     """A Cholesky solve, for a factor without constraint or l1 penalty."""
+    ACTIVE = 3
+    """Passes of coordinate descent, and between them exact steps in the components that are not
+    zero. Where components are much alike, one such step does the work of dozens of passes."""
 
 
 @dataclass(slots=True)

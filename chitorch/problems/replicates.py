@@ -27,6 +27,7 @@ class Replicates(ABC):
     """`count` replicates with `starts` runs each. Run r belongs to replicate r // `starts`."""
 
     name: ClassVar[str]
+    resamples: ClassVar[bool] = True
     count: int
     starts: int
     seed: int
@@ -51,7 +52,7 @@ class Replicates(ABC):
 class Restarts(Replicates):
     """The same data."""
 
-    name = "starts"
+    name, resamples = "starts", False
 
     def resampler(self, problem: CP) -> Resampler:
         return lambda _: problem

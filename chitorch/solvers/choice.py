@@ -22,6 +22,8 @@ class SolverSpec(NamedTuple):
     dtype: torch.dtype
     fade: Fade | None = None
     damping: float = FIRST_DAMPING
+    terms: int = 0
+    """If not 0, it works on X compressed to this rank."""
 
     def build(self, problem: Problem) -> Solver:
         """The solver, for a problem in `dtype`."""

@@ -1,5 +1,6 @@
 """The alternating updates of a batch: the blocks, and the products that feed them."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -17,6 +18,7 @@ _PASS_SHARE = 0.4
 """A mode's inner passes may cost this fraction of an iteration's matrix products."""
 
 _FEWEST_PASSES, _MOST_PASSES = 2, 12
+_ACTIVE_PASSES = 2
 _CALL_COST = 4000  # of starting the products at all, in entries of X
 _OWN = ("point", "grams", "momentum")
 
@@ -33,6 +35,7 @@ class Updates:
         self.kernels, self.factors = backend(point.device), problem.model.factors(point)
         self._data, self._modes, self._greedy = problem.data, problem.model.free, greedy
         self.penalty = point.new_zeros(len(point), 2, problem.model.rank)
+        active = not greedy and _affords_exact_steps(problem)
         self.blocks = [
             Block(
                 point=point,
@@ -43,8 +46,8 @@ class Updates:
                 penalty=self.penalty,
                 spare=problem.spare,
                 nonnegative=problem.model.nonnegative[mode],
-                method=Method.GREEDY if greedy else _method(problem, mode),
-                passes=_inner_passes(problem, mode),
+                method=Method.GREEDY if greedy else _method(problem, mode, active),
+                passes=_ACTIVE_PASSES if active else _inner_passes(problem, mode),
                 held=problem.model.held[mode],
             )
             for mode in problem.model.free
@@ -139,18 +142,35 @@ class NewtonUpdates(Updates):
         self.grams.copy_(self._model.grams(self.point))
 
 
-def _method(problem: CP, mode: int) -> Method:
+def _method(problem: CP, mode: int, active: bool) -> Method:
     sparse = problem.penalty is not None and problem.penalty.l1[mode] > 0
-    return Method.CYCLIC if problem.model.nonnegative[mode] or sparse else Method.EXACT
+    if problem.model.nonnegative[mode] or sparse:
+        return Method.ACTIVE if active else Method.CYCLIC
+    return Method.EXACT
+
+
+def _affords_exact_steps(problem: CP) -> bool:
+    """In both modes or in none: one that is solved far better than the other holds it back.
+
+    With three free modes G is better conditioned, and exact steps only find poorer minima.
+    """
+    free, cost = problem.model.free, 3 + problem.model.rank / 2  # in passes
+    able = problem.device.type == "cpu" and len(free) <= 2 and not problem.entrywise
+    return able and all(_budget(problem, mode) >= cost for mode in free)
 
 
 def _inner_passes(problem: CP, mode: int) -> int:
     """Many where they are cheap: with correlated components, each one still gains much."""
+    return int(min(max(_budget(problem, mode), _FEWEST_PASSES), _MOST_PASSES))
+
+
+def _budget(problem: CP, mode: int) -> float:
+    """How many passes over this mode cost its share of an iteration."""
     if len(problem.model.free) == 1:
-        return _MOST_PASSES
-    cost = problem.data.cost * (1 if problem.data.weights is None else problem.model.rank / 2 + 1)
-    passes = _PASS_SHARE * 2 * (cost + _CALL_COST) / (problem.data.shape[mode] * problem.model.rank)
-    return int(min(max(passes, _FEWEST_PASSES), _MOST_PASSES))
+        return math.inf
+    rank, data = problem.model.rank, problem.data
+    cost = data.cost * (1 if data.weights is None else rank / 2 + 1)
+    return _PASS_SHARE * 2 * (cost + _CALL_COST) / (data.shape[mode] * rank)
 
 
 def empty_changes(iterations: int, point: Tensor) -> Tensor:

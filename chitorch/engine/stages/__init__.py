@@ -4,15 +4,18 @@ import torch
 
 from chitorch.engine.stages.base import Main, Plan, Stage
 from chitorch.engine.stages.coarse import Coarse
+from chitorch.engine.stages.compression import Compression
 from chitorch.engine.stages.exact import ExactFit
 from chitorch.engine.stages.polish import LastDigits, Polish
 from chitorch.options import Settings
 from chitorch.problems import Problem
+from chitorch.problems.replicates import Replicates
 from chitorch.solvers import main_solver
 
 __all__ = ["STAGES", "Plan", "Stage", "choose", "resumed"]
 
 STAGES: dict[str, type[Stage]] = {
+    "compression": Compression,
     "coarse": Coarse,
     "main": Main,
     "exact fit": ExactFit,
@@ -23,16 +26,17 @@ STAGES: dict[str, type[Stage]] = {
 
 
 def choose(
-    problem: Problem, options: Settings, device: torch.device, one_winner: bool
+    problem: Problem, options: Settings, device: torch.device, replicates: Replicates | None
 ) -> list[Stage]:
     """The stages that suit this search. Every run begins in the first."""
     main = main_solver(problem, options, device)
-    solvers = {kind: kind.solver_for(problem, options, device, main) for kind in STAGES.values()}
-    return [
-        kind(solver)
-        for kind, solver in solvers.items()
-        if solver and (one_winner or kind.takes_all)
-    ]
+    kinds = list(STAGES.values())
+    if replicates:  # which have no one winner to take further
+        kinds = [
+            k for k in kinds if k.takes_all and not (k.needs_same_data and replicates.resamples)
+        ]
+    solvers = {kind: kind.solver_for(problem, options, device, main) for kind in kinds}
+    return [kind(solver) for kind, solver in solvers.items() if solver]
 
 
 def resumed(stored: list[Stage], chosen: list[Stage]) -> list[Stage]:

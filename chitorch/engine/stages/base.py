@@ -21,11 +21,13 @@ class Stage:
     Attributes:
         due: all that it remembers: for some runs, the age at which it acts on them next.
         takes_all: every run may be in it at once, and not only the best.
+        needs_same_data: it has no part in a search of resampled data.
     """
 
     solver: SolverSpec
     due: dict[int, int] = field(default_factory=dict)
     takes_all: ClassVar[bool] = False
+    needs_same_data: ClassVar[bool] = False
 
     @staticmethod
     def solver_for(

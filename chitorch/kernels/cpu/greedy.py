@@ -6,7 +6,7 @@ import numpy as np
 
 from chitorch.kernels.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
 from chitorch.kernels.cpu.intrinsics import Array, in_parallel, jit
-from chitorch.kernels.cpu.launch import threaded
+from chitorch.kernels.cpu.launch import Team, threaded
 from chitorch.kernels.cpu.tile import shrink
 from chitorch.kernels.reference.nnls import block_gram
 
@@ -25,9 +25,9 @@ def solve_greedy(block: Block) -> Array:
 
 
 @threaded
-def _solve(threads: int, arrays: tuple[Any, ...], nonnegative: bool, dead: float) -> None:
+def _solve(team: Team, arrays: tuple[Any, ...], nonnegative: bool, dead: float) -> None:
     _, rank, n = arrays[1].shape
-    _solve_runs(threads, (arrays, np.empty((threads, n, rank)), nonnegative, dead))
+    _solve_runs(team, (arrays, np.empty((team[0], n, rank)), nonnegative, dead))
 
 
 @in_parallel

@@ -76,7 +76,7 @@ def _viewer(size: int) -> Any:
             result.data = builder.bitcast(source.data, cgutils.voidptr_t)
             strides = cgutils.unpack_tuple(builder, source.strides)
             strides[-1] = cgutils.intp_t(array.dtype.bitwidth // 8)  # as a vector needs it
-            result.strides = cgutils.pack_array(builder, strides[:2])
+            result.strides = cgutils.pack_array(builder, (strides * 2)[:2])
             return result._getvalue()
 
         return kind(array), emit
@@ -338,66 +338,61 @@ def call_at(_: Any, address: Any, args: Any) -> Any:
 
 
 def in_parallel(share: Callable[..., None]) -> Any:
-    """Turn `share(thread, threads, args)` into a compiled `(threads, args)` that runs every share.
+    """Turn `share(thread, threads, args)` into a compiled `(team, args)` that runs every share.
 
-    A `prange` would do, but it optimises all that its body calls three more times, which triples
-    the wait at the first call. Here its body is only a call through a pointer.
+    `team` is the number of shares, and the address of a function with the signature of OpenMP's
+    `GOMP_parallel`. Each of its threads claims shares until none is left.
     """
     compiled = jit(share)
 
     @intrinsic
-    def closure(_: Any, args: Any) -> Any:
+    def launch(_: Any, team: Any, args: Any) -> Any:
         signature = types.none(types.intp, types.intp, args)
         compiled.compile(signature.args)
         result = compiled.overloads[signature.args]
 
-        def emit(context: Any, builder: Any, outer: Any, values: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
             context.add_linking_libs([result.library])
-            name = builder.module.get_unique_name(result.fndesc.mangled_name + "_share")
-            function = ir.Function(builder.module, _SHARE, name)
-            function.linkage = "internal"
-            inner = ir.IRBuilder(function.append_basic_block())
-            thread, threads, address = function.args
-            packed = inner.load(inner.inttoptr(address, values[0].type.as_pointer()))
-            context.call_internal_no_propagate(
-                inner, result.fndesc, signature, [thread, threads, packed]
+            threads, address = cgutils.unpack_tuple(builder, values[0])
+            job = cgutils.make_anonymous_struct(builder, [threads.type(0), threads, values[1]])
+            kind = ir.FunctionType(ir.VoidType(), [job.type.as_pointer()])
+            name = builder.module.get_unique_name(result.fndesc.mangled_name + "_shares")
+            work = ir.Function(builder.module, kind, name)
+            work.linkage, inner = "internal", ir.IRBuilder(work.append_basic_block())
+            claim, run, done = (work.append_basic_block() for _ in range(3))
+            claimed, count, packed = (
+                cgutils.gep_inbounds(inner, *work.args, 0, k) for k in range(3)
             )
+            inner.branch(claim)
+            inner.position_at_end(claim)
+            thread = inner.atomic_rmw("add", claimed, threads.type(1), "monotonic")
+            inner.cbranch(inner.icmp_signed("<", thread, inner.load(count)), run, done)
+            inner.position_at_end(run)
+            given = [thread, inner.load(count), inner.load(packed)]
+            context.call_internal_no_propagate(inner, result.fndesc, signature, given)
+            inner.branch(claim)
+            inner.position_at_end(done)
             inner.ret_void()
-            pointers = (function, cgutils.alloca_once_value(builder, values[0]))
-            addresses = [builder.ptrtoint(pointer, cgutils.intp_t) for pointer in pointers]
-            return context.make_tuple(builder, outer.return_type, addresses)
 
-        return types.UniTuple(types.intp, 2)(args), emit
+            stored, word = cgutils.alloca_once_value(builder, job), cgutils.int32_t
+            starter = ir.FunctionType(ir.VoidType(), [work.type, stored.type, word, word])
+            with builder.if_else(builder.icmp_signed(">", threads, threads.type(1))) as (many, one):
+                with many:
+                    start = builder.inttoptr(address, starter.as_pointer())
+                    builder.call(start, [work, stored, builder.trunc(threads, word), word(0)])
+                with one:
+                    builder.call(work, [stored])
 
-    def run(threads: int, args: Any) -> None:
-        function, packed = closure(args)
-        if threads == 1:  # entering the pool at all is fatal in a forked process
-            _call(function, 0, 1, packed)
-        else:
-            _fan_out(function, threads, packed)
+        return types.void(team, args), emit
+
+    def run(team: tuple[int, int], args: Any) -> None:
+        launch(team, args)
         _keep_alive(args)
 
     return numba.njit(inline="always")(run)
-
-
-_SHARE = ir.FunctionType(ir.VoidType(), [cgutils.intp_t] * 3)
-
-
-@intrinsic
-def _call(_: Any, function: Any, thread: Any, threads: Any, packed: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.call(builder.inttoptr(values[0], _SHARE.as_pointer()), values[1:])
-
-    return types.void(types.intp, types.intp, types.intp, types.intp), emit
 
 
 @intrinsic
 def _keep_alive(_: Any, value: Any) -> Any:
     """Numba frees an array after its last use, and does not see uses through a pointer."""
     return types.void(value), lambda *_: None
-
-
-@numba.njit(parallel=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _fan_out(function: int, threads: int, packed: int) -> None:
-    for thread in numba.prange(threads):
-        _call(function, thread, threads, packed)

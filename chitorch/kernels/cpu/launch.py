@@ -1,9 +1,10 @@
 """Calling compiled code from Python: the cache on disk, and the threads."""
 
-import threading
+import ctypes
+import os
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,16 @@ import numba
 import torch
 
 from chitorch.kernels.cpu.intrinsics import address_of
+from chitorch.kernels.threads import openmp
+
+Team = tuple[int, int]
+"""See `in_parallel`."""
+
+ALONE: Team = 1, 0
 
 _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs more than it saves
 
-_launching = threading.Lock()  # Numba's fallback thread pool aborts if it is entered twice
+_WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def entry(function: Callable[..., Any]) -> Any:
@@ -38,51 +45,38 @@ def _sources_digest() -> str:
 
 
 class threaded:
-    """Compile `function(threads, *args)`, to be called as `(work, *args)`.
+    """Compile `function(team, *args)`, to be called as `(work, *args)`.
 
-    It gets as many threads as torch uses, or one if `work` (in multiply-adds) is small, and hands
-    them to a function made by `in_parallel`.
+    The team is torch's own threads, or one if `work` (in multiply-adds) is small. A second pool,
+    such as Numba's, would fight with torch's for the cores, and not survive a fork.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._compiled = entry(function)
 
     def __call__(self, work: int, *args: object) -> None:
-        compiled = self._compiled
-        _start_pool()
-        threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
-        if threads == 1 or work < _WORTH_THREADS or not _launching.acquire(False):
-            compiled(1, *args)
-            return
-        try:
-            if threads == numba.config.NUMBA_NUM_THREADS:
-                compiled(threads, *args)
-            else:
-                with _numba_threads(threads):
-                    compiled(threads, *args)
-        finally:
-            _launching.release()
+        threads = torch.get_num_threads() if work >= _WORTH_THREADS else 1
+        self._compiled((threads, _starter()) if threads > 1 else ALONE, *args)
 
     def address(self, *args: object) -> int:
         """Where the code for arguments of exactly these types is, for `call_at`."""
-        _start_pool()
-        return address_of(self._compiled, 1, *args)
+        return address_of(self._compiled, ALONE, *args)
 
 
 @cache
-def _start_pool() -> None:
-    """Start Numba's threads. Where the two share an OpenMP runtime, that resets torch's count."""
-    threads = torch.get_num_threads()
-    numba.get_num_threads()
-    if torch.get_num_threads() != threads:
-        torch.set_num_threads(threads)
+def _starter() -> int:
+    start = openmp("GOMP_parallel") or _python_threads
+    return ctypes.cast(start, ctypes.c_void_p).value or 0
 
 
-@contextmanager
-def _numba_threads(threads: int) -> Iterator[None]:
-    before = numba.get_num_threads()
-    numba.set_num_threads(threads)
-    try:
-        yield
-    finally:
-        numba.set_num_threads(before)
+@ctypes.CFUNCTYPE(None, _WORK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+def _python_threads(work: Callable[[int], None], job: int, threads: int, _: int) -> None:
+    """For a torch without that entry to OpenMP. ctypes lets go of the interpreter in `work`."""
+    helping = [_pool(os.getpid()).submit(work, job) for _ in range(threads - 1)]
+    work(job)
+    wait(helping)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="chitorch")

@@ -24,7 +24,7 @@ from chitorch.kernels.cpu.intrinsics import (
     in_parallel,
     jit,
 )
-from chitorch.kernels.cpu.launch import threaded
+from chitorch.kernels.cpu.launch import Team, threaded
 from chitorch.kernels.entries import ROUNDS, SHORT_STEPS, Entries, Terms, least_model
 
 _TILE_ENTRIES = 2**14
@@ -130,7 +130,7 @@ def _arrays(entries: Entries, loss: Terms, point: Tensor) -> tuple[Source, Scrat
 
 @threaded
 def _update(
-    threads: int,
+    team: Team,
     source: Source,
     scratch: Scratch,
     state: tuple[Array, ...],
@@ -138,15 +138,17 @@ def _update(
     change: Array,
 ) -> None:
     changes = np.zeros((len(change), len(source.tiles) - 1))
-    _update_tiles(min(threads, len(scratch.table)), (source, scratch, state, settings, changes))
+    _update_tiles(
+        (min(team[0], len(scratch.table)), team[1]), (source, scratch, state, settings, changes)
+    )
     for run in range(len(change)):
         for tile in range(changes.shape[1]):
             change[run] += changes[run, tile]
 
 
 @threaded
-def _total(threads: int, source: Source, scratch: Scratch, point: Array, sums: Array) -> None:
-    _total_tiles(min(threads, len(scratch.table)), (source, scratch, point, sums))
+def _total(team: Team, source: Source, scratch: Scratch, point: Array, sums: Array) -> None:
+    _total_tiles((min(team[0], len(scratch.table)), team[1]), (source, scratch, point, sums))
 
 
 @in_parallel
@@ -256,13 +258,8 @@ def _solve(
         inverse[s] = if_above(hessian[s, s], dead, 1 / hessian[s, s], 0)
         for t in range(s):
             hessian[t, s] = hessian[s, t]
-    for turn in range(ROUNDS + 1):
-        quadratic.descend(hessian, slope, new, inverse, l1, held, nonnegative)
-        if turn < ROUNDS:
-            quadratic.solve_free(
-                hessian, slope, new, inverse, l1, held, nonnegative, ridge, factors, step
-            )
-            quadratic.advance(hessian, slope, new, step, room, l1, held, nonnegative)
+    how = held, nonnegative, ridge, ROUNDS
+    quadratic.minimise(hessian, slope, new, inverse, l1, how, (factors, step, room))
 
 
 @jit

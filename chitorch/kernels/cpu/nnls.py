@@ -5,14 +5,14 @@ the result does not depend on the number of threads, or on the other runs.
 """
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 from torch import Tensor
 
 from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
-from chitorch.kernels.cpu import tile
+from chitorch.kernels.cpu import quadratic, tile
 from chitorch.kernels.cpu.greedy import solve_greedy
 from chitorch.kernels.cpu.intrinsics import (
     TILE_BYTES,
@@ -22,53 +22,53 @@ from chitorch.kernels.cpu.intrinsics import (
     in_parallel,
     jit,
 )
-from chitorch.kernels.cpu.launch import entry, threaded
+from chitorch.kernels.cpu.launch import Team, entry, threaded
 from chitorch.kernels.momentum import next_momentum
 
 _TASK_ROWS = 512
-_TILES = 5  # of each thread
-_OLD, _SOLVED, _RHS, _NEW, _WORK = range(_TILES)
+_TILES = 6  # of each thread
+_OLD, _SOLVED, _RHS, _NEW, _WORK, _SLOPE = range(_TILES)
 
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
-    tensors = (
-        block.point,
-        block.rhs,
-        block.spare,
-        block.penalty,
-        block.grams,
-        block.row_grams,
-        momentum,
-    )
+    tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams
+    tensors += (momentum,)  # type: ignore[assignment]
     if block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
-        block.cache = tensors, [None if tensor is None else tensor.numpy() for tensor in tensors]
-    arrays = block.cache[1]
-    start, (mode, point_at, start_at, passes, held, nonnegative, ridge, dead) = (
-        arrays[0],
-        settings(block),
-    )
+        arrays = [None if tensor is None else tensor.numpy() for tensor in tensors]
+        block.cache = tensors, arrays, settings(block)
+    _, arrays, how = block.cache
+    start, passes = arrays[0], how.passes + 3
     if block.method == Method.GREEDY:
-        start, start_at, passes = solve_greedy(block), 0, 0
-    work = arrays[1].size * (arrays[1].shape[1] + 8) * (3 if ridge else passes + 2)
-    numbers = mode, point_at, start_at, passes, held, nonnegative, ridge, dead
-    update_kernel(work, start, *arrays, change.numpy(), *numbers)
-
-
-def settings(block: Block) -> tuple[int, int, int, int, int, bool, float, float]:
-    """The last arguments of `update_kernel`, for a block that starts from its own factor."""
-    dtype, first = block.point.dtype, block.rows.start
-    ridge = proximal_ridge(dtype) if block.method == Method.EXACT else 0.0
-    return (
-        block.mode,
-        first,
-        first,
-        block.passes,
-        block.held,
-        block.nonnegative,
-        ridge,
-        negligible(dtype),
+        start, how = solve_greedy(block), how._replace(start_at=0, passes=0)
+    work = (
+        arrays[1].size * (arrays[1].shape[1] + 8) * passes * (1 + (block.method == Method.ACTIVE))
     )
+    update_kernel(work, start, *arrays, change.numpy(), *how)
+
+
+class Settings(NamedTuple):
+    """The last arguments of `update_kernel`.
+
+    A `ridge` asks for exact steps: between the passes, or alone if there are none.
+    """
+
+    mode: int
+    point_at: int
+    start_at: int
+    passes: int
+    held: int
+    nonnegative: bool
+    ridge: float
+    dead: float
+
+
+def settings(block: Block) -> Settings:
+    """For a block that starts from its own factor."""
+    dtype, first, method = block.point.dtype, block.rows.start, block.method
+    ridge = proximal_ridge(dtype) if method in (Method.EXACT, Method.ACTIVE) else 0.0
+    how = 0 if method == Method.EXACT else block.passes, block.held, block.nonnegative
+    return Settings(block.mode, first, first, *how, ridge, negligible(dtype))
 
 
 def adapt(momentum: Tensor, change: Tensor) -> None:
@@ -90,7 +90,7 @@ def adapt_kernel(momentum: Array, change: Array) -> None:
 
 @threaded
 def update_kernel(
-    threads: int,
+    team: Team,
     start: Array,
     point: Array,
     rhs: Array,
@@ -109,14 +109,14 @@ def update_kernel(
     ridge: float,
     dead: float,
 ) -> None:
-    runs, rank, n = rhs.shape
+    (runs, rank, n), threads = rhs.shape, team[0]
     width = TILE_BYTES // rhs.itemsize
     sums = np.zeros((runs, -(-n // _TASK_ROWS), rank + 1, rank))  # a Gram matrix, then the change
     shared = np.empty((threads, 2 * rank + 18, rank), rhs.dtype)  # padded against false sharing
-    own = np.empty((threads, 0 if row_grams is None else 2 * rank + 2, rank, width), rhs.dtype)
+    own = np.empty((threads, 2 * rank + 2, rank, width), rhs.dtype)
     tiles = np.empty((threads, _TILES, rank + 2, width), rhs.dtype)
     _solve_tasks(
-        threads,
+        team,
         (
             (point, start, rhs, spare, penalty, grams, row_grams, momentum),
             (sums, shared, own, tiles),
@@ -137,17 +137,13 @@ def update_kernel(
 @in_parallel
 def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     point, start, rhs, spare, penalty, grams, row_grams, momentum = args[0]
-    sums, shared, own, tiles = (
-        args[1][0],
-        args[1][1][thread],
-        args[1][2][thread],
-        args[1][3][thread],
-    )
+    sums, shared, own = args[1][0], args[1][1][thread], args[1][2][thread]
+    tiles = args[1][3][thread]
     mode, point_at, start_at, passes, held, nonnegative, ridge, dead = args[2]
     (runs, rank, n), tasks, width = rhs.shape, sums.shape[1], tiles.shape[2]
     old, solved, b = as_vectors(tiles[_OLD]), as_vectors(tiles[_SOLVED]), as_vectors(tiles[_RHS])
     new, work = as_vectors(tiles[_NEW]), as_vectors(tiles[_WORK])
-    g = _quadratic(row_grams, shared, own, rank)
+    g, exact = _quadratic(row_grams, shared, own, rank), ridge > 0 and passes == 0
 
     for index in range(runs * tasks * thread // threads, runs * tasks * (thread + 1) // threads):
         run, task = divmod(index, tasks)
@@ -160,17 +156,27 @@ def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
             count = min(width, n - row)
             if _read_gram(row_grams, run, row, count, own) or row == task * _TASK_ROWS:
                 tile.split_diagonal(g, l2, dead, held)
-                if ridge > 0:
+                if exact:
                     tile.factorize(g, rank, ridge)
             _read(point[run], point_at + row, count, tiles[_OLD])
             _read(start[run], start_at + row, count, tiles[_SOLVED])
             _read(rhs[run], row, count, tiles[_RHS])
-            if ridge > 0:
+            if exact:
                 tile.solve_exact(g, b, solved, work, rank, held)
+            elif ridge > 0:
+                slope, half_l1 = as_vectors(tiles[_SLOPE]), shared[2 * rank + 3]
+                for s in range(rank):
+                    half_l1[s], g.coupling[s, s] = l1[s] / 2, g.diagonal[s]
+                tile.gradient(g.coupling, b, solved, slope, rank)
+                how = held, nonnegative, ridge, passes - 1
+                scratch = as_vectors(own[rank + 2 :]), new, work
+                quadratic.minimise(g.coupling, slope, solved, g.inverse, half_l1, how, scratch)
+                for s in range(rank):
+                    g.coupling[s, s] = 0
             else:
                 tile.solve_cyclic(g, b, solved, l1, nonnegative, passes, held)
             sums[run, task, rank, 0] += tile.extrapolate(
-                g, b, old, solved, new, work, l1, beta, nonnegative, ridge == 0, held
+                g, b, old, solved, new, work, l1, beta, nonnegative, not exact, held
             )
             for s in range(rank):
                 if vanished[s]:

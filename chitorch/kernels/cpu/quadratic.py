@@ -1,6 +1,7 @@
-"""The minimum of the quadratic models of a tile of rows, as `reference.newton` finds it.
+"""The minimum of the quadratic models of a tile of rows, as `reference.active_set` finds it.
 
-A vector holds one number of each row. Components before `held` stay as they are.
+A vector holds one number of each row. The Hessian holds vectors too, or numbers if all rows share
+it. Components before `held` stay as they are.
 """
 
 from chitorch.kernels.cpu.intrinsics import Array, Vectors, if_above, jit
@@ -8,7 +9,26 @@ from chitorch.kernels.cpu.tile import shrink
 
 
 @jit
-def descend(
+def minimise(
+    hessian: Vectors,
+    slope: Vectors,
+    new: Vectors,
+    inverse: Vectors,
+    l1: Array,
+    settings: tuple[int, bool, float, int],
+    scratch: tuple[Vectors, Vectors, Vectors],
+) -> None:
+    """Move `new`, at which the gradient is `slope`. `scratch` is a square and two rows."""
+    (held, nonnegative, ridge, rounds), (factors, step, room) = settings, scratch
+    for turn in range(rounds + 1):
+        _descend(hessian, slope, new, inverse, l1, held, nonnegative)
+        if turn < rounds:
+            _solve_free(hessian, slope, new, inverse, l1, held, nonnegative, ridge, factors, step)
+            _advance(hessian, slope, new, step, room, l1, held, nonnegative)
+
+
+@jit
+def _descend(
     hessian: Vectors,
     slope: Vectors,
     new: Vectors,
@@ -27,7 +47,7 @@ def descend(
 
 
 @jit
-def solve_free(
+def _solve_free(
     hessian: Vectors,
     slope: Vectors,
     new: Vectors,
@@ -40,14 +60,14 @@ def solve_free(
     step: Vectors,
 ) -> None:
     """Leave in `step` the exact one for the components that are not at a bound, by L D Lᵀ."""
-    rank = len(l1)
+    rank, zero = len(l1), if_above(new[0], 0, 0, 0)
     for s in range(held, rank):
         for t in range(held, s):  # row s of L·D first
-            entry = hessian[s, t]
+            entry = zero + hessian[s, t]
             for u in range(held, t):
                 entry -= factors[s, u] * factors[t, u]
             factors[s, t] = entry
-        pivot = hessian[s, s] + ridge * hessian[s, s]
+        pivot = zero + (hessian[s, s] + ridge * hessian[s, s])
         rhs = if_above(new[s], 0, -l1[s], l1[s]) - slope[s]
         for t in range(held, s):
             scaled = factors[s, t]
@@ -66,7 +86,7 @@ def solve_free(
 
 
 @jit
-def advance(
+def _advance(
     hessian: Vectors,
     slope: Vectors,
     new: Vectors,

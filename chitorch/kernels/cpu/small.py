@@ -15,7 +15,7 @@ from torch import Tensor
 from chitorch.kernels.block import Block, Segment
 from chitorch.kernels.cpu import nnls
 from chitorch.kernels.cpu.intrinsics import TILE_BYTES, Array, as_vectors, call_at, jit
-from chitorch.kernels.cpu.launch import entry
+from chitorch.kernels.cpu.launch import ALONE, Team, entry
 
 _WIDTH = TILE_BYTES // 8
 _WORTH_A_CALL = 1.2e5  # multiply-adds, in which BLAS makes up for the calls of one MTTKRP
@@ -45,6 +45,7 @@ def segment(
     iterate = partial(
         _iterate,
         nnls.update_kernel.address(*example, *nnls.settings(block)),
+        ALONE,
         state,
         np.array([nnls.settings(block) for block in blocks], float),
         (np.cumsum([0, *shape]), split),
@@ -69,6 +70,7 @@ def _padded(length: int) -> int:
 @entry
 def _iterate(
     update: int,
+    team: Team,
     state: tuple[Any, ...],
     settings: Array,
     tree: tuple[Any, ...],
@@ -90,7 +92,7 @@ def _iterate(
             fresh, group = group != int(mode >= split), int(mode >= split)
             rhs = np.empty((runs, rank, n))
             _mttkrp(matrices[group], point, tree, mode, fresh, shared[0], scratch, rhs)
-            head = 1, point, point, rhs, spare, penalty, grams
+            head = team, point, point, rhs, spare, penalty, grams
             tail = momentum, change, mode, first, first, passes, held, nonnegative, ridge, dead
             if weights is None:
                 call_at(update, (*head, None, *tail))

@@ -6,8 +6,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from chitorch.kernels.cpu.intrinsics import LINE_BYTES, Array, as_lines, in_parallel
-from chitorch.kernels.cpu.launch import threaded
+from chitorch.kernels.cpu.intrinsics import (
+    LINE_BYTES,
+    REGISTER_BYTES,
+    Array,
+    as_lines,
+    as_registers,
+    columns_of,
+    in_parallel,
+    jit,
+)
+from chitorch.kernels.cpu.launch import Team, threaded
 
 
 def sparse_mttkrp(
@@ -28,30 +37,29 @@ def _flat(factor: Tensor) -> Array:
 
 
 @threaded
-def _scatter(threads: int, arrays: tuple[Any, ...], mode: int) -> None:
+def _scatter(team: Team, arrays: tuple[Any, ...], mode: int) -> None:
     _, _, factors, layout, _, out = arrays
     strip = LINE_BYTES // out.itemsize
-    threads = min(threads, -(-len(out) // strip))
+    threads = min(team[0], -(-len(out) // strip))
     rows = np.empty((threads, len(factors), layout[:, 0].max(), strip), out.dtype)
     sums = np.empty((threads, out.shape[1], strip), out.dtype)
-    _scatter_strips(threads, (arrays, mode, rows, sums))
+    places = np.empty((threads, 2, 4 * strip), np.int64)  # padded against false sharing
+    _scatter_strips((threads, team[1]), (arrays, mode, rows, sums, places))
 
 
 @in_parallel
 def _scatter_strips(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     """A thread takes strips of components. In a strip, transposed, a row is one cache line."""
     (indices, values, factors, layout, others, out), mode = args[:2]
-    rows, sums = args[2][thread], args[3][thread]
+    rows, sums, places = args[2][thread], args[3][thread], args[4][thread]
     (width, n), strip = out.shape, sums.shape[1]
     row, target = as_lines(rows), as_lines(sums)
     for first in range(thread * strip, width, threads * strip):
         count = min(strip, width - first)
         for k in range(len(others)):
-            length, stride = layout[k, 0], layout[k, 1]
-            for i in range(length):
-                row[k, i] = 0
-                for j in range(count):
-                    rows[k, i, j] = factors[k][np.uint64((first + j) * stride + i)]
+            for j in range(strip):  # past the last component, any one will do
+                places[0, j], places[1, j] = (first + min(j, count - 1)) * layout[k, 1], j
+            _read_strip(factors[k], places[0], layout[k, 0], rows[k])
         for i in range(n):
             target[i] = 0
         for entry in range(len(values)):
@@ -59,7 +67,31 @@ def _scatter_strips(thread: int, threads: int, args: tuple[Any, ...]) -> None:
             for k in range(1, len(others)):
                 product *= row[k, indices[others[k], entry]]
             target[indices[mode, entry]] += product
-        for top in range(0, n, 64):
-            for j in range(count):
-                for i in range(top, min(top + 64, n)):
-                    out[first + j, np.uint64(i)] = sums[np.uint64(i), j]
+        _write_strip(sums, places[1], out[first : first + count])
+
+
+@jit
+def _read_strip(flat: Array, starts: Array, length: int, rows: Array) -> None:
+    """`rows[i, j] = flat[starts[j] + i]`, by squares that are transposed in the registers."""
+    source, target, side = as_registers(flat), as_registers(rows), REGISTER_BYTES // flat.itemsize
+    for i in range(0, length - side + 1, side):
+        for j in range(0, rows.shape[1], side):
+            for down, column in enumerate(columns_of(source, starts, j, i)):
+                target[i + down, j] = column
+    for i in range(length - length % side, length):
+        for j in range(rows.shape[1]):
+            rows[i, j] = flat[starts[j] + i]
+
+
+@jit
+def _write_strip(sums: Array, ramp: Array, out: Array) -> None:
+    """`out[j, i] = sums[i, j]`, likewise."""
+    target, (count, n), side = as_registers(out), out.shape, REGISTER_BYTES // out.itemsize
+    for i in range(0, n - side + 1, side):
+        for j in range(0, count, side):
+            for across, column in enumerate(columns_of(as_registers(sums[i:]), ramp, 0, j)):
+                if j + across < count:
+                    target[j + across, i] = column
+    for i in range(n - n % side, n):
+        for j in range(count):
+            out[j, i] = sums[i, j]

@@ -74,6 +74,16 @@ def solve_exact(
 
 
 @jit
+def gradient(gram: Vectors, rhs: Vectors, point: Vectors, slope: Vectors, rank: int) -> None:
+    """Half of it: G a − b."""
+    for s in range(rank):
+        value = 0 - rhs[s]
+        for t in range(rank):
+            value += gram[s, t] * point[t]
+        slope[s] = value
+
+
+@jit
 def shrink(value: Vectors, half_l1: float, nonnegative: bool) -> Vectors:
     """The soft threshold, one-sided if `nonnegative`. NaN passes through."""
     above = value - half_l1

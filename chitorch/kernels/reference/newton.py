@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from chitorch.kernels.block import Block, negligible, proximal_ridge
+from chitorch.kernels.block import Block, negligible
 from chitorch.kernels.entries import PADDING, ROUNDS, SHORT_STEPS, Entries, Rows, Terms, least_model
-from chitorch.kernels.reference.nnls import cholesky_solve, shrink
+from chitorch.kernels.reference.nnls import active_set
 
 _CHUNK = {"cpu": 2**20, "cuda": 2**25}  # numbers in a temporary
 
@@ -22,7 +22,7 @@ def newton_update(block: Block, rows: Rows, loss: Terms, momentum: Tensor, chang
     hessian = system[:, :-1] + torch.diag_embed(2 * l2[:, :, 0])[..., None]
     solved = old.clone()
     free = hessian[:, held:, held:], gradient[:, held:], l1[:, held:]
-    solved[:, held:] = _minimum(old[:, held:], *free, block.nonnegative)
+    solved[:, held:] = active_set(old[:, held:], *free, block.nonnegative, ROUNDS)
 
     further = solved + momentum[:, 0, None, None].to(old.dtype) * (solved - old)
     past_zero = further < 0 if block.nonnegative else (solved == 0) & (l1 > 0)
@@ -132,36 +132,3 @@ def _parts(entries: Entries, point: Tensor, copies: int) -> Iterator[_Part]:
     for first in range(0, count, step):
         some = slice(first, min(first + step, count))
         yield _Part(entries, point, some, None if rows is None else rows[some])
-
-
-def _minimum(old: Tensor, hessian: Tensor, slope: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:
-    """Nearly that of each row's quadratic model around `old`, with the l1 penalty.
-
-    Coordinate descent finds which components are zero. An exact step in the others, as far as
-    the first that it brings to zero, then does what would take it dozens of passes.
-    """
-    new, slope = old.clone(), slope.clone()
-    diagonal = hessian.diagonal(0, 1, 2).mT
-    inverse = torch.where(diagonal > negligible(old.dtype), 1 / diagonal, 0)
-    bounded, identity = (l1 > 0) | nonnegative, torch.diag_embed(torch.ones_like(l1[0, :, 0]))
-    for turn in range(ROUNDS + 1):
-        for s in range(new.shape[1]):
-            pull = diagonal[:, s] * new[:, s] - slope[:, s]
-            value = shrink(pull, 2 * l1[:, s], nonnegative) * inverse[:, s]
-            slope += hessian[:, s] * (value - new[:, s])[:, None]
-            new[:, s] = value
-        if turn < ROUNDS:
-            free = ((inverse > 0) & ~(bounded & (new == 0))).to(old.dtype)
-            shift = proximal_ridge(old.dtype) * diagonal * free + (1 - free)
-            matrix = (
-                hessian * free[:, None] * free[:, :, None] + identity[..., None] * shift[:, None]
-            )
-            lower, failed = torch.linalg.cholesky_ex(matrix.permute(0, 3, 1, 2))
-            rhs = -(free * (slope + l1 * new.sign())).mT[..., None]
-            step = cholesky_solve(lower, rhs)[..., 0].masked_fill(failed[..., None] > 0, 0).mT
-            room = torch.where(bounded & (new * step < 0), -new / step, 2)
-            length = room.amin(1, True).clamp(max=1)
-            step = torch.where(room > length, length * step, -new)
-            slope += (hessian * step[:, None]).sum(2)
-            new += step
-    return new

@@ -60,6 +60,9 @@ def _solve(block: Block, gram: Tensor, rhs: Tensor, old: Tensor) -> Tensor:
     start = old * (inverse > 0)
     if block.method == Method.EXACT:
         return start + _exact_step(gram, diagonal, rhs - _times(gram, start)) * (inverse > 0)
+    if block.method == Method.ACTIVE:
+        l1, slope = block.penalty[:, 0, block.held :, None] / 2, _times(gram, old) - rhs
+        return active_set(old, gram, slope, l1, block.nonnegative, block.passes - 1)
     descend = _cyclic if block.method == Method.CYCLIC else _greedy
     return descend(block, gram, rhs, inverse, start)
 
@@ -99,6 +102,41 @@ def _cyclic(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tenso
             new[:, s] = 0
             value = rhs[:, s] - _times(gram[:, s : s + 1], new)[:, 0]
             new[:, s] = shrink(value, l1[:, s], block.nonnegative) * inverse[:, s]
+    return new
+
+
+def active_set(
+    old: Tensor, hessian: Tensor, slope: Tensor, l1: Tensor, nonnegative: bool, rounds: int
+) -> Tensor:
+    """Nearly the minimum of each row's quadratic around `old`, with the l1 penalty.
+
+    Coordinate descent finds which components are zero. An exact step in the others, as far as
+    the first that it brings to zero, then does what would take it dozens of passes.
+    """
+    new, slope = old.clone(), slope.clone()
+    diagonal = hessian.diagonal(0, 1, 2).mT
+    inverse = torch.where(diagonal > negligible(old.dtype), 1 / diagonal, 0)
+    bounded, identity = (l1 > 0) | nonnegative, torch.diag_embed(torch.ones_like(l1[0, :, 0]))
+    for turn in range(rounds + 1):
+        for s in range(new.shape[1]):
+            pull = diagonal[:, s] * new[:, s] - slope[:, s]
+            value = shrink(pull, 2 * l1[:, s], nonnegative) * inverse[:, s]
+            slope += hessian[:, s] * (value - new[:, s])[:, None]
+            new[:, s] = value
+        if turn < rounds:
+            free = ((inverse > 0) & ~(bounded & (new == 0))).to(old.dtype)
+            shift = proximal_ridge(old.dtype) * diagonal * free + (1 - free)
+            matrix = (
+                hessian * free[:, None] * free[:, :, None] + identity[..., None] * shift[:, None]
+            )
+            lower, failed = torch.linalg.cholesky_ex(matrix.permute(0, 3, 1, 2))
+            rhs = -(free * (slope + l1 * new.sign())).mT[..., None]
+            step = cholesky_solve(lower, rhs)[..., 0].masked_fill(failed[..., None] > 0, 0).mT
+            room = torch.where(bounded & (new * step < 0), -new / step, 2)
+            length = room.amin(1, True).clamp(max=1)
+            step = torch.where(room > length, length * step, -new)
+            slope += (hessian * step[:, None]).sum(2)
+            new += step
     return new
 
 

@@ -1,0 +1,34 @@
+"""A dense matrix, stood in for by its projection on a few leading singular vectors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chitorch.data.base import Data
+from chitorch.data.factored import Factored
+
+_POWER_STEPS = 2
+
+
+class Compressed(Factored):
+    """What the projection loses is added to the residual, so that f stays close to the true one."""
+
+    def __init__(self, data: Data, terms: int, norm2: float) -> None:
+        """The randomized range finder of Halko, Martinsson and Tropp (2011), by X's own MTTKRP."""
+        probes = np.random.default_rng([0, 7]).standard_normal((1, terms, sum(data.shape)))
+        factors = torch.from_numpy(probes).to(data.device, data.dtype).split(list(data.shape), 2)
+        steps = data.plan(factors, [0, 1])
+        for mode in [0, 1] * _POWER_STEPS + [0]:
+            factors[mode][0] = torch.linalg.qr(steps[mode]()[0].T).Q.T
+        super().__init__([factors[0][0].contiguous(), steps[1]()[0]])
+        self.lost = max(norm2 - float(self.factors[1].double().square().sum()), 0)
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """Without the extra digits: a run that nears an exact fit goes on with X itself."""
+        rows, columns = (factor.double() for factor in factors)
+        left, right = (own.double() for own in self.factors)
+        overlap = ((rows @ left.T) * (columns @ right.T)).sum((1, 2))
+        squares = ((rows @ rows.mT) * (columns @ columns.mT)).sum((1, 2))
+        return (right.square().sum() - 2 * overlap + squares).clamp(min=0) + self.lost

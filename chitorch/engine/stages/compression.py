@@ -1,0 +1,50 @@
+"""A first stage on a compressed X, for a matrix whose products cost far more than the rest."""
+
+import torch
+
+from chitorch.data import Dense
+from chitorch.engine.stages.base import Plan, Stage
+from chitorch.options import Settings
+from chitorch.problems import CP, Problem
+from chitorch.result import Status
+from chitorch.solvers import SolverSpec
+
+_WORTHWHILE = 8  # X's cost over that of its stand-in
+_LEAST_ENTRIES = 2**20
+_LEAST_STARTS = 3
+_FLAT = 1e-5  # of f over a segment: the stand-in is no closer to X than that
+_LONGEST = 100  # iterations
+
+
+class Compression(Stage):
+    """Runs find their valleys here, and the duplicates among them end here.
+
+    It cannot tell which of two near minima is the lower, so every other run goes on with X.
+    """
+
+    takes_all = needs_same_data = True
+
+    @staticmethod
+    def solver_for(
+        problem: Problem, options: Settings, device: torch.device, main: SolverSpec
+    ) -> SolverSpec | None:
+        default = options.solver == "auto" and options.discard == "trend" and not options.dtype
+        roomy = options.n_init >= _LEAST_STARTS and options.max_iter >= 2 * _LONGEST
+        if not (default and roomy and device.type == "cpu" and isinstance(problem, CP)):
+            return None
+        data, model = problem.data, problem.model
+        plain = not (problem.entrywise or problem.penalty or model.fixed or model.init)
+        terms = 2 * model.rank + 10
+        large = data.cost >= max(_LEAST_ENTRIES, _WORTHWHILE * terms * sum(data.shape))
+        if not (plain and large and isinstance(data, Dense) and len(data.shape) == 2):
+            return None
+        return main._replace(dtype=torch.float32, terms=terms)
+
+    def move_on(self, plan: Plan) -> None:
+        table, runs = plan.table, plan.runs_in(self)
+        if len(runs := runs[~table.has(Status.DUPLICATE, Status.DIVERGED, Status.MAX_ITER)[runs]]):
+            gain = table.value(runs, plan.options.segment) - table.value(runs)
+            flat = (table.age[runs] > 0) & (gain <= _FLAT * table.value(runs))
+            ended = table.has(Status.CONVERGED, Status.TARGET, Status.DISCARDED)[runs]
+            done = ended | flat | (table.age[runs] >= _LONGEST)
+            plan.move(runs[done], type(plan.stages[1]))
