@@ -91,7 +91,8 @@ def sweep_ranks(
         ranks: the ranks to try.
         model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
         **options: for the model, and applied to each fit. `init` and `fixed` belong to one
-            rank, and are refused. One progress bar and one `checkpoint` cover the sweep.
+            rank, and are refused. One progress bar and one `checkpoint` cover the sweep. Unless
+            `tol` is given or the model is `"cp"`, all but the suggested rank have `tol=1e-5`.
 
     Examples:
         >>> import chitorch, numpy
@@ -106,6 +107,7 @@ def sweep_ranks(
     if not (ranks := sorted({whole_number("ranks", rank) for rank in ranks})):
         raise ValueError("ranks is empty")
     tol = max(settings.tol, REPLICATE_TOL)
+    rough = "tol" not in options and model != "cp"  # degeneracy shows only in a fit's slow tail
     results: dict[int, Result] = {}
     trials: dict[int, Trial] = {}
     fitted = sorted({max(ranks[0] - 1, 1), *ranks})  # one below, to see what the first gains
@@ -118,22 +120,28 @@ def sweep_ranks(
         each = replace(settings, progress=False, callback=callback)
         with suppress(KeyboardInterrupt):
             for rank in fitted:
-                task = task_of(model, X, rank, each, options)
+                task = task_of(model, X, rank, replace(each, tol=tol) if rough else each, options)
                 check_splittable(task)
                 result = task.fit(f"rank {rank}")
                 X, each = task.given, replace(each, random_state=result.random_state)
                 trials[rank] = trial_of(task, result, tol, f"replicates of rank {rank}")
                 results[rank] = result
                 bar.update(len(results), f"rank {rank}")
-    if not (reached := [rank for rank in ranks if rank in results]):
-        raise KeyboardInterrupt
-    if reached != ranks:
+        if not (reached := [rank for rank in ranks if rank in results]):
+            raise KeyboardInterrupt
+        usable = [rank for rank in reached if not results[rank].degenerate] or reached
+        rank, interrupted = suggest(trials, usable), reached != ranks
+        task = task_of(model, X, rank, each, options)
+        if rough and not interrupted:
+            try:
+                results[rank] = task.fit(f"rank {rank}, in full")
+            except KeyboardInterrupt:
+                interrupted = True
+    if interrupted:
         warn(f"the sweep was interrupted after rank {reached[-1]}", ConvergenceWarning)
-    results = {rank: results[rank] for rank in reached}
-    usable = [rank for rank in reached if not results[rank].degenerate] or reached
-    rank = suggest(trials, usable)
     with quiet_torch():
-        _warn_of(rank, ranks, results[rank], task_of(model, X, rank, each, options))
+        _warn_of(rank, ranks, results[rank], task)
+    results = {rank: results[rank] for rank in reached}
     return RankSweep(results, _table(results, trials), rank, plausible(trials, usable))
 
 

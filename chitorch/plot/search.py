@@ -109,10 +109,14 @@ def sweep(ranks: "RankSweep", ax: "Axes | None" = None) -> "Axes":
     if "held_out_error" in table:
         ax.plot(table["rank"], table["held_out_error"], "s-", color=_WINNER, label="held out")
     ax.axvline(ranks.suggested_rank, color="black", linestyle=":", label="suggested")
+    if len(doubt := ranks.plausible_ranks) > 1:
+        ax.axvspan(doubt[0], doubt[-1], color="black", alpha=0.07, linewidth=0, label="plausible")
     right = ax.twinx()
     right.plot(table["rank"], table["stability"], "d--", color="#777777", label="stability")
+    if "least_stable" in table:
+        right.plot(table["rank"], table["least_stable"], "v--", c="#009e73", label="least stable")
     right.set(ylabel="stability", ylim=(0, 1.03))
-    right.legend(handles=[*ax.lines, *right.lines], loc="lower left")
+    right.legend(handles=[*ax.lines, *ax.patches, *right.lines], loc="lower left")
     whole_ticks(ax.xaxis)
     ax.set(xlabel="rank", ylabel="relative error", ylim=(0, None))
     return ax
