@@ -35,7 +35,8 @@ class Trial(NamedTuple):
         losses: of each held-out block, as a fraction of the data's size.
         unit: that size, in the user's units.
         error: the relative error of all the predictions.
-        least_stable: the lowest mean likeness of a component of the fit to its partners.
+        least_stable: the lowest median likeness of a component of the fit to its partners. A
+            mean would blame a true component for one replicate's poor minimum.
     """
 
     losses: Matrix
@@ -83,7 +84,7 @@ def trial_of(task: Task, result: Result, tol: float, part: str) -> Trial:
     if task.schedule:
         fits = [[factor, factor] for factor in refitter.factors(points)[0]]
     pairs = (matched(fit, best, others, [0]) for fit in fits)
-    stability = np.mean([likeness(best, fit, others).diagonal() for fit in pairs], axis=0)
+    stability = np.median([likeness(best, fit, others).diagonal() for fit in pairs], axis=0)
     error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
     return Trial(
         losses / (problem.size or 1), problem.size * problem.unit, error, float(stability.min())
