@@ -15,6 +15,7 @@ from chitorch.analysis.calls import (
     task_of,
 )
 from chitorch.analysis.matching import likeness, matched, rescaled, winners
+from chitorch.analysis.models import split_weights
 from chitorch.analysis.refit import Refitter
 from chitorch.api.factors import named_mode
 from chitorch.api.task import Task
@@ -31,6 +32,7 @@ from chitorch.result import Bootstrap, Result, Status
 Resample: TypeAlias = Literal["auto", "counts", "rows", "halves", "starts"]
 
 _STARTS = 2
+_LEAST_EVEN = 0.5
 
 
 def bootstrap(
@@ -156,7 +158,7 @@ def _summary(
     best = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
     held, compared = task.pair.model.held, list(range(len(best)))
     if isinstance(scheme, kinds.Rows):
-        fits = _with_all_rows(task, scheme, fits, mode)
+        fits = _with_all_rows(task, scheme, best, fits, mode)
         compared.remove(mode)
     elif task.schedule:
         compared = [0]
@@ -182,17 +184,17 @@ def _summary(
 
 
 def _with_all_rows(
-    task: Task, scheme: kinds.Rows, fits: dict[int, list[Matrix]], mode: int
+    task: Task, scheme: kinds.Rows, best: list[Matrix], fits: dict[int, list[Matrix]], mode: int
 ) -> dict[int, list[Matrix]]:
     """A replicate lacks some samples, and has the very same noise in the others. So each sample
     is fitted anew, with random weights on its own entries (Rubin's Bayesian bootstrap)."""
     refitter, shape, found = Refitter(task, mode), task.pair.data.shape, {}
+    evenness = _evenness(best[refitter.across])
     for numbers in np.array_split(list(fits), -(-len(fits) // refitter.width)):
         rows = np.array([scheme.weights(number, shape[mode]) for number in numbers])
         generators = (np.random.default_rng([number, 6, scheme.seed]) for number in numbers)
-        across = np.array(
-            [random.exponential(size=shape[refitter.across]) for random in generators]
-        )
+        across = np.array([r.gamma(evenness, size=shape[refitter.across]) for r in generators])
+        across /= evenness
         points = refitter.points([fits[number] for number in numbers], rows, scheme.modes)
         factors = refitter.factors(
             refitter.refit(points, across * rows if task.schedule else across)
@@ -200,6 +202,16 @@ def _with_all_rows(
         for number, *fit in zip(numbers.tolist(), *factors, strict=True):
             found[number] = [fit[mode]] * 2 if task.schedule else fit
     return found
+
+
+def _evenness(factor: Matrix) -> float:
+    """The shape of the weights' gamma distribution: 1, as in Rubin's, if many rows share the load.
+
+    With a leverage of h, the residuals have 1 − h of the noise's variance, and exponential weights
+    bring out 1 / (1 + h) of that. Weights that vary more make up for both.
+    """
+    leverage = float((split_weights([factor])[1][0] ** 4).sum(0).mean())
+    return max((1 - leverage) / (1 + leverage), _LEAST_EVEN)
 
 
 def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> Result:
