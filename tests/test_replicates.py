@@ -218,6 +218,12 @@ def test_a_sweep_says_when_its_range_is_too_short_and_goes_on_from_its_checkpoin
         chitorch.sweep_ranks(X, [1, 2], checkpoint=tmp_path / "c", callback=states.append)
     longer = chitorch.sweep_ranks(X, range(1, 7), checkpoint=tmp_path / "c")
     assert not states and 2 < longer.suggested_rank < 6
-    assert longer.results[2].objective == short.results[2].objective
+    assert longer.results[1].objective == short.results[1].objective
     with pytest.raises(chitorch.FormatError, match="another search"):
         chitorch.sweep_ranks(X + 1, [7], checkpoint=tmp_path / "c")
+
+
+def test_the_suggested_rank_is_fitted_as_the_model_alone_would_fit_it():
+    X, options = counts((60, 30), 3), {"loss": "kl", "n_init": 2, "random_state": 0}
+    sweep = chitorch.sweep_ranks(X, range(2, 5), **options)
+    assert sweep.results[3].objective == chitorch.nmf(X, 3, **options).objective

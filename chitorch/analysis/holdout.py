@@ -5,6 +5,7 @@ factors, to all but some rows of the next longest mode, and predict that block. 
 are weighted, so sparse data stays sparse, and the replicates share X.
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from chitorch.api.task import Task
 from chitorch.data import Chunked
 from chitorch.engine import Stop
 from chitorch.losses import Squared
+from chitorch.problems import CP
 from chitorch.problems.model import Matrix
 from chitorch.problems.replicates import Folds
 from chitorch.result import Result
@@ -37,12 +39,15 @@ class Trial(NamedTuple):
         error: the relative error of all the predictions.
         least_stable: the lowest median likeness of a component of the fit to its partners. A
             mean would blame a true component for one replicate's poor minimum.
+        thinned: for counts, the losses of held-out shares of each count. They are keener than
+            `losses`, but take any noise beyond Poisson's for a component.
     """
 
     losses: Matrix
     unit: float
     error: float
     least_stable: float
+    thinned: Matrix | None
 
 
 def check_splittable(task: Task) -> None:
@@ -69,6 +74,7 @@ def trial_of(task: Task, result: Result, tol: float, part: str) -> Trial:
     refitter, best = Refitter(task, mode), factors_of("result", result)
     rows = np.array([folds.weights(fold, shape[mode]) for fold in range(count)])
     points = refitter.points(fits, rows, modes)
+    thinned = _thinned(refitter, points, rows) if task.options.loss == "kl" else None
     if task.schedule:
         points, tests = _symmetric(refitter, points, rows)
     else:
@@ -86,9 +92,8 @@ def trial_of(task: Task, result: Result, tol: float, part: str) -> Trial:
     pairs = (matched(fit, best, others, [0]) for fit in fits)
     stability = np.median([likeness(best, fit, others).diagonal() for fit in pairs], axis=0)
     error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
-    return Trial(
-        losses / (problem.size or 1), problem.size * problem.unit, error, float(stability.min())
-    )
+    unit = problem.size * problem.unit
+    return Trial(losses / (problem.size or 1), unit, error, float(stability.min()), thinned)
 
 
 def _crossed(
@@ -102,6 +107,29 @@ def _crossed(
     points = refitter.refit(points.repeat_interleave(count, 0), columns)
     left_out = {refitter.mode: rows.repeat(count, 0), refitter.across: columns}
     return points, {mode: 1.0 * (weights == 0) for mode, weights in left_out.items()}
+
+
+def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix | None:
+    """Binomial thinning (Neufeld et al. 2023): each count is dealt into parts, and the rows that
+    were left out are fitted to all but one part, to predict that one."""
+    problem, stored = refitter.problem, refitter.problem.data.stored()
+    counts = (stored * problem.scale).cpu().numpy()
+    if not np.allclose(counts, whole := counts.round(), rtol=1e-6, atol=0) or whole.max() > 2**53:
+        return None
+
+    def holding(values: Matrix) -> CP:
+        values = values / problem.scale
+        return replace(problem, data=problem.data.holding(torch.from_numpy(values).to(stored)))
+
+    random, rest, losses = np.random.default_rng(0), whole.astype(np.int64), []
+    every = np.ones((len(points), problem.data.shape[refitter.across]))
+    for parts in range(FOLDS, 0, -1):
+        rest -= (part := random.binomial(rest, 1 / parts))
+        trainer = copy(refitter)
+        trainer.problem = holding((whole - part) * FOLDS / (FOLDS - 1))
+        fitted, tests = _lifted(refitter, trainer.refit(points, every)), 1.0 * (rows == 0)
+        losses.append(refitter.misfit(holding(part * FOLDS), fitted, {refitter.mode: tests}))
+    return np.concatenate(losses)
 
 
 def _symmetric(
