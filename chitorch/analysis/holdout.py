@@ -14,7 +14,6 @@ import torch
 
 from chitorch.analysis.calls import for_replicates
 from chitorch.analysis.matching import likeness, matched
-from chitorch.analysis.models import factors_of
 from chitorch.analysis.refit import Refitter
 from chitorch.api.task import Task
 from chitorch.data import Chunked
@@ -23,7 +22,6 @@ from chitorch.losses import Squared
 from chitorch.problems import CP
 from chitorch.problems.model import Matrix
 from chitorch.problems.replicates import Folds
-from chitorch.result import Result
 
 FOLDS = 5
 _STARTS = 2
@@ -37,8 +35,8 @@ class Trial(NamedTuple):
         losses: of each held-out block, as a fraction of the data's size.
         unit: that size, in the user's units.
         error: the relative error of all the predictions.
-        least_stable: the lowest median likeness of a component of the fit to its partners. A
-            mean would blame a true component for one replicate's poor minimum.
+        least_stable: the lowest median likeness of a component to its partners, for the most
+            typical replicate. A mean would blame a true component for one poor minimum.
         thinned: for counts, the losses of held-out shares of each count. They are keener than
             `losses`, but take any noise beyond Poisson's for a component.
     """
@@ -57,21 +55,21 @@ def check_splittable(task: Task) -> None:
         raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
 
 
-def trial_of(task: Task, result: Result, tol: float, part: str) -> Trial:
+def trial_of(task: Task, tol: float, part: str) -> Trial:
     """If a budget ends the replicates' search, they count as they stand."""
     shape = task.pair.data.shape
     mode = int(np.argmax(shape))
     modes = (0, 1) if task.schedule else (mode,)
     count = min(FOLDS, shape[mode])
-    # The splits are the same for every seed, so that the rank does not change with it.
+    # Splits and starts are the same for every seed, so that the rank does not change with it.
     folds = Folds(count, _STARTS, 0, modes, folds=count)
-    outcome = for_replicates(task, count, _STARTS, result.random_state, tol).search(part, folds)
+    outcome = for_replicates(task, count, _STARTS, 0, tol).search(part, folds)
     if outcome.stop == Stop.INTERRUPT:
         raise KeyboardInterrupt
     leaders = outcome.table.leader_of(np.arange(count) * _STARTS)
     fits = [outcome.solutions[run].arrays for run in leaders]
 
-    refitter, best = Refitter(task, mode), factors_of("result", result)
+    refitter = Refitter(task, mode)
     rows = np.array([folds.weights(fold, shape[mode]) for fold in range(count)])
     points = refitter.points(fits, rows, modes)
     thinned = _thinned(refitter, points, rows) if task.options.loss == "kl" else None
@@ -89,11 +87,15 @@ def trial_of(task: Task, result: Result, tol: float, part: str) -> Trial:
     others = [m for m in range(len(shape)) if m != mode]
     if task.schedule:
         fits = [[factor, factor] for factor in refitter.factors(points)[0]]
-    pairs = (matched(fit, best, others, [0]) for fit in fits)
-    stability = np.median([likeness(best, fit, others).diagonal() for fit in pairs], axis=0)
+    least_stable = max(_least_stable(fit, fits, others) for fit in fits)
     error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
     unit = problem.size * problem.unit
-    return Trial(losses / (problem.size or 1), unit, error, float(stability.min()), thinned)
+    return Trial(losses / (problem.size or 1), unit, error, least_stable, thinned)
+
+
+def _least_stable(fit: list[Matrix], fits: list[list[Matrix]], modes: list[int]) -> float:
+    partners = (matched(other, fit, modes, [0]) for other in fits)
+    return float(np.median([likeness(fit, other, modes).diagonal() for other in partners], 0).min())
 
 
 def _crossed(

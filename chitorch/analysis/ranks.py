@@ -124,7 +124,7 @@ def sweep_ranks(
                 check_splittable(task)
                 result = task.fit(f"rank {rank}")
                 X, each = task.given, replace(each, random_state=result.random_state)
-                trials[rank] = trial_of(task, result, tol, f"replicates of rank {rank}")
+                trials[rank] = trial_of(task, tol, f"replicates of rank {rank}")
                 results[rank] = result
                 bar.update(len(results), f"rank {rank}")
         if not (reached := [rank for rank in ranks if rank in results]):
