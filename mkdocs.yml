@@ -7,6 +7,7 @@ nav:
   - losses.md
   - penalties.md
   - judging.md
+  - replicates.md
   - files.md
   - clustering.md
   - migrating.md
