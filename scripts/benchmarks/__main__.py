@@ -22,6 +22,7 @@ from benchmarks import (
     discarding,
     footprint,
     race,
+    replicates,
     report,
     scaling,
 )
@@ -37,7 +38,7 @@ _PARTS = {
     "matmul": algorithms.measure,
     "clustering": clustering.measure,
 }
-_ALL = ["peers", "counts", *_PARTS]
+_ALL = ["peers", "counts", "replicates", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -67,7 +68,7 @@ def main() -> None:
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     add("--quick", action="store_true", help="small problems, to see that it works")
     add("--only", nargs="+", choices=_ALL, default=_ALL)
-    add("--jobs", nargs="+", metavar="NAME", help="only these data sets, in peers and counts")
+    add("--jobs", nargs="+", metavar="NAME", help="only these, in peers, counts and replicates")
     add("--patience", type=float, default=math.inf, help="a peer slower than this gets one seed")
     add("--peer-starts", type=int, default=1, help="in counts: how many are timed (default 1)")
     add(
@@ -104,6 +105,9 @@ def main() -> None:
         for task in counts.jobs(given.data, given.jobs, given.quick):
             row = counts.measure(task, given.device, given.peer_starts, given.peer_limit)
             keep("counts", [*results.get("counts", []), row])
+    if "replicates" in given.only:
+        for row in replicates.measure(given.data, given.jobs, given.device, given.quick):
+            keep("replicates", [*results.get("replicates", []), row])
     for part in _PARTS:
         if part in given.only:
             keep(part, _PARTS[part](given.device, given.quick))

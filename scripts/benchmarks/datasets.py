@@ -47,6 +47,13 @@ def counts(path: Path) -> tuple[Any, Any]:
     return np.random.default_rng(0).poisson(signatures @ exposures).astype(float), signatures
 
 
+def variable_genes(path: Path) -> Any:
+    """The columns of X that the file lists as `variable_genes`, or else all of them."""
+    X = scipy.sparse.csr_array(_read(path))
+    with np.load(path) as archive:
+        return X[:, archive["variable_genes"]] if "variable_genes" in archive else X
+
+
 def simulated_counts(shape: tuple[int, ...], rank: int, mean: float) -> tuple[Any, Any]:
     """A Poisson draw from skewed factors, and the first of those. It is sparse if mostly zeros."""
     generator = np.random.default_rng(0)

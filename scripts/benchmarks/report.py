@@ -136,6 +136,25 @@ def _count_race(row: dict[str, Any], name: str) -> list[object]:
     ]
 
 
+def _replicates(rows: list[dict[str, Any]]) -> str:
+    races = [
+        [
+            row["job"],
+            row["answer"],
+            f"{row['seconds']:.3g}",
+            name,
+            f"{seconds:.4g}",
+            f"{seconds / row['seconds']:.1f}×",
+        ]
+        for row in rows
+        for name, seconds in row["peers"].items()
+    ]
+    tables = [table(["job", "our answer", "ours, s", "peer", "peer, s", "speed-up"], races)]
+    if peaks := [(n, round(peak)) for row in rows for n, peak in row.get("peak MB", {}).items()]:
+        tables.append(table(["replicates", "peak MB of the process"], peaks))
+    return "\n\n".join(tables)
+
+
 def _scaling(found: dict[str, Any]) -> str:
     lines = [
         [name, *(f"{run['seconds']:.3g}" for run in runs.values()), _ratio(runs["2"], runs["1"])]
@@ -188,6 +207,7 @@ _TABLES: dict[str, Any] = {
     "first_call": _listing,
     "peers": _peers,
     "counts": _counts,
+    "replicates": _replicates,
     "products": _listing,
     "memory": _memory,
     "batching": _batching,
