@@ -22,6 +22,7 @@ from benchmarks import (
     discarding,
     footprint,
     race,
+    ranks,
     replicates,
     report,
     scaling,
@@ -37,6 +38,7 @@ _PARTS = {
     "scaling": scaling.measure,
     "matmul": algorithms.measure,
     "clustering": clustering.measure,
+    "ranks": ranks.measure,
 }
 _ALL = ["peers", "counts", "replicates", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"

@@ -215,6 +215,7 @@ _TABLES: dict[str, Any] = {
     "scaling": _scaling,
     "matmul": _matmul,
     "clustering": _clustering,
+    "ranks": _listing,
 }
 
 
