@@ -24,6 +24,9 @@ print(json.dumps([time.perf_counter() - began, peak(), peak() - before]))
 """
 
 _WORDS = "scipy.sparse.random_array((7094, 41681), density=7.57e-4, random_state=random)"
+_TALL = "scipy.sparse.random_array(({}, 2000), density=0.01, random_state=random)"
+_CUBE = "random.random(({},) * 3, dtype='float32')"
+_NMF, _NCP = "nmf(X, 10, max_iter=20", "ncp(X, 10, max_iter=20"
 _JOBS = {
     "rank=10**9, refused": ("random.random((100, 100))", "nmf(X, 10**9"),
     "n_init=10**12, refused": ("random.random((100, 100))", "nmf(X, 5, n_init=10**12"),
@@ -35,13 +38,21 @@ _JOBS = {
         "random.random((200, 200, 200))",
         "cp(X, 20, solver='lm', max_iter=5",
     ),
+    "growth: sparse 10000×2000, 1 % filled": (_TALL.format(10_000), _NMF),
+    "growth: sparse 100000×2000, 1 % filled": (_TALL.format(100_000), _NMF),
+    "growth: 186³ in float32": (_CUBE.format(186), _NCP),
+    "growth: 400³ in float32": (_CUBE.format(400), _NCP),
 }
 
 
-def measure(device: str, quick: bool) -> dict[str, Any]:
-    """For each job: seconds, the peak MB of the process, and how much of that the job added."""
+def measure(device: str, quick: bool, words: list[str] | None = None) -> dict[str, Any]:
+    """For each job: seconds, the peak MB of the process, and how much of that the job added.
+
+    With `words`, only the jobs that have one of them in their name.
+    """
+    names = [name for name in _JOBS if not words or any(word in name for word in words)]
     found = {}
-    for name in list(_JOBS)[: 1 if quick else None] if sys.platform == "linux" else ():
+    for name in names[: 1 if quick else None] if sys.platform == "linux" else ():
         code = _PROCESS.format(device=device, data=_JOBS[name][0], call=_JOBS[name][1])
         found[name] = json.loads(subprocess.check_output([sys.executable, "-c", code]))
     return found

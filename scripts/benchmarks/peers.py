@@ -5,6 +5,7 @@ chitorch's test of 1e-8 on f itself, or after 1000 iterations, as chitorch does.
 """
 
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ Fit = tuple[list[Any], int]
 
 Peer = Callable[[Any, int, int], Fit]
 
+DefaultCall = Callable[[Any, int, int | None], list[Any]]
+"""From X and the rank to factors. Nothing else is set, but for a limit on iterations if given."""
+
 TOL, MAX_ITER = 1e-8, 1000
 
 
@@ -22,6 +26,21 @@ def scikit_learn(X: Any, rank: int, seed: int) -> Fit:
 
     model = NMF(rank, init="random", solver="cd", tol=1e-6, max_iter=MAX_ITER, random_state=seed)
     return [model.fit_transform(X), model.components_.T], model.n_iter_
+
+
+def scikit_learn_default(X: Any, rank: int, max_iter: int | None) -> list[Any]:
+    from sklearn.decomposition import NMF
+
+    model = NMF(rank, max_iter=max_iter) if max_iter else NMF(rank)
+    return [model.fit_transform(X), model.components_.T]
+
+
+def nmf_torch_default(X: Any, rank: int, max_iter: int | None) -> list[Any]:
+    from nmf import run_nmf
+
+    with redirect_stdout(None):
+        W, H, _ = run_nmf(X, rank, batch_max_iter=max_iter) if max_iter else run_nmf(X, rank)
+    return [W, H.T]
 
 
 def _tensortools(method: str) -> Peer:

@@ -1,12 +1,9 @@
 """The best of 16 random starts: chitorch against each peer's loop."""
 
-import subprocess
-import sys
-import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from os import environ
 from statistics import median
 from typing import Any
 
@@ -18,7 +15,7 @@ import torch
 import chitorch
 from benchmarks.datasets import shipped
 from benchmarks.peers import PEERS, Peer
-from chitorch.data import Dense
+from chitorch.data import Dense, Sparse
 
 STARTS = 16
 _REST = 0.2  # seconds for one library's idle threads to stop spinning before the next one starts
@@ -131,7 +128,8 @@ def against_products(device: str, quick: bool) -> dict[str, float]:
     """One iteration of 16 starts at rank 10 on the Pines cube, over its two matrix products."""
     cube = torch.from_numpy(shipped("Pines slice" if quick else "Pines cube")).to(device)
     dtypes, rounds = ("float32", "float64"), 3 if quick else 8
-    return {dtype: _over_products(cube.to(getattr(torch, dtype)), rounds) for dtype in dtypes}
+    dense = {dtype: _over_products(cube.to(getattr(torch, dtype)), rounds) for dtype in dtypes}
+    return dense | _against_a_copy(device, quick)
 
 
 def _over_products(X: torch.Tensor, rounds: int) -> float:
@@ -167,16 +165,32 @@ def _products(matrix: Any, sides: list[Any], outs: list[Any], panel: int) -> flo
     return (time.perf_counter() - began) / 3
 
 
-def first_calls(device: str) -> dict[str, float]:
-    """Seconds of a first call in a new process: with nothing compiled, and with the cache."""
-    code = (
-        "import chitorch, numpy; X = numpy.random.default_rng(0).random((1000, 100));"
-        f"print(chitorch.nmf(X, 5, n_init=1, device={device!r}).elapsed)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        variables = environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
-        command = [sys.executable, "-W", "ignore", "-c", code]
-        return {
-            name: float(subprocess.check_output(command, env=variables))
-            for name in ("compiling", "cached")
-        }
+def _against_a_copy(device: str, quick: bool) -> dict[str, float]:
+    """Both MTTKRPs of a sparse matrix for 16 starts at rank 10, in float32.
+
+    They must stream the nonzeros, one factor and the result. For each nonzero they also read a row
+    of the factor and update a row of the result, which a cache may serve. A copy reads and writes.
+    """
+    shape, width = (1000 if quick else 100_000, 2000), 10 * STARTS
+    X = scipy.sparse.random_array(shape, density=0.01, random_state=np.random.default_rng(0))
+    X = X.tocsr().tocoo()  # in the order of the rows
+    indices = torch.tensor(np.array([X.row, X.col]), dtype=torch.int64, device=device)
+    values = torch.tensor(X.data, dtype=torch.float32, device=device)
+    factors = [values.new_ones(STARTS, 10, n) for n in shape]
+    steps = Sparse(shape, indices, values).plan(factors, (0, 1))
+    seconds = sum(map(_least_seconds, steps))
+    streamed = 2 * sum(part.nbytes for part in (indices, values, *factors)) / seconds
+    gathered = 2 * 3 * width * values.nbytes / seconds
+    source, target = values.new_ones(2, 2**20 if quick else 2**27)  # far more than a cache holds
+    copied = 2 * source.nbytes / _least_seconds(lambda: target.copy_(source))
+    return {
+        "copy, GB/s": copied / 1e9,
+        "sparse MTTKRP, streamed GB/s": streamed / 1e9,
+        "sparse MTTKRP, streamed / copy": streamed / copied,
+        "sparse MTTKRP, rows of the nonzeros / copy": gathered / copied,
+    }
+
+
+def _least_seconds(call: Callable[[], torch.Tensor]) -> float:
+    """Reading an entry waits for a card."""
+    return min(timeit.repeat(lambda: float(call().view(-1)[0]), number=1, repeat=5))
