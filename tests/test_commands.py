@@ -31,7 +31,7 @@ def test_benchmark_quick(tmp_path):
     for row in results["peers"]:
         assert all(row["default"]["f"] <= 1.0001 * peer["f"] for peer in row["peers"].values())
     assert "worse f" not in (tmp_path / "report.md").read_text("utf-8")
-    assert len(list(tmp_path.glob("*.png"))) == 2
+    assert len(list(tmp_path.glob("*.png"))) == 3
     costs = results["scaling"]["round"]
     assert costs["reply bytes, 8 runs"] == 8 * 8 * (1 + 36)  # as docs/scale.md says
 

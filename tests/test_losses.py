@@ -166,6 +166,13 @@ def test_known_components_beside_new_ones(options):
     assert_minimum(result, X, 1.0 * options.get("mask", 1), held=(0, 2), **penalties)
 
 
+def test_one_known_component_may_be_a_vector():
+    W, H = random_factors((9, 8), 2)
+    result = chitorch.nmf(W @ H.T, 2, fixed={1: pd.Series(H[:, 0], name="water")}, **FEW)
+    assert list(result.components.labels) == ["water", "new 1"]
+    assert_same(result, chitorch.nmf(W @ H.T, 2, fixed={1: list(H[:, 0])}, **FEW))
+
+
 def test_known_components_of_a_signed_tensor_in_two_modes():
     truth = random_factors((9, 8, 7), 3, signed=True)
     result = chitorch.cp(full(truth), 3, fixed={0: truth[0][:, :2], 2: truth[2][:, :1]}, **FEW)

@@ -227,3 +227,15 @@ def test_the_suggested_rank_is_fitted_as_the_model_alone_would_fit_it():
     X, options = counts((60, 30), 3), {"loss": "kl", "n_init": 2, "random_state": 0}
     sweep = chitorch.sweep_ranks(X, range(2, 5), **options)
     assert sweep.results[3].objective == chitorch.nmf(X, 3, **options).objective
+
+
+@pytest.mark.parametrize("resample", ["counts", "rows", "halves"])
+def test_the_consensus_explains_counts_that_most_replicates_lack(resample):
+    X = np.random.default_rng(0).poisson(0.05, (60, 80))
+    found = chitorch.bootstrap(X, 3, loss="kl", resample=resample, **FEW)
+    assert found.consensus.reconstruct()[X > 0].min() > 0
+
+
+def test_a_sweep_that_was_cut_short_says_so():
+    with pytest.warns(chitorch.ConvergenceWarning, match="not judged fairly"):
+        chitorch.sweep_ranks(counts(rank=3), range(2, 9), max_iter=2, random_state=0)

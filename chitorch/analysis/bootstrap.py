@@ -134,7 +134,8 @@ def _usable(outcome: Outcome, count: int) -> dict[int, list[Matrix]]:
         )
         fate = "the others are left out"
         if (done := len(fits)) < 2:
-            fits, fate = winners(outcome, finished=False), "the others count as they stood"
+            fits = winners(outcome, finished=False)
+            fate = f"the first {len(fits)} count as they stood"
         warn(
             f"the search was {cause} when {done} of {count} replicates were finished, and {fate}. "
             "With a checkpoint, the same call goes on from there",
@@ -172,7 +173,13 @@ def _summary(
         pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
     stability = np.mean([likeness(*pair, compared).diagonal() for pair in pairs], axis=0)
     replicates = [np.stack(same_mode) for same_mode in zip(*fits.values(), strict=True)]
-    consensus = _consensus(task, result, [np.median(r, axis=0) for r in replicates], mode)
+    medians = [np.median(same_mode, axis=0) for same_mode in replicates]
+    if task.pair.loss.positive:  # a count that most replicates lack must not become impossible
+        lifts = [np.where(median.any(1, keepdims=True), 1e-6, 1) for median in medians]
+        medians = [
+            np.where(m > 0, m, lift * b) for m, lift, b in zip(medians, lifts, best, strict=True)
+        ]
+    consensus = _consensus(task, result, medians, mode)
     return Bootstrap(
         result=result,
         stability=stability,

@@ -152,7 +152,13 @@ def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
             "nonnegative modes, or a small l2",
             DegeneracyWarning,
         )
-    elif rank == ranks[-1]:
+    elif not result.converged:
+        warn(
+            f"the fit of the suggested rank {rank} has not converged, so the ranks were not judged "
+            "fairly: raise max_iter, or any budget that ended it",
+            ConvergenceWarning,
+        )
+    if rank == ranks[-1] and not result.degenerate:
         warn(
             f"the suggested rank {rank} is the highest that was tried, so the data may hold more "
             "components: try higher ranks",

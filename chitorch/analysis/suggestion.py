@@ -10,6 +10,7 @@ from chitorch.problems.model import Matrix
 _NEGLIGIBLE = 0.02
 _EXACT = 1e-9  # a held-out loss, which replicates do not resolve any further
 _STABLE = 0.7
+_OBVIOUS = 1.0  # twice the best loss is worse, however unequal the blocks are
 
 
 def suggest(
@@ -28,7 +29,7 @@ def suggest(
     best = min(steady, key=totals.__getitem__)
     for rank in steady:
         excess = trials[rank].losses - trials[best].losses
-        worthless = errors * _error(excess) + _EXACT
+        worthless = min(errors * _error(excess), _OBVIOUS * totals[best]) + _EXACT
         if rank - 1 in totals:
             worthless = max(worthless, _NEGLIGIBLE * (totals[rank - 1] - totals[rank]))
         if excess.sum() <= worthless:

@@ -119,10 +119,12 @@ def fixed_factors(
         name, mode = f"fixed[{key}]", named_mode(key, layout.axes, len(shape))
         if mode in factors:
             raise ValueError(f"fixed names mode {mode} twice")
-        factor = Labelled.of(name, factor)
+        factor = Labelled.of(name, factor.to_frame() if hasattr(factor, "to_frame") else factor)
         layout.check_mode(name, factor, mode)
         values, layout = layout.aligned(name, factor, mode)
         found = np.shape(values) if hasattr(values, "shape") else arrays.dense(name, values).shape
+        if len(found) == 1:  # one known component
+            values, found = arrays.dense(name, values)[:, None], (*found, 1)
         width = found[1] if len(found) == 2 and 0 < found[1] < rank else rank
         factors[mode] = arrays.matrix(name, values, (shape[mode], width))
     if sum(factor.shape[1] for factor in factors.values()) == rank * len(shape):

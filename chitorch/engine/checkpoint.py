@@ -77,6 +77,8 @@ class Checkpoint:
             if stored[name] != value
         ]
         if differences:
+            if "replicates" in self._part:  # whose options are not the user's own
+                differences = ["another n_replicates, resample, seed, or other option"]
             raise self._foreign(differences)
 
     def _foreign(self, differences: list[str]) -> FormatError:

@@ -1,17 +1,23 @@
-"""How many threads a call uses. Nothing here outlasts the call, or reaches another thread."""
+"""How many threads a call uses, and how they wait. Nothing here outlasts the call."""
 
 import ctypes
 import math
 import multiprocessing
 import os
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from chitorch.system import cgroups, read
+
+_GLANCE = 0.01  # seconds
+_CROWDED, _CALM = 0.15, 0.05  # shares of the time spent waiting for a core
 
 _forked = False
 
@@ -74,3 +80,57 @@ def limited(threads: float = math.inf) -> Iterator[None]:
             set_mkl(mkl_before)
         if threads < before:
             set_team(before)
+
+
+class Courtesy:
+    """Keeps OpenMP's idle threads from spinning while other programs want the cores.
+
+    A thread that spins for a partner who has no core wastes its whole time slice. GNU OpenMP stops
+    spinning once it has more threads than cores, so a team that sleeps is kept for as long as the
+    machine is crowded. The work is shared out as before, and gives the same bits.
+    """
+
+    _crowded = False  # as last seen by any search, which is the best guess for the next
+
+    def __init__(self) -> None:
+        self._dismiss: threading.Event | None = None
+        self._seen = time.monotonic(), _waited()
+
+    def __enter__(self) -> "Courtesy":
+        self._follow(Courtesy._crowded)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._follow(False)
+
+    def look(self) -> None:
+        """Judge by how long this thread has had to wait for a core."""
+        if (span := time.monotonic() - self._seen[0]) > _GLANCE:
+            before, self._seen = self._seen[1], (time.monotonic(), _waited())
+            share = (self._seen[1] - before) / span
+            Courtesy._crowded = share > (_CALM if self._dismiss else _CROWDED)
+            self._follow(Courtesy._crowded)
+
+    def _follow(self, crowded: bool) -> None:
+        if (
+            crowded
+            and not self._dismiss
+            and torch.get_num_threads() > 1
+            and openmp("GOMP_parallel")
+        ):
+            self._dismiss = threading.Event()
+            threading.Thread(target=_sleeping_team, args=[self._dismiss], daemon=True).start()
+        elif self._dismiss and not crowded:
+            self._dismiss.set()
+            self._dismiss = None
+
+
+def _sleeping_team(dismiss: threading.Event) -> None:
+    """A team lasts as long as the thread that has called it, here for a harmless task."""
+    openmp("GOMP_parallel")(openmp("omp_get_thread_num"), None, (os.cpu_count() or 1) + 1, 0)
+    dismiss.wait()
+
+
+def _waited() -> float:
+    words = read(Path("/proc/thread-self/schedstat")).split()
+    return int(words[1]) / 1e9 if words else 0.0

@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from benchmarks import (
     batching,
     clustering,
     counts,
+    defaults,
     discarding,
     footprint,
     race,
@@ -26,6 +28,8 @@ from benchmarks import (
     replicates,
     report,
     scaling,
+    sharing,
+    small,
 )
 from benchmarks.count_peers import MOST_SECONDS
 from benchmarks.datasets import from_folder
@@ -39,8 +43,10 @@ _PARTS = {
     "matmul": algorithms.measure,
     "clustering": clustering.measure,
     "ranks": ranks.measure,
+    "sharing": sharing.measure,
+    "small": small.measure,
 }
-_ALL = ["peers", "counts", "replicates", *_PARTS]
+_ALL = ["peers", "defaults", "counts", "replicates", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -70,7 +76,7 @@ def main() -> None:
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     add("--quick", action="store_true", help="small problems, to see that it works")
     add("--only", nargs="+", choices=_ALL, default=_ALL)
-    add("--jobs", nargs="+", metavar="NAME", help="only these, in peers, counts and replicates")
+    add("--jobs", nargs="+", metavar="NAME", help="only these rows of the parts with named jobs")
     add("--patience", type=float, default=math.inf, help="a peer slower than this gets one seed")
     add("--peer-starts", type=int, default=1, help="in counts: how many are timed (default 1)")
     add(
@@ -97,8 +103,6 @@ def main() -> None:
         print(f"measured: {part}", flush=True)
 
     if "peers" in given.only:
-        if not given.quick:
-            keep("first_call", race.first_calls(given.device))
         jobs = race.quick_jobs() if given.quick else race.jobs(from_folder(given.data), given.rank)
         for job in (job for job in jobs if not given.jobs or job.name in given.jobs):
             row = race.measure(job, given.device, range(1 if given.quick else 3), given.patience)
@@ -110,9 +114,13 @@ def main() -> None:
     if "replicates" in given.only:
         for row in replicates.measure(given.data, given.jobs, given.device, given.quick):
             keep("replicates", [*results.get("replicates", []), row])
-    for part in _PARTS:
+    if "defaults" in given.only:
+        for row in defaults.measure(given.data, given.jobs, given.device, given.quick):
+            keep("defaults", [*results.get("defaults", []), row])
+    parts = _PARTS | {"memory": partial(footprint.measure, words=given.jobs)}
+    for part in parts:
         if part in given.only:
-            keep(part, _PARTS[part](given.device, given.quick))
+            keep(part, parts[part](given.device, given.quick))
     print(report.write(results, given.output))
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from tables import table
 
+from benchmarks import defaults, sharing, small
+
 _SAME_F = 1 + 1e-4
 
 
@@ -15,7 +17,11 @@ def write(results: dict[str, Any], folder: Path) -> str:
     sections = [f"## {part}\n\n{_TABLES[part](value)}" for part, value in results.items()]
     text = "\n\n".join(sections) + "\n"
     (folder / "report.md").write_text(text, encoding="utf-8")
-    for part, draw in (("peers", _draw_peers), ("batching", _draw_batching)):
+    for part, draw in (
+        ("peers", _draw_peers),
+        ("batching", _draw_batching),
+        ("defaults", defaults.draw),
+    ):
         if part in results:
             draw(results[part]).savefig(folder / f"{part}.png", dpi=110)
     return text
@@ -204,7 +210,9 @@ def _clustering(found: dict[str, Any]) -> str:
 
 _TABLES: dict[str, Any] = {
     "machine": _listing,
-    "first_call": _listing,
+    "defaults": defaults.table,
+    "sharing": sharing.table,
+    "small": small.table,
     "peers": _peers,
     "counts": _counts,
     "replicates": _replicates,
