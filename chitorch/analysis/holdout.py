@@ -119,7 +119,7 @@ def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix |
     if not np.allclose(counts, whole := counts.round(), rtol=1e-6, atol=0) or whole.max() > 2**53:
         return None
 
-    def holding(values: Matrix) -> CP:
+    def holding(values: np.ndarray) -> CP:
         values = values / problem.scale
         return replace(problem, data=problem.data.holding(torch.from_numpy(values).to(stored)))
 
