@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -15,9 +14,11 @@ from chitorch.extras import is_instance
 
 
 def is_sparse(value: object) -> bool:
-    return scipy.sparse.issparse(value) or (
-        isinstance(value, Tensor) and value.layout != torch.strided
-    )
+    return _is_scipy(value) or (isinstance(value, Tensor) and value.layout != torch.strided)
+
+
+def _is_scipy(value: object) -> bool:
+    return any(is_instance(value, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
 
 
 def check_real(name: str, dtype: np.dtype | torch.dtype) -> None:
@@ -95,7 +96,7 @@ def of_anndata(name: str, value: Any) -> Any:
 
 def widened(value: Any) -> Any:
     """SciPy adds up duplicates in their own type, so its sparse integers become float64 first."""
-    if not scipy.sparse.issparse(value) or value.dtype.kind not in "iu":
+    if not _is_scipy(value) or value.dtype.kind not in "iu":
         return value
     value = value.tocoo(copy=True)
     value.data = value.data.astype(np.float64)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -52,6 +51,8 @@ def _distance(points: Any) -> tuple[Tensor, torch.dtype]:
 def _sparse_distance(points: Any) -> tuple[Tensor, torch.dtype]:
     """‖p‖² + ‖q‖² − 2⟨p, q⟩ keeps the points sparse, but cancels where they share an offset. Only
     a column that is mostly full can hold one, so those columns are subtracted directly."""
+    import scipy.sparse  # which is slow to import
+
     indices, values = arrays.coordinates("points", points)
     _check(tuple(points.shape), values)
     rows, columns = indices.cpu()

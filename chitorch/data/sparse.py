@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -117,6 +116,8 @@ class Sparse(Data):
         return float(self.values[entry]), tuple(self.indices[:, entry].tolist())
 
     def asymmetry(self) -> float:
+        import scipy.sparse  # which is slow to import
+
         indices, values = self.indices.cpu().numpy(), self.values.cpu().numpy()
         matrix = scipy.sparse.csr_array((values, tuple(indices)), self.shape)
         return float(abs(matrix - matrix.T).max())

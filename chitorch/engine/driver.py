@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from chitorch.engine.progress import Bar
 from chitorch.engine.runner import Job
 from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import Search, rounds
+from chitorch.kernels.patience import compiling_when_worth_it
 from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.problems.replicates import Replicates
@@ -55,6 +56,7 @@ def minimise(
         problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch, replicates
     )
     with (
+        _patience(job, options),
         closing(_executor(job, options, device)) as executor,
         Bar(options.progress, options.n_init, title, "start") as bar,
     ):
@@ -71,6 +73,16 @@ def minimise(
         watchers.show(scheduler.table, bar)
         solutions = [executor.solutions[run] for run in range(options.n_init)]
         return Outcome(scheduler.table, scheduler.log, solutions, seed, scheduler.target, stop)
+
+
+def _patience(job: Job, options: Settings) -> AbstractContextManager[None]:
+    if (cp := job.problem.factorization) is None:
+        return nullcontext()
+    rank, per_row = cp.model.rank, cp.entrywise or cp.data.weights is not None
+    work = options.n_init * rank * (cp.data.cost * (rank if per_row else 1) + rank * cp.shape[1])
+    data = cp.shape, cp.scale, cp.model.nonnegative, options.loss
+    identity = *data, job.seed, options.n_init, *job.solvers
+    return compiling_when_worth_it(identity, rank, work, quiet=options.progress is False)
 
 
 def _executor(job: Job, options: Settings, device: torch.device) -> Executor:

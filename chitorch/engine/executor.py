@@ -149,8 +149,7 @@ class Executor(ABC):
     def _calls(self, operation: str, runs: list[int], *arguments: object) -> list[Call]:
         calls = []
         for worker, share in self._share_out(runs):
-            for piece in np.array_split(share, -(-len(share) // self.capacity)):
-                some = piece.tolist()
+            for some in _even_pieces(share, self.capacity):
                 calls.append(Call(operation, self._holdings(some), some, arguments, worker))
         return calls
 
@@ -171,12 +170,18 @@ class Executor(ABC):
             self._shrink(self._holdings(range(self.n_runs)), on_host=True)
 
 
+def _even_pieces(runs: list[int], most: int) -> list[list[int]]:
+    count = -(-len(runs) // most)
+    return [runs] if count == 1 else [piece.tolist() for piece in np.array_split(runs, count)]
+
+
 class Local(Executor):
     """Runs every call here and now."""
 
     def __init__(self, job: Job, n_runs: int, device: torch.device) -> None:
         super().__init__(job, n_runs)
-        self.device, self.capacity = device, memory.capacity(job, device)
+        free = memory.free_for(n_runs * memory.run_bytes(job), device)
+        self.device, self.capacity = device, memory.capacity(job, device, free)
         try:
             self.runner = Runner(job, device)
             self.runner.solver(job.solvers[0], [])

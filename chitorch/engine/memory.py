@@ -13,6 +13,7 @@ from chitorch.problems import Problem
 
 _SHARE = 0.5  # of the free memory, since the estimates leave out the allocator's waste
 _RECORD_BYTES = 4096  # of a run on the host, apart from its point: history, sketch, objects
+_ALWAYS_FREE = 2**20  # on the host: Python itself takes memory in pieces of this size
 
 
 def free_bytes(device: torch.device) -> float:
@@ -21,6 +22,12 @@ def free_bytes(device: torch.device) -> float:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     return min(_system_free(), _container_free())
+
+
+def free_for(need: float, device: torch.device) -> float:
+    """As `free_bytes`, or less if that is plenty: asking costs a small fit as much as a round."""
+    plenty = device.type == "cpu" and need <= _SHARE * _ALWAYS_FREE
+    return _ALWAYS_FREE if plenty else free_bytes(device)
 
 
 def run_bytes(job: Job) -> int:
@@ -57,7 +64,7 @@ def data_too_large(device: torch.device) -> TooLargeError:
 def check_records(problem: Problem, n_runs: int) -> None:
     """The host keeps every run's state, and in the end its solution."""
     each = 16 * math.prod(problem.shape) + _RECORD_BYTES
-    if n_runs * each > (free := free_bytes(torch.device("cpu"))):
+    if n_runs * each > (free := free_for(n_runs * each, torch.device("cpu"))):
         raise TooLargeError(
             f"n_init={n_runs} runs of this rank and size need about {_readable(n_runs * each)} of "
             f"memory for their results, and {_readable(free)} is free: lower n_init or the rank"

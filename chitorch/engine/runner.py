@@ -51,6 +51,8 @@ class Batch:
         return Batch(list(runs), self.solver, select(self.state, [row[run] for run in runs]))
 
     def to(self, device: torch.device) -> "Batch":
+        if self.state["point"].device == device:
+            return self
         return Batch(self.runs, self.solver, {name: t.to(device) for name, t in self.state.items()})
 
 

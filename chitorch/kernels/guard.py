@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from chitorch.errors import is_out_of_memory, warn
-from chitorch.kernels import reference
+from chitorch.kernels import patience, reference
 from chitorch.kernels.block import Block, Method
 from chitorch.kernels.entries import Entries, Terms
 from chitorch.kernels.trial import compare, example, example_entries
@@ -21,6 +21,7 @@ class Guarded:
     """A backend on one device, until it is absent, fails or disagrees. Then the reference.
 
     Each variant of the update that it compiles is checked on a tiny case when first needed.
+    The reference also stands in for a kernel that is not yet worth compiling: see `patience`.
     """
 
     def __init__(self, package: str, compiler: str, device: torch.device) -> None:
@@ -39,18 +40,18 @@ class Guarded:
         return partial(self._call, name)
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
-        self._check(block.point, (block.nonnegative, block.method, block.row_grams is not None))
-        self._call("update", block, momentum, change)
+        kind = block.nonnegative, block.method, block.row_grams is not None
+        self._call("update", block, momentum, change, check=partial(self._check, block.point, kind))
 
     def newton_update(
         self, block: Block, rows: Entries, loss: Terms, momentum: Tensor, change: Tensor
     ) -> None:
-        self._check_newton(block.point, block.nonnegative, rows, loss)
-        self._call("newton_update", block, rows, loss, momentum, change)
+        check = partial(self._check_newton, block.point, block.nonnegative, rows, loss)
+        self._call("newton_update", block, rows, loss, momentum, change, check=check)
 
     def total(self, rows: Entries, loss: Terms, point: Tensor) -> object:
-        self._check_newton(point, True, rows, loss)
-        return self._call("total", rows, loss, point)
+        check = partial(self._check_newton, point, True, rows, loss)
+        return self._call("total", rows, loss, point, check=check)
 
     def _check_newton(self, point: Tensor, nonnegative: bool, rows: Entries, loss: Terms) -> None:
         form = loss._replace(parameter=0.5), not rows.shared, rows.weights is not None
@@ -63,20 +64,29 @@ class Guarded:
             return
         rank = kernels.compiled_rank(point.shape[1])
         if (variant := (rank, point.dtype, kind, loss, form)) not in self._checked:
-            with self._lock, self._or_give_up():
+            with self._lock:
                 trial = example(2, rank, 5, point.dtype, *kind)
                 entries = example_entries(trial, *form) if loss else None
                 compare(kernels, trial, self.device, entries, loss)
                 self._checked.add(variant)
 
-    def _call(self, name: str, *arguments: object) -> object:
+    def _call(
+        self, name: str, *arguments: object, check: Callable[[], None] | None = None
+    ) -> object:
         """A compiler fails before its kernel has written anything, so the call can be repeated."""
-        if self._kernels is not reference:
+        kernels, search = self._kernels, patience.current.get()
+        if kernels is not reference and not (search and search.skips(name)):
             try:
-                return getattr(self._kernels, name)(*arguments)
+                if check:
+                    check()
+                return getattr(kernels, name)(*arguments)
+            except patience.NotCompiled:
+                assert search
+                search.do_without(name)
             except Exception:
-                with self._or_give_up():
-                    raise
+                if self._kernels is kernels:  # or another thread has given up already
+                    with self._or_give_up():
+                        raise
         return getattr(reference, name)(*arguments)
 
     @contextmanager

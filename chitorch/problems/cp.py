@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from chitorch.data import Data, Dense, Survey
+from chitorch.kernels.patience import never_compiled
 from chitorch.losses import Loss, Squared
 from chitorch.problems import normal, starts
 from chitorch.problems.base import DIRECT_LIMIT, Linearization, Problem, Solution
@@ -133,6 +134,8 @@ class CP(Problem):
     def balance(self, points: Tensor) -> Tensor:
         """The same models with the scales that minimise the penalty, or else with even ones."""
         points = points.clone()
+        if len(self.model.free) == 1 and not self.penalised:  # it has no mode to trade scale with
+            return points
         factors = self.model.factors(points)
         if self.penalty and self.penalised:
             scales = self.penalty.scales(self.penalty.sizes(factors))
@@ -229,9 +232,9 @@ def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:
     ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
 
     def row_sums(of: Data) -> list[Matrix]:
-        return [
-            step()[0, 0].double().cpu().numpy().copy() for step in of.plan(ones, range(len(ones)))
-        ]
+        with never_compiled("sparse_mttkrp"):
+            steps = of.plan(ones, range(len(ones)))
+            return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
 
     sums = row_sums(data)
     counts = row_sums(data.weights) if data.weights else [np.array(weight / n) for n in data.shape]

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from chitorch.data.base import update_order
 
@@ -64,7 +65,7 @@ class Model:
         return not all(self.nonnegative[mode] for mode in self.free)
 
     def factors(self, points: Tensor) -> list[Tensor]:
-        return list(points.split(list(self.sizes), 2))
+        return list(points.split_with_sizes(self.sizes, 2))
 
     def grams(self, points: Tensor) -> Tensor:
         """`[runs, modes, rank, rank]`."""
@@ -81,7 +82,7 @@ class Model:
         """For each free mode the `[runs, rank]` scales that give free columns the same length."""
         scales = {mode: torch.ones_like(factors[mode][:, :, 0]) for mode in self.free}
         for some, modes in (group for group in self.groups if group[1]):
-            norms = torch.stack([factors[mode][:, some].norm(dim=2) for mode in modes])
+            norms = torch.stack([vector_norm(factors[mode][:, some], dim=2) for mode in modes])
             for mode, scale in zip(modes, norms.log().mean(0).exp() / norms, strict=True):
                 scales[mode][:, some] = scale
         return scales
@@ -151,4 +152,4 @@ def largest_first(points: Tensor, norms: Tensor) -> Tensor:
 
 
 def component_norms(factors: Sequence[Tensor]) -> Tensor:
-    return torch.stack([torch.linalg.vector_norm(factor, dim=2) for factor in factors]).prod(0)
+    return torch.stack([vector_norm(factor, dim=2) for factor in factors]).prod(0)

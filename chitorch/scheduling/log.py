@@ -18,7 +18,7 @@ class Log:
         return self._rows[0]
 
     def add_round(self, runs: Runs, ages: Runs, largest: Floats) -> None:
-        self._rows.append(np.column_stack([np.full(len(runs), self.rounds), runs, ages, largest]))
+        self._rows.append(np.array([[self.rounds] * len(runs), runs, ages, largest]).T)
         self.rounds += 1
 
     def by_run(self, n_runs: int) -> list[Floats]:

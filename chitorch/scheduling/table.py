@@ -1,6 +1,7 @@
 """The record of all runs, as arrays with one entry per run."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ class RunTable:
 
     @property
     def open(self) -> Runs:
-        return np.flatnonzero(self.status == OPEN)
+        return (self.status == OPEN).nonzero()[0]
 
     @property
     def leader(self) -> int:
@@ -105,7 +106,7 @@ class RunTable:
         return groups * self.starts + self.by_group(self.best).argmin(1)[groups]
 
     def has(self, *statuses: Status) -> NDArray[np.bool_]:
-        return np.logical_or.reduce([self.status == CODE[status] for status in statuses])
+        return reduce(np.logical_or, [self.status == CODE[status] for status in statuses])
 
     def status_of(self, run: int) -> Status | None:
         return None if self.status[run] == OPEN else STATUSES[self.status[run]]
@@ -137,7 +138,7 @@ class RunTable:
 
         ages = self.age[runs, None] + np.arange(1, values.shape[1])
         if (needed := ages.max(initial=0) + 1) > self.history.shape[1]:
-            self.history = np.pad(self.history, [(0, 0), (0, needed)])
+            self.history = np.concatenate([self.history, np.zeros((len(self.age), needed))], 1)
         # The solver may have measured anew the point that the segment began at.
         restarted = self.reopened[runs] == self.age[runs]
         known = np.where(restarted, self.best[runs], self.value(runs))

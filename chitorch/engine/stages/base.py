@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import numpy as np
 import torch
 
 from chitorch.engine.interrupt import uninterrupted
@@ -79,7 +78,7 @@ class Plan:
         return self.stages[self.places[run]]
 
     def runs_in(self, stage: Stage) -> Runs:
-        return np.flatnonzero(self.places == self._place[type(stage)])
+        return (self.places == self._place[type(stage)]).nonzero()[0]
 
     def before_main(self, run: int) -> bool:
         return bool(self.places[run] < self._place[Main])

@@ -19,6 +19,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core import event as event
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 

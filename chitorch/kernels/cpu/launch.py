@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 
-from chitorch.kernels.cpu.intrinsics import address_of
+from chitorch.kernels.cpu.intrinsics import address_of, event
+from chitorch.kernels.patience import before_compiling
 from chitorch.kernels.threads import openmp
 
 Team = tuple[int, int]
@@ -22,13 +24,30 @@ ALONE: Team = 1, 0
 
 _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs more than it saves
 
+_entries: set[Callable[..., Any]] = set()
+
 _WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+class _Gate(event.Listener):  # type: ignore[misc]
+    """Numba calls it for a function that it has found neither in memory nor on disk."""
+
+    def on_start(self, compiling: event.Event) -> None:
+        if compiling.data["dispatcher"].py_func in _entries:
+            before_compiling()
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Gate())
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile on first call, and keep the result on disk if any cache folder can be written."""
     # Numba watches only the file that holds the function, not those of the functions it calls.
     function.__qualname__ += f"_{_sources_digest()}"
+    _entries.add(function)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -53,6 +72,7 @@ class threaded:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._compiled = entry(function)
+        self._addresses: dict[tuple[object, ...], int] = {}
 
     def __call__(self, work: int, *args: object) -> None:
         threads = torch.get_num_threads() if work >= _WORTH_THREADS else 1
@@ -60,7 +80,16 @@ class threaded:
 
     def address(self, *args: object) -> int:
         """Where the code for arguments of exactly these types is, for `call_at`."""
-        return address_of(self._compiled, ALONE, *args)
+        if (kinds := tuple(map(_kind, args))) not in self._addresses:
+            self._addresses[kinds] = address_of(self._compiled, ALONE, *args)
+        return self._addresses[kinds]
+
+
+def _kind(value: object) -> object:
+    """All that Numba's type of an array or a scalar depends on, and far quicker to find."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return type(value)
 
 
 @cache

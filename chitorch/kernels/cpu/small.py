@@ -59,8 +59,10 @@ def segment(
 def _both_ways(matrix: Tensor) -> tuple[Array, ...]:
     """For each group of modes, the matrix with that group as its columns, in whole vectors."""
     arrays = matrix.numpy().T, matrix.numpy()
-    padded = [np.pad(a, [(0, 0), (0, _padded(a.shape[1]) - a.shape[1])]) for a in arrays]
-    return tuple(map(np.ascontiguousarray, padded))
+    padded = tuple(np.zeros((len(array), _padded(array.shape[1]))) for array in arrays)
+    for array, wider in zip(arrays, padded, strict=True):
+        wider[:, : array.shape[1]] = array
+    return padded
 
 
 def _padded(length: int) -> int:

@@ -1,0 +1,99 @@
+"""When a compiled kernel is worth the wait.
+
+Compiling takes longer than dozens of small searches take with the reference. So the reference
+stands in for a kernel that is not at hand, until it has cost about as much as compiling would.
+That cost is estimated and not timed, so a program gives the same bits on a busy machine.
+"""
+
+import os
+import sys
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+_SMALL = 1e7  # multiply-adds in one call of a kernel
+_CALL, _MULTIPLY_ADD = 2e-4, 1e-9  # seconds with the reference; the first for each component
+_NOTICE = "chitorch is compiling kernels for this kind of problem. That takes about 20 s, once."
+
+_seconds_left = 8.0
+_stood_in: dict[Hashable, set[int]] = {}
+
+
+class NotCompiled(Exception):
+    """The kernel would have to be compiled, and that is not worth it yet."""
+
+
+@dataclass
+class Patience:
+    """What one search does about kernels that are neither in memory nor on disk.
+
+    Attributes:
+        identity: of the search. If it is repeated, the reference takes the same calls again.
+        price: of a call of the reference, in seconds. None if the search is too large for that.
+        quiet: it does not tell the user of a wait.
+        missing: the kernels that it has found not to be compiled.
+    """
+
+    identity: Hashable
+    price: float | None
+    quiet: bool
+    calls: int = 0
+    missing: set[str] = field(default_factory=set)
+
+    @property
+    def waits(self) -> bool:
+        return self.price is None or self.price > max(_seconds_left, 0)
+
+    def skips(self, kernel: str) -> bool:
+        """Count a call, and tell whether it goes straight to the reference."""
+        self.calls += 1
+        if self.calls in _stood_in.get(self.identity, ()):
+            return True
+        if skipped := kernel in self.missing and not self.waits:
+            self.do_without(kernel)
+        return skipped
+
+    def do_without(self, kernel: str) -> None:
+        """Note that the reference takes the latest call."""
+        global _seconds_left
+        _seconds_left -= self.price or 0
+        _stood_in.setdefault(self.identity, set()).add(self.calls)
+        self.missing.add(kernel)
+
+
+current: ContextVar[Patience | None] = ContextVar("patience", default=None)
+
+
+def compiling_when_worth_it(
+    identity: Hashable, rank: int, work: float, quiet: bool
+) -> AbstractContextManager[None]:
+    """For a search whose kernels do about `work` multiply-adds in a call."""
+    price = _CALL * (2 + rank) + _MULTIPLY_ADD * work if work <= _SMALL else None
+    eager = os.environ.get("CHITORCH_COMPILE") == "1"
+    return _with(None if eager else Patience(identity, price, quiet))
+
+
+def never_compiled(kernel: str) -> AbstractContextManager[None]:
+    """For a few calls outside a search, which could never pay for compiling."""
+    return _with(Patience(kernel, price=0, quiet=True, missing={kernel}))
+
+
+@contextmanager
+def _with(patience: Patience | None) -> Iterator[None]:
+    token = current.set(patience)
+    try:
+        yield
+    finally:
+        current.reset(token)
+
+
+def before_compiling() -> None:
+    """Refuse, or else tell the user, once in a search."""
+    if (patience := current.get()) is None:
+        return
+    if not patience.waits:
+        raise NotCompiled
+    if not patience.quiet and sys.stderr:
+        print(_NOTICE, file=sys.stderr, flush=True)
+    patience.quiet = True
