@@ -10,6 +10,7 @@ import torch
 from chitorch.engine import memory, stages, watchers
 from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.executor import Executor, Local
+from chitorch.engine.interrupt import handling_interrupts
 from chitorch.engine.outcome import Outcome, Stop
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import Job
@@ -122,10 +123,11 @@ def _target(job: Job, table: RunTable, options: Settings) -> float:
 def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
     """Run the search, and tell what cut it short."""
     try:
-        for advanced in rounds(*search):
-            for watch in watching:
-                if stop := watch(advanced):
-                    return stop
+        with handling_interrupts():
+            for advanced in rounds(*search):
+                for watch in watching:
+                    if stop := watch(advanced):
+                        return stop
     except KeyboardInterrupt:
         return Stop.INTERRUPT
     return None if search.scheduler.finished else Stop.MAX_TOTAL_ITER
