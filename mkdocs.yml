@@ -6,6 +6,7 @@ nav:
   - data.md
   - losses.md
   - penalties.md
+  - curves.md
   - judging.md
   - replicates.md
   - files.md

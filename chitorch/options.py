@@ -132,8 +132,8 @@ class TuningOptions(BasicOptions, total=False):
         Option(
             None,
             nonnegative_number,
-            "Stop everything once f is this low. `None` is `tol²·‖X‖²`, and for `least_squares` "
-            "`tol²` times the lowest initial f or 1, whichever is less.",
+            "Stop everything once f is this low. `None` is `tol²·‖X‖²`, or what an error of that "
+            "size costs under another loss. For `least_squares` it is 0.",
         ),
     ]
     segment: Annotated[

@@ -84,12 +84,130 @@ def test_starts_that_meet_nan_diverge_alone():
     def partly_defined(x):
         return torch.cat([torch.sqrt(x - 0.5) - 0.5, 1 + 0 * x])
 
-    result = chitorch.least_squares(partly_defined, 1, random_state=0, discard="none")
+    result = chitorch.least_squares(partly_defined, 1, init=[0.1], random_state=0, discard="none")
     assert {run.status for run in result.runs} == {"diverged", "converged"}
     assert float(result.x) == pytest.approx(0.75)
     assert not any(np.isnan([run.objective, *run.history]).any() for run in result.runs)
     with pytest.raises(chitorch.DivergenceError, match="all 10 starts"):
-        chitorch.least_squares(lambda x: torch.log(-x), 2)
+        chitorch.least_squares(lambda x: torch.log(-1 - x**2), 2)
+
+
+def numpy_decay(x):
+    return np.polyval([x[0]], 0) * np.exp(-np.outer(TIMES, x[1:]) @ [1]) - VALUES.numpy()
+
+
+@pytest.mark.parametrize("residual", [decay, numpy_decay])
+def test_standard_errors_are_those_of_curve_fit_and_are_saved(residual, tmp_path):
+    x, covariance = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), TIMES.numpy(), VALUES
+    )
+    chitorch.least_squares(residual, 2, n_init=3, random_state=0).save(tmp_path / "r")
+    result = chitorch.load(tmp_path / "r")
+    assert type(result.x) is type(result.standard_errors) is type(residual(result.x))
+    np.testing.assert_allclose(result.x, x, rtol=1e-5)
+    np.testing.assert_allclose(result.covariance, covariance, rtol=1e-4)
+    np.testing.assert_allclose(result.standard_errors, np.sqrt(np.diag(covariance)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        ([-np.inf, 0.9], np.inf),
+        (-1, [1.5, np.inf]),
+        ([2.5, 0], [2.5, 5]),
+        scipy.optimize.Bounds(0.8, 1.7),
+    ],
+    ids=str,
+)
+def test_bounds_agree_with_scipy_and_are_never_crossed(bounds):
+    lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else np.broadcast_arrays(*bounds)
+
+    def within(x):
+        assert ((lower <= x.numpy()) & (x.numpy() <= upper)).all()
+        return decay(x)
+
+    result = chitorch.least_squares(within, 2, bounds=bounds, n_init=3, random_state=0)
+    expected = scipy.optimize.least_squares(
+        numpy_decay,
+        np.clip([1, 1], lower, upper),
+        bounds=(lower, upper + 1e-12),
+        xtol=1e-14,
+        ftol=1e-14,
+    )
+    np.testing.assert_allclose(result.x, expected.x, rtol=1e-5)
+
+
+def test_starts_fill_a_box_by_its_decades():
+    runs = chitorch.least_squares(decay, 2, bounds=([1e-6, 2], [1, 3]), n_init=200, target=1e9).runs
+    starts = np.array([run.x.numpy() for run in runs])
+    assert -4 < np.median(np.log10(starts[:, 0])) < -2 and 2.3 < np.median(starts[:, 1]) < 2.7
+
+
+@pytest.mark.parametrize(("height", "time"), [(100, 1), (1e9, 1e3), (1e-9, 1e-6), (-3e4, 1e-2)])
+def test_no_unit_matters(height, time):
+    def residual(x):
+        return x[0] * torch.exp(-time * TIMES / x[1]) - height * torch.exp(-TIMES / 2)
+
+    for options in ({"random_state": 1}, {"init": [height / 50, time / 3], "n_init": 1}):
+        result = chitorch.least_squares(residual, 2, **options)
+        np.testing.assert_allclose(result.x, [height, 2 * time], rtol=1e-9)
+
+
+def test_a_peak_far_from_zero():
+    dates = 1.7e9 + TIMES
+
+    def peak(x):
+        return torch.exp(-((dates - x[0]) ** 2) / x[1]) - torch.exp(-((TIMES - 2) ** 2))
+
+    result = chitorch.least_squares(peak, 2, init=[1.7e9 + 1.5, 2], n_init=1)
+    np.testing.assert_allclose(result.x, [1.7e9 + 2, 1], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("repeats", [1, 3], ids=["reverse mode", "forward mode"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_derivative_that_is_not_a_number(repeats, dtype):
+    dose = torch.tensor([0, 0.1, 0.3, 1, 3, 10] * repeats, dtype=dtype)
+
+    def hill(x):
+        return x[0] / (1 + (x[1] / dose) ** x[2]) - 2 * dose**1.5 / (1.2**1.5 + dose**1.5)
+
+    result = chitorch.least_squares(hill, 3, True, dtype=dtype, random_state=0)
+    np.testing.assert_allclose(result.x, [2, 1.2, 1.5], rtol=1e-4)
+    assert result.standard_errors.isfinite().all()
+    root = chitorch.least_squares(lambda x: x.sqrt() - 2, 1, True, init=[0], n_init=1, dtype=dtype)
+    assert float(root.x) == pytest.approx(4, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("residual", "init", "message", "cure"),
+    [
+        (
+            lambda x: x[0] * torch.exp(-((TIMES - x[1]) ** 2)) - VALUES,
+            [1, 90],
+            r"depend on x\[0\], x\[1",
+            (-9, 9),
+        ),
+        (lambda x: x[0] * torch.exp(-TIMES / x[1]) - 1 - TIMES, [1, 1], r"x\[1\]", (0.1, 99)),
+        (lambda x: x[0] * TIMES / (x[1] + TIMES) - TIMES**1.2, [1, 1], r"x\[1\] went off", (0, 99)),
+    ],
+)
+def test_a_flat_place_that_is_no_minimum_says_so(residual, init, message, cure):
+    with pytest.warns(chitorch.ConvergenceWarning, match=f"{message}.*bounds"):
+        result = chitorch.least_squares(residual, 2, True, init=init, n_init=1)
+    assert (result.converged, result.runs[0].status) == (False, "stalled")
+    assert chitorch.least_squares(residual, 2, bounds=cure, random_state=0).converged
+
+
+def test_parameters_that_cannot_be_told_apart():
+    def residual(x):
+        return x[0] * x[2] * torch.exp(-x[1] * TIMES) - VALUES
+
+    with pytest.warns(UserWarning, match=r"cannot tell the parameters x\[0\], x\[2\] apart"):
+        result = chitorch.least_squares(residual, 3, init=[1, 1, 1], n_init=1)
+    assert result.converged and result.standard_errors.isinf().tolist() == [True, False, True]
+    held = chitorch.least_squares(residual, 3, bounds=([0, 0, 1], [9, 9, 1]), random_state=0)
+    expected = chitorch.least_squares(decay, 2, random_state=0).standard_errors
+    np.testing.assert_allclose(held.standard_errors, [*expected, 0], rtol=1e-5)
 
 
 def test_bad_input():
@@ -101,6 +219,11 @@ def test_bad_input():
         (lambda: chitorch.least_squares(decay, 2, solver="anls"), "solver"),
         (lambda: chitorch.least_squares(decay, 2, l1=1), "l1"),
         (lambda: chitorch.least_squares(decay, 2, init=[1, 2, 3]), "init"),
+        (lambda: chitorch.least_squares(decay, 2, init=[1, 2], bounds=(0, 1)), r"init .* x\[1\]"),
+        (lambda: chitorch.least_squares(decay, 2, bounds=([0, 2], 1)), r"no value for x\[1\]"),
+        (lambda: chitorch.least_squares(decay, 2, bounds=(0, None)), "bounds has NaN or None"),
+        (lambda: chitorch.least_squares(decay, 2, bounds=([0] * 3, 1)), "1 or 2 numbers"),
+        (lambda: chitorch.least_squares(decay, 2, bounds=5), "pair"),
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             call()

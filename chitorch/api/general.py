@@ -10,36 +10,43 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.api import arrays, inputs
+from chitorch.api import arrays, curves, inputs
 from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, flag, whole_number
-from chitorch.engine import memory, minimise
+from chitorch.engine import Outcome, memory, minimise
 from chitorch.engine.runner import quiet_torch
+from chitorch.errors import ConvergenceWarning, warn
 from chitorch.options import SearchOptions, Settings, documented, parse
 from chitorch.problems import Residual
-from chitorch.result import Result, Run
+from chitorch.problems.box import Box
+from chitorch.problems.function import Function
+from chitorch.result import Result, Run, Status
 
 
 @documented
 def least_squares(
-    residual: Callable[[Tensor], Tensor],
+    residual: Callable[[Any], Any],
     size: Integer,
     nonnegative: bool | np.bool_ = False,
+    *,
+    bounds: object = None,
     **options: Unpack[SearchOptions],
 ) -> Result[Tensor]:
-    """Minimise ‖residual(x)‖² by Levenberg–Marquardt, from starts uniform in [0, 1].
+    """Minimise ‖residual(x)‖² by Levenberg–Marquardt, from starts of all signs and sizes.
 
     All starts are evaluated together through `torch.func`. A function that does not allow that,
-    for example by branching on a value, is called for one start at a time.
+    because it uses NumPy or branches on a value, is called for one point at a time.
 
     Args:
-        residual: takes a torch vector x, and returns a tensor of any shape. x is float64 and on
-            a GPU if there is one, unless the function's own tensors do not go with that.
+        residual: takes a vector x, and returns a tensor or array of any shape. x is a float64
+            tensor, on a GPU if there is one, unless the function needs the CPU, float32 or NumPy.
         size: the length of x.
         nonnegative: whether x must be nonnegative.
+        bounds: `(lower, upper)`, each one number or one for each parameter, which may be
+            infinite; or a `scipy.optimize.Bounds`. The starts fill this box.
 
     Returns:
-        A `Result`, whose `x` is a tensor that `residual` can take.
+        A `Result`, whose `x` is what `residual` can take, with `standard_errors` and `covariance`.
 
     Raises:
         DivergenceError: if every start meets NaN or infinity.
@@ -56,22 +63,82 @@ def least_squares(
         raise TypeError(f"residual must be a function, not {type(residual).__name__}")
     size, nonnegative = whole_number("size", size), flag("nonnegative", nonnegative)
     memory.check_unknowns(size)
-    init = _starts(settings.init, size, nonnegative)
+    box = _box(bounds, size, nonnegative)
+    init = _starts(settings.init, size, box)
     settings = replace(settings, n_init=max(settings.n_init, len(init)))
     with quiet_torch():
-        point = init[0] if init else np.random.default_rng(0).random(size)
-        probe = _probe(residual, point, settings)
-        problem = Residual(residual, probe, nonnegative, init)
+        point = init[0] if init else box.unit(np.random.default_rng(0).random(size))
+        function, probe = Function.probed(residual, point, _probes(settings))
+        problem = Residual(function, probe, box, init)
         settings = replace(settings, device=settings.device or probe.device)
-        # A function has no fingerprint, so its value at the probe stands for it.
-        signs = np.random.default_rng(0).choice([-1, 1], len(problem.sample))
-        sums = [f"{(problem.sample * weights).sum():.8e}" for weights in (signs, problem.sample)]
-        given = [[size, nonnegative, len(signs), sums], *init]
+        given = [_fingerprint(function, size, nonnegative), *init, *(() if bounds is None else box)]
         outcome = minimise(problem, settings, probe.device, "least_squares", began, given)
-        return wrap("least_squares", outcome, settings, probe.device, None, began)
+        return _judged(problem, outcome, settings, began)
 
 
-def _starts(init: Any, size: int, nonnegative: bool) -> list[NDArray[np.float64]]:
+def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float) -> Result:
+    """A run whose values are flat has converged only if that is because it is at a minimum."""
+    table, home = outcome.table, None if problem.function.takes_numpy else problem.device
+    runs = sorted({table.leader, *np.flatnonzero(table.has(Status.CONVERGED)).tolist()})
+    verdicts = {}
+    if np.isfinite(table.best.min()):
+        ends = np.array([outcome.solutions[run].arrays[0] for run in runs], float)
+        starts = problem.starts(outcome.seed, runs).double().cpu().numpy()
+        verdicts = dict(zip(runs, curves.judge(problem, ends, starts), strict=True))
+        for run in (
+            run for run in runs if verdicts[run].fault and table.status_of(run) == Status.CONVERGED
+        ):
+            table.end(run, Status.STALLED)
+        if options.target is None:  # so that exact fits count as one minimum
+            outcome = replace(outcome, target=max(outcome.target, verdicts[table.leader].rounding))
+    result = wrap("least_squares", outcome, options, home, None, began)
+    verdict = verdicts[result.best_index]
+    if table.status_of(result.best_index) == Status.STALLED:
+        warn(
+            f"the best run has not found a minimum: {verdict.fault}. Pass bounds, or an init near "
+            "the solution",
+            ConvergenceWarning,
+        )
+    elif verdict.confounded and result.converged:
+        warn(
+            f"the data cannot tell the parameters {curves.named(verdict.confounded)} apart, so "
+            "their values are arbitrary and their standard errors infinite. Hold one of them, by "
+            "equal bounds, or simplify the model",
+            UserWarning,
+        )
+    covariance = torch.from_numpy(verdict.covariance).to(problem.device, problem.dtype)
+    return replace(result, covariance=covariance if home else covariance.numpy())
+
+
+def _fingerprint(function: Function, size: int, nonnegative: bool) -> list[object]:
+    """A function has none, so its value at the probe stands for it."""
+    sample = function.sample
+    signs = np.random.default_rng(0).choice([-1, 1], len(sample))
+    sums = [f"{(sample * weights).sum():.8e}" for weights in (signs, sample)]
+    return [size, nonnegative, len(signs), sums]
+
+
+def _box(bounds: Any, size: int, nonnegative: bool) -> Box:
+    bounds = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    bounds = (-np.inf, np.inf) if bounds is None else bounds
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each one number or one per parameter"
+        )
+    sides = [arrays.dense("bounds", side).double().cpu().numpy() for side in bounds]
+    for side in sides:
+        if side.shape not in ((), (1,), (size,)):
+            raise ValueError(f"bounds must have 1 or {size} numbers a side, not {side.shape}")
+        if np.isnan(side).any():
+            raise ValueError("bounds has NaN or None: write -inf or inf where there is no bound")
+    lower, upper = (np.broadcast_to(side, size).copy() for side in sides)
+    lower = lower.clip(min=0) if nonnegative else lower
+    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise ValueError(f"bounds leave no value for {curves.named(np.flatnonzero(empty))}")
+    return Box(lower, upper)
+
+
+def _starts(init: Any, size: int, box: Box) -> list[NDArray[np.float64]]:
     if init is None:
         return []
     listed = init if isinstance(init, list | tuple) or getattr(init, "ndim", 0) > 1 else [init]
@@ -79,27 +146,19 @@ def _starts(init: Any, size: int, nonnegative: bool) -> list[NDArray[np.float64]
     if listed and getattr(listed[0], "ndim", 0) == 0 and not isinstance(listed[0], list | tuple):
         listed = [listed]
     starts = [arrays.matrix("init", start, (size,)) for start in listed]
-    if nonnegative and any((start < 0).any() for start in starts):
-        raise ValueError("init has negative entries, and x must be nonnegative")
+    for start in starts:
+        if len(outside := np.flatnonzero((start < box.lower) | (start > box.upper))):
+            raise ValueError(
+                f"init is outside the bounds, or negative where it may not be, in "
+                f"{curves.named(outside)}"
+            )
     return starts
 
 
-def _probe(
-    residual: Callable[[Tensor], Tensor], point: NDArray[np.float64], options: Settings
-) -> Tensor:
-    """`point` in the first device and dtype that the options allow and the function accepts."""
+def _probes(options: Settings) -> list[tuple[torch.device, torch.dtype]]:
+    """The devices and dtypes that the options allow, the best first."""
     devices = [inputs.work_device(options, None)]
     if options.device is None and devices[0].type != "cpu":
         devices.append(torch.device("cpu"))
     dtypes = [options.dtype] if options.dtype else [torch.float64, torch.float32]
-    errors = []
-    for device in devices:
-        for dtype in dtypes:
-            probe = torch.tensor(point, device=device, dtype=dtype)
-            try:
-                residual(probe.clone())
-            except RuntimeError as error:
-                errors.append(error)
-            else:
-                return probe
-    raise errors[0]
+    return [(device, dtype) for device in devices for dtype in dtypes]

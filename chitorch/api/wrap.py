@@ -52,8 +52,8 @@ def wrap(
     table = outcome.table
     if table.has(Status.DIVERGED).all():
         raise DivergenceError(
-            f"all {len(table.age)} starts diverged: f or its derivative was NaN or infinite. Check "
-            "the residual on [0, 1], where random starts lie, or pass better ones as init"
+            f"all {len(table.age)} starts diverged: f was NaN or infinite. Check the residual, and "
+            "pass bounds or init within which it is finite"
         )
     segments, runs = outcome.log.by_run(len(table.age)), []
     for index, solution in enumerate(outcome.solutions):
@@ -107,7 +107,7 @@ def wrap(
             "rank, nonnegative modes, or a small l2",
             DegeneracyWarning,
         )
-    if not result.converged or outcome.stop == Stop.INTERRUPT:
+    if not (result.converged or best.status == Status.STALLED) or outcome.stop == Stop.INTERRUPT:
         warn(_why_unfinished(best, outcome.stop, options), ConvergenceWarning)
     return result
 

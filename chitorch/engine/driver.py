@@ -96,7 +96,7 @@ def _executor(job: Job, options: Settings, device: torch.device) -> Executor:
 
 def _begin(executor: Executor, options: Settings, starts: int) -> Scheduler:
     table = RunTable.of(np.array(executor.begin()), options.tol, starts)
-    scheduler = Scheduler(table, options, executor.job.seed, _target(executor.job, table, options))
+    scheduler = Scheduler(table, options, executor.job.seed, _target(executor.job.problem, options))
     scheduler.enqueue()
     return scheduler
 
@@ -106,18 +106,16 @@ def _resume(stored: Snapshot, executor: Executor, options: Settings) -> Schedule
     scheduler = Scheduler(stored.table, options, stored.seed, stored.target, stored.log)
     scheduler.rule.recall(stored.rule)
     if stored.tol != options.tol:
-        scheduler.revise_tol(options.tol, _target(executor.job, stored.table, options))
+        scheduler.revise_tol(options.tol, _target(executor.job.problem, options))
         for stage in stored.stages:
             stage.due.clear()
     scheduler.revise_max_iter()
     return scheduler
 
 
-def _target(job: Job, table: RunTable, options: Settings) -> float:
-    if options.target is not None:
-        return options.target
-    tol = max(options.tol, 2 * torch.finfo(job.problem.result_dtype).eps)
-    return job.problem.exact_fit(tol) or tol**2 * min(1.0, float(table.history[:, 0].min()))
+def _target(problem: Problem, options: Settings) -> float:
+    tol = max(options.tol, 2 * torch.finfo(problem.result_dtype).eps)
+    return problem.exact_fit(tol) if options.target is None else options.target
 
 
 def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:

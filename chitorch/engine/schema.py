@@ -42,6 +42,9 @@ _STATE = {
     "quiet": "quiet",
     "damping": "damping",
     "growth": "growth",
+    "radius": "radius",
+    "scale": "scale",
+    "sizes": "sizes",
     "pair": "pair",
     "product": "product",
     "beta": "beta",
@@ -146,10 +149,13 @@ def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
     names |= {"polish": "polish", "last": "last digits"}
     kept = [name for name in names if name in solvers or name == "polish"]
     arrays["runs/stage"] = np.array([kept.index(name) for name in stage])
+    # A general residual has another solver now, which starts anew from each run's best point.
+    general = "main/point" in old and old["main/point"].ndim == 2
+    present = {"main": ["trust region", *solvers["main"][1:]]} if general else solvers
     stages = [
         {
             "name": names[name],
-            "solver": solvers.get(name, solvers["main"]),
+            "solver": present.get(name, present["main"]),
             "due": [(run, int(age)) for run, age in enumerate(due.get(name, ())) if age],
         }
         for name in kept

@@ -21,6 +21,7 @@ _STYLES = {
     Status.DUPLICATE: ("#56b4e9", "d"),
     Status.DISCARDED: ("#777777", "x"),
     Status.DIVERGED: ("#000000", "^"),
+    Status.STALLED: ("#8c564b", "v"),
     Status.STOPPED: ("#e69f00", "|"),
 }
 

@@ -100,7 +100,7 @@ class Problem(ABC):
         """The starts of these runs. They are drawn on the host, so every device gets the same."""
         points = torch.empty(len(runs), *self.shape, dtype=self.dtype)
         for point, run in zip(points.numpy(), runs, strict=True):
-            point[:] = self.start(run, np.random.default_rng([run, 0, seed]))
+            point[:] = self.start(run, generator_of(seed, run))
         return points.to(self.device)
 
     @abstractmethod
@@ -111,13 +111,14 @@ class Problem(ABC):
         """`value` by the fastest way that is exact, which may wait for the host."""
         return self.value(points)
 
-    @abstractmethod
-    def linearize(self, points: Tensor) -> Linearization: ...
+    def linearize(self, points: Tensor) -> Linearization:
+        """For a factorization, whose J is never built."""
+        raise NotImplementedError
 
     @property
-    @abstractmethod
     def lower_bounds(self) -> Tensor | None:
         """0 or −∞ for each unknown, `[size]`; None if there are no bounds."""
+        return None
 
     @property
     def held(self) -> Tensor | None:
@@ -138,3 +139,7 @@ class Problem(ABC):
     @abstractmethod
     def workspace(self, linearized: bool) -> int:
         """How many numbers one run needs for an iteration, or for a linearization."""
+
+
+def generator_of(seed: int, run: int) -> np.random.Generator:
+    return np.random.default_rng([run, 0, seed])

@@ -1,122 +1,130 @@
-"""The general problem: ‖residual(x)‖² for a function written in torch."""
+"""The general problem: ‖residual(x)‖² within a box."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.problems.base import Linearization, Problem, Solution
+from chitorch.problems.base import Problem, Solution, generator_of
+from chitorch.problems.box import Box
+from chitorch.problems.function import Function
+from chitorch.problems.model import Matrix
 
-_NOT_VECTORISED = (RuntimeError, NotImplementedError, TypeError, ValueError)
+_PLAIN = 5  # one start in so many is uniform in [0, 1]
+_GENERATIONS, _OFFSPRING = 12, 48
 
 
 class Residual(Problem):
-    """All runs go through `torch.func` at once, or one at a time if the function does not allow it.
-
-    Args:
-        probe: a point at which the function can be called. It sets the size, device and dtype.
-    """
+    """`probe` is a point that the function takes. It sets the size, device and dtype."""
 
     unit, size, has_one_dtype = 1.0, 0.0, True
 
-    def __init__(
-        self,
-        function: Callable[[Tensor], Tensor],
-        probe: Tensor,
-        nonnegative: bool,
-        init: Sequence[NDArray[np.float64]],
-    ) -> None:
-        self.function, self.nonnegative, self.init = function, nonnegative, init
+    def __init__(self, function: Function, probe: Tensor, box: Box, init: Sequence[Matrix]) -> None:
+        self.function, self.box, self.init = function, box, init
         self.shape, self.device = tuple(probe.shape), probe.device
         self.dtype = self.result_dtype = probe.dtype
-        self.sample = self._residual(probe).detach().cpu().numpy()
-        self.vectorised, self.differentiable = True, True
-        try:
-            self._jacobians(torch.stack([probe, probe]))
-        except _NOT_VECTORISED:
-            self.vectorised = False
-            self.differentiable = self._autograd_is_right(probe)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Residual":
         moved = copy.copy(self)
-        moved.device, moved.dtype = device, dtype
+        vars(moved).pop("bounds", None)
+        moved.device, moved.dtype = (
+            torch.device("cpu") if self.function.takes_numpy else device,
+            dtype,
+        )
         return moved
 
-    def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
-        return self.init[run] if run < len(self.init) else generator.random(self.shape)
+    @cached_property
+    def bounds(self) -> Tensor | None:
+        """`[2, size]`, or None if there are none."""
+        if not np.isfinite(self.box).any():
+            return None
+        return self._tensor(np.array(self.box))
+
+    def start(self, run: int, generator: np.random.Generator) -> Matrix:
+        if run < len(self.init):
+            return self.init[run]
+        if run % _PLAIN == 0 and not self.box.closed:
+            return self.box.unit(generator.random(self.shape))
+        return self.box.draw(generator, 1)[0]
+
+    def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
+        """Where no box tells the parameters' sizes, a blind draw is mostly so far off that f is
+        flat around it. So it is first improved, by trying other values for a few at a time."""
+        generators = [generator_of(seed, run) for run in runs]
+        points = np.array(list(map(self.start, runs, generators)))
+        blind = [row for row, run in enumerate(runs) if run >= len(self.init) and run % _PLAIN]
+        for generation in range(_GENERATIONS if blind and not self.box.closed else 0):
+            trials = np.array(
+                [self._offspring(points[b], generators[b], generation) for b in blind]
+            )
+            values = self.value(self._tensor(trials)).nan_to_num(torch.inf, torch.inf)
+            points[blind] = trials[np.arange(len(blind)), values.argmin(1).cpu().numpy()]
+        return self._tensor(points)
+
+    def _offspring(self, point: Matrix, generator: np.random.Generator, generation: int) -> Matrix:
+        """The last is the point itself, so that it wins no tie."""
+        fresh = self.box.draw(generator, _OFFSPRING)
+        which, how = generator.random((2, *fresh.shape))
+        near = (point * 10 ** generator.normal(0, 0.5, fresh.shape)).clip(*self.box)
+        changed = which <= np.maximum(which.min(1, keepdims=True), 0.7 / len(point))
+        trials = np.where(changed, np.where(how < 0.5, fresh, near), point) if generation else fresh
+        trials[-1] = point
+        return trials
 
     def value(self, points: Tensor) -> Tensor:
-        return self._residuals(points).double().square().sum(1)
+        return self.function(points).double().square().sum(-1)
 
-    def linearize(self, points: Tensor) -> Linearization:
-        jacobians = self._jacobians(points).detach().to(self.dtype)
-        matrix = jacobians.mT @ jacobians
-        gradient = (self._residuals(points)[:, None] @ jacobians)[:, 0]
-        diagonal = matrix.diagonal(0, 1, 2)
-        # An unknown without effect, so far, is damped like the others.
-        metric = torch.where(diagonal > 0, diagonal, diagonal.mean(1, keepdim=True))
-        return Linearization.of_matrix(gradient, metric, matrix)
+    def differences(self, x: Tensor, residual: Tensor, sizes: Tensor, central: bool) -> Tensor:
+        """Jᵀ, `[runs, size, m]`, in one call. Steps are in proportion to `sizes`, and stay within
+        the bounds. Where only one side has a value it is used alone, and where none, J is zero."""
+        step = torch.finfo(x.dtype).eps ** (1 / 3 if central else 1 / 2) * sizes
+        if central:
+            ends = torch.stack([x + step, x - step])
+        else:
+            ends = (
+                x + step
+                if self.bounds is None
+                else x + step.where(x + step <= self.bounds[1], -step)
+            )[None]
+        ends = ends if self.bounds is None else ends.clamp(*self.bounds)
+        own = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
+        rises = self.function(torch.where(own, ends[..., None], x[:, None])) - residual[:, None]
+        runs = (ends - x)[..., None]
+        if not central:
+            return (rises[0] / runs[0]).nan_to_num_(0, 0, 0)
+        known = rises.isfinite()
+        rises, runs = rises.where(known, 0), runs * known
+        return ((rises[0] - rises[1]) / (runs[0] - runs[1])).nan_to_num_(0, 0, 0)
 
-    @property
-    def lower_bounds(self) -> Tensor | None:
-        if not self.nonnegative:
-            return None
-        return torch.zeros(self.shape, dtype=self.dtype, device=self.device)
+    def jacobian(self, x: Tensor, residual: Tensor, sizes: Tensor) -> Tensor:
+        """Jᵀ as exactly as it can be had. 0·log 0 and its like leave gaps that differences fill."""
+        exact = self.function.derivatives(x)
+        if exact is not None and x.is_cpu and exact.isfinite().all():
+            return exact
+        estimate = self.differences(x, residual, sizes, central=True)
+        return estimate if exact is None else exact.where(exact.isfinite(), estimate)
+
+    def differences_hold(self) -> bool:
+        """Not if a step of 1e-8 times the user's start is already long, as with a date."""
+        if not self.init:
+            return True
+        x = self._tensor(np.array(self.init[:1]))
+        residual, sizes = self.function(x), x.abs().where(x != 0, 1)
+        long, short = (self.differences(x, residual, part * sizes, False) for part in (30, 1))
+        return bool(
+            ((long - short).norm(dim=2) * sizes).max() <= 1e-3 * (short.norm(dim=2) * sizes).max()
+        )
 
     def conclude(self, points: Tensor) -> list[Solution]:
         pairs = zip(points.cpu().numpy(), self.value(points).tolist(), strict=True)
         return [Solution([point.copy()], value) for point, value in pairs]
 
     def workspace(self, linearized: bool) -> int:
-        return 4 * self.shape[0] * (self.shape[0] + len(self.sample))
+        size, m = self.shape[0], len(self.function.sample)
+        return max(8 * size * (size + m), 2 * _OFFSPRING * (size + m))
 
-    def _residual(self, x: Tensor) -> Tensor:
-        value = self.function(x.clone())  # a function that writes to x must not move the run
-        if not isinstance(value, Tensor) or not value.is_floating_point() or not value.numel():
-            found = (
-                f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else type(value)
-            )
-            raise TypeError(f"residual must return a real, nonempty torch tensor, not {found}")
-        return value.reshape(-1).to(x.dtype)
-
-    @torch.no_grad()
-    def _residuals(self, points: Tensor) -> Tensor:
-        if self.vectorised:
-            return torch.func.vmap(self._residual)(points).detach()
-        return torch.stack([self._residual(point) for point in points]).detach()
-
-    def _jacobians(self, points: Tensor) -> Tensor:
-        if self.vectorised:
-            wide = len(self.sample) <= 2 * self.shape[0]  # reverse mode has the lower overhead
-            derivative = torch.func.jacrev if wide else torch.func.jacfwd
-            with torch.no_grad():
-                return torch.func.vmap(derivative(self._residual))(points)
-        jacobian = self._autograd if self.differentiable else self._differences
-        return torch.stack([jacobian(point) for point in points])
-
-    def _autograd(self, x: Tensor) -> Tensor:
-        try:
-            return torch.func.jacfwd(self._residual)(x)
-        except _NOT_VECTORISED:
-            with torch.enable_grad():
-                return torch.autograd.functional.jacobian(self._residual, x)
-
-    @torch.no_grad()
-    def _differences(self, x: Tensor) -> Tensor:
-        steps = torch.diag(torch.finfo(x.dtype).eps ** (1 / 3) * x.abs().clamp(min=1e-3))
-        above, below = x + steps, (x - steps).clamp(min=0) if self.nonnegative else x - steps
-        rise = self._residuals(above) - self._residuals(below)
-        return rise.T / (above - below).diagonal()
-
-    def _autograd_is_right(self, probe: Tensor) -> bool:
-        """A detour through `float()` or NumPy hides terms from autograd, without an error."""
-        try:
-            exact = self._autograd(probe).detach()
-        except _NOT_VECTORISED:
-            return False
-        estimate = self._differences(probe)
-        tolerance = torch.finfo(probe.dtype).eps ** (1 / 3) * estimate.norm(dim=0)
-        return bool(((exact - estimate).norm(dim=0) <= tolerance).all())
+    def _tensor(self, array: Matrix) -> Tensor:
+        return torch.from_numpy(array).to(self.device, self.dtype)

@@ -74,6 +74,10 @@ def _advice(result: Result) -> list[str]:
     notes = []
     if result.runs[result.best_index].status == Status.MAX_ITER:
         notes.append("The best run has not converged: raise <code>max_iter</code>.")
+    elif result.runs[result.best_index].status == Status.STALLED:
+        notes.append(
+            "The best run is not at a minimum: pass <code>bounds</code> or <code>init</code>."
+        )
     elif not result.converged:
         notes.append(
             "The search was stopped before its best run had converged: let it go on, with a "

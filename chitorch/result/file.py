@@ -61,6 +61,8 @@ def _encode(result: Result) -> tuple[archive.Header, archive.Arrays]:
     }
     for mode, factors in enumerate(zip(*points, strict=True)):
         arrays[f"point_{mode}"] = np.stack([torch.as_tensor(f).cpu().numpy() for f in factors])
+    if result.covariance is not None:
+        arrays["covariance"] = torch.as_tensor(result.covariance).cpu().numpy()
     encoder = Encoder(arrays)
     header["labels"] = [encoder.axis(axis) for axis in result.axes or ()]
     if components := result.components:
@@ -123,6 +125,8 @@ def _decode(header: archive.Header, arrays: archive.Arrays) -> Result:
         runs.append(run)
     best = runs[header["best_index"]]
     shared = {name: getattr(best, name) for name in ("factors", "x", "axes", "components")}
+    if "covariance" in arrays:
+        shared["covariance"] = convert(arrays["covariance"])
     header = {"loss": "squared", "delta": None} | header  # version 1 had no other
     return Result(runs=tuple(runs), **shared, **{name: header[name] for name in _SCALARS})
 

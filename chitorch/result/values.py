@@ -44,6 +44,8 @@ class Status(StrEnum):
     """It used its `max_iter` iterations."""
     STOPPED = "stopped"
     """The search ended first: by a budget, the callback, Ctrl-C, or another run's target."""
+    STALLED = "stalled"
+    """Under `least_squares`, its values became flat at a point that is not a minimum."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,6 +134,8 @@ class Result(Generic[Array]):
         components: the names of the components, if a fixed factor's columns gave them any.
         loss: `"squared"`, `"kl"`, `"itakura-saito"` or `"huber"`: what `objective` sums.
         delta: that of Huber's loss, otherwise `None`.
+        covariance: of `x`, as SciPy's `curve_fit` has it: (JᵀJ)⁻¹·f / (residuals − parameters).
+            It is infinite where the data cannot tell, and `None` for a factorization.
     """
 
     model: str
@@ -150,6 +154,13 @@ class Result(Generic[Array]):
     components: Axis | None = None
     loss: str = "squared"
     delta: float | None = None
+    covariance: Array = None  # type: ignore[assignment]
+
+    @property
+    def standard_errors(self) -> Array:
+        """Of `x`: the square roots of the diagonal of `covariance`."""
+        covariance: Any = self.covariance
+        return covariance if covariance is None else covariance.diagonal() ** 0.5
 
     @property
     def n_iter(self) -> int:

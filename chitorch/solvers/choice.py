@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 
 from chitorch.options import Settings
-from chitorch.problems import CP, Problem, Symmetric
+from chitorch.problems import CP, Problem, Residual, Symmetric
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
 from chitorch.solvers.fading import Fade
 from chitorch.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
 from chitorch.solvers.precision import reduced_precision
 from chitorch.solvers.symmetric import SymmetricANLS
+from chitorch.solvers.trust_region import TrustRegion
 
 
 class SolverSpec(NamedTuple):
@@ -27,6 +28,8 @@ class SolverSpec(NamedTuple):
 
     def build(self, problem: Problem) -> Solver:
         """The solver, for a problem in `dtype`."""
+        if isinstance(problem, Residual):
+            return TrustRegion(problem, exact=self.method != "differences")
         if self.method == "lm":
             return LevenbergMarquardt(problem, self.damping)
         if isinstance(problem, Symmetric):
@@ -45,7 +48,7 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
     if (cp := problem.factorization) is None:
         if options.solver not in ("auto", "lm"):
             raise ValueError(f"solver={options.solver!r} is for factorizations: use 'lm' or 'auto'")
-        return SolverSpec("lm", problem.result_dtype)
+        return SolverSpec("trust region", problem.result_dtype)
     method = "anls" if options.solver == "auto" else options.solver
     if method != "anls" and cp.entrywise:
         raise ValueError(

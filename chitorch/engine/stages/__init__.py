@@ -5,6 +5,7 @@ import torch
 from chitorch.engine.stages.base import Main, Plan, Stage
 from chitorch.engine.stages.coarse import Coarse
 from chitorch.engine.stages.compression import Compression
+from chitorch.engine.stages.differences import Differences
 from chitorch.engine.stages.exact import ExactFit
 from chitorch.engine.stages.polish import LastDigits, Polish
 from chitorch.options import Settings
@@ -16,6 +17,7 @@ __all__ = ["STAGES", "Plan", "Stage", "choose", "resumed"]
 
 STAGES: dict[str, type[Stage]] = {
     "compression": Compression,
+    "differences": Differences,
     "coarse": Coarse,
     "main": Main,
     "exact fit": ExactFit,

@@ -1,0 +1,89 @@
+"""What J at the end of a general least-squares run tells: whether that is a minimum, how sharp."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from chitorch.problems import Residual
+from chitorch.problems.model import Matrix
+
+_IDLE = 1e-5  # of the residual's norm: a change that is none
+_FAR = 1e3  # times the start
+_STEEP = 1e-3  # the cosine between the residual and a column of J
+
+
+class Verdict(NamedTuple):
+    """Of one run.
+
+    Attributes:
+        fault: why it is not at a minimum, if it is not.
+        confounded: the parameters that can change together without changing the residual.
+        rounding: the value of f that rounding alone explains.
+    """
+
+    fault: str | None
+    covariance: Matrix
+    confounded: list[int]
+    rounding: float
+
+
+def judge(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
+    """For `[runs, size]` ends and beginnings."""
+    sizes = np.maximum(np.abs(points), np.where(starts != 0, np.abs(starts), 1) * (points == 0))
+    reach = np.maximum(sizes, np.abs(starts))
+    x, steps = (
+        torch.from_numpy(a).to(problem.device, problem.dtype)
+        for a in (points, sizes + 1e-3 * reach)
+    )
+    residuals = problem.function(x)
+    jacobians = problem.jacobian(x, residuals, steps)
+    # J cannot tell a plateau from a parameter that is rightly zero. A long step outward can.
+    far = (points + np.where(points < 0, -reach, reach)).clip(*problem.box)
+    far = np.where(far == points, (points - np.sign(points) * reach / 2).clip(*problem.box), far)
+    probes = np.where(np.eye(points.shape[1], dtype=bool), far[:, None], points[:, None])
+    moves = (problem.function(torch.from_numpy(probes).to(x)) - residuals[:, None]).norm(dim=2)
+    moves = np.where(far == points, np.inf, moves.double().cpu().numpy())
+    arrays = (tensor.double().cpu().numpy() for tensor in (residuals, jacobians))
+    return [_verdict(problem, *run) for run in zip(points, starts, moves, *arrays, strict=True)]
+
+
+def named(parameters: "list[int] | np.ndarray") -> str:
+    names = [f"x[{index}]" for index in parameters]
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def _verdict(
+    problem: Residual, x: Matrix, start: Matrix, moves: Matrix, residual: Matrix, jacobian: Matrix
+) -> Verdict:
+    (lower, upper), eps = problem.box, torch.finfo(problem.dtype).eps
+    effect, misfit = np.linalg.norm(jacobian, axis=1), float(np.linalg.norm(residual))
+    rounding = 64 * eps * float(np.linalg.norm(effect * x))
+    scale = np.where((effect > 0) & (lower < upper), effect, np.inf)
+    left, values, right = np.linalg.svd(jacobian / scale[:, None], full_matrices=False)
+    seen = values > eps**0.6 * values[0]
+    root = left[:, seen] / values[seen] / scale[:, None]  # of (JᵀJ)⁻¹
+    lost = (np.square(left[:, seen]).sum(1) < 1 - eps**0.4) & (lower < upper)
+    spare = len(residual) - int((lower < upper).sum())
+    covariance = root @ root.T * (misfit**2 / max(spare, 1))
+    covariance[lost | (spare <= 0)] = covariance[:, lost | (spare <= 0)] = np.inf
+
+    slope, newton = jacobian @ residual, -root @ (right[seen] @ residual)
+    open_way = np.where(slope > 0, x > lower, x < upper)
+    idle = moves <= _IDLE * misfit
+    drifting = (np.abs(x) > _FAR * np.abs(start)) & (start != 0) & open_way
+    drifting &= lost | (newton * np.sign(x) > np.abs(x) / 2)
+    steep = open_way & (np.abs(slope) / scale > _STEEP * misfit + rounding)
+    fault = None
+    if misfit > rounding:
+        for parameters, cause in (
+            (
+                steep,
+                "f still has a slope in {}, but no step lowers it: the residual may not be smooth",
+            ),
+            (drifting, "{} went off toward infinity, where f only levels out"),
+            (idle, "the residual does not depend on {} there"),
+        ):
+            fault = cause.format(named(np.flatnonzero(parameters))) if parameters.any() else fault
+    confounded = np.flatnonzero(lost).tolist() if spare > 0 else []
+    return Verdict(fault, covariance, confounded, rounding**2)

@@ -1,0 +1,22 @@
+"""A first stage for a general residual: finite differences, which cost far less than autograd."""
+
+import torch
+
+from chitorch.engine.stages.base import Stage
+from chitorch.options import Settings
+from chitorch.problems import Problem, Residual
+from chitorch.solvers import SolverSpec
+
+
+class Differences(Stage):
+    """Every run begins and ends here. The winner is then polished with exact derivatives."""
+
+    takes_all = True
+
+    @staticmethod
+    def solver_for(
+        problem: Problem, options: Settings, device: torch.device, main: SolverSpec
+    ) -> SolverSpec | None:
+        precise = main.dtype == torch.float64  # float32 would leave them three digits
+        wanted = isinstance(problem, Residual) and precise and problem.differences_hold()
+        return main._replace(method="differences") if wanted else None

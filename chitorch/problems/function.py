@@ -1,0 +1,110 @@
+"""A user's residual, called at many points at once in the fastest way that it allows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_REFUSALS = (RuntimeError, NotImplementedError, TypeError, ValueError, AttributeError, IndexError)
+"""How a function says that it cannot take this kind of argument."""
+
+_UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
+"""How a function that is known to work says that it has no value at this point."""
+
+_AT_ONCE = {"cpu": 2**17, "cuda": 2**24}  # entries of the residuals: their temporaries stay cached
+
+
+class Function:
+    """All points go through `torch.func` at once, or one at a time if the function refuses that.
+
+    Args:
+        probe: a point at which it can be called, on the device and in the dtype that it needs.
+        takes_numpy: whether to hand it NumPy arrays.
+
+    Attributes:
+        sample: its value at the probe.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], probe: Tensor, takes_numpy: bool) -> None:
+        self._function, self.takes_numpy, self._vectorised = function, takes_numpy, False
+        self.sample = self._one(probe).detach().cpu().numpy()
+        if not takes_numpy:
+            try:
+                torch.func.vmap(self._one)(torch.stack([probe, probe]))
+                self._vectorised = True
+            except _REFUSALS:
+                pass
+
+    @staticmethod
+    def probed(
+        function: Callable[[Any], Any],
+        point: np.ndarray,
+        probes: list[tuple[torch.device, torch.dtype]],
+    ) -> tuple["Function", Tensor]:
+        """With the first of these devices and dtypes that it accepts, or else with NumPy."""
+        errors = []
+        for device, dtype, numpy in [*((*probe, False) for probe in probes), (*probes[0], True)]:
+            probe = torch.tensor(point, device="cpu" if numpy else device, dtype=dtype)
+            try:
+                with np.errstate(all="ignore"):
+                    if numpy or isinstance(function(probe.clone()), Tensor):
+                        return Function(function, probe, numpy), probe
+            except _REFUSALS as error:
+                errors.append(error)
+        raise errors[0]
+
+    @torch.no_grad()
+    def __call__(self, points: Tensor) -> Tensor:
+        """`[..., size]` to `[..., m]`, with NaN where it is undefined."""
+        flat = points.reshape(-1, points.shape[-1])
+        if self._vectorised:
+            step = max(1, _AT_ONCE.get(points.device.type, 2**17) // len(self.sample))
+            try:
+                parts = [torch.func.vmap(self._one)(part) for part in flat.split(step)]
+                values = parts[0] if len(parts) == 1 else torch.cat(parts)
+                return values.view(*points.shape[:-1], -1)
+            except _UNDEFINED:
+                pass
+        with np.errstate(all="ignore"):
+            return torch.stack([self._or_nan(x) for x in flat]).view(*points.shape[:-1], -1)
+
+    def derivatives(self, points: Tensor) -> Tensor | None:
+        """`[runs, size, m]` by automatic differentiation, or None if it does not allow that.
+
+        A function that cannot be vectorised may hide terms from it, by `float()` or NumPy.
+        """
+        if not self._vectorised:
+            return None
+        wide = len(self.sample) <= 2 * points.shape[1]  # reverse mode has the lower overhead
+        for derivative in (torch.func.jacrev, torch.func.jacfwd)[:: 1 if wide else -1]:
+            try:
+                with torch.no_grad():
+                    found = torch.func.vmap(derivative(self._one))(points)
+                return found.detach().mT.to(points.dtype)
+            except _REFUSALS:
+                continue
+        return None
+
+    def _or_nan(self, x: Tensor) -> Tensor:
+        try:
+            return self._one(x).detach()
+        except _UNDEFINED:
+            return x.new_full(self.sample.shape, torch.nan)
+
+    def _one(self, x: Tensor) -> Tensor:
+        # A copy, since a function that writes to x must not move the run.
+        value = self._function(x.numpy().copy() if self.takes_numpy else x.clone())
+        if (
+            isinstance(value, np.floating)
+            or hasattr(value, "to_numpy")
+            or isinstance(value, np.ndarray)
+        ):
+            value = torch.from_numpy(np.array(np.ma.filled(np.ma.asarray(value), 0), ndmin=1))
+        if not isinstance(value, Tensor) or not value.is_floating_point() or not value.numel():
+            found = (
+                f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else type(value)
+            )
+            raise TypeError(f"residual must return a real, nonempty tensor or array, not {found}")
+        return value.reshape(-1).to(x.device, x.dtype)
