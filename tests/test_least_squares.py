@@ -115,7 +115,7 @@ def test_standard_errors_are_those_of_curve_fit_and_are_saved(residual, tmp_path
         ([-np.inf, 0.9], np.inf),
         (-1, [1.5, np.inf]),
         ([2.5, 0], [2.5, 5]),
-        scipy.optimize.Bounds(0.8, 1.7),
+        scipy.optimize.Bounds([0.8, 0.8], [1.7, 1.7]),
     ],
     ids=str,
 )
@@ -163,7 +163,7 @@ def test_a_peak_far_from_zero():
     np.testing.assert_allclose(result.x, [1.7e9 + 2, 1], rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("repeats", [1, 3], ids=["reverse mode", "forward mode"])
+@pytest.mark.parametrize("repeats", [1, 70], ids=["reverse mode", "forward mode"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_derivative_that_is_not_a_number(repeats, dtype):
     dose = torch.tensor([0, 0.1, 0.3, 1, 3, 10] * repeats, dtype=dtype)

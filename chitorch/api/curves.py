@@ -45,7 +45,8 @@ def judge(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
     moves = (problem.function(torch.from_numpy(probes).to(x)) - residuals[:, None]).norm(dim=2)
     moves = np.where(far == points, np.inf, moves.double().cpu().numpy())
     arrays = (tensor.double().cpu().numpy() for tensor in (residuals, jacobians))
-    return [_verdict(problem, *run) for run in zip(points, starts, moves, *arrays, strict=True)]
+    with np.errstate(all="ignore"):
+        return [_verdict(problem, *run) for run in zip(points, starts, moves, *arrays, strict=True)]
 
 
 def named(parameters: "list[int] | np.ndarray") -> str:

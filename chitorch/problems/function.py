@@ -77,7 +77,8 @@ class Function:
         """
         if not self._vectorised:
             return None
-        wide = len(self.sample) <= 2 * points.shape[1]  # reverse mode has the lower overhead
+        m = len(self.sample)  # reverse mode costs m evaluations, but has far less overhead
+        wide = m <= 2 * points.shape[1] or len(points) * m * m <= _AT_ONCE["cpu"]
         for derivative in (torch.func.jacrev, torch.func.jacfwd)[:: 1 if wide else -1]:
             try:
                 with torch.no_grad():

@@ -15,6 +15,7 @@ from chitorch.solvers.precision import product_eps
 
 _MEMORY = 0.5  # what an iteration keeps of a parameter's earlier scale
 _LEAST_SHARE = 0.1  # of the point's scaled length: how much doubling any parameter costs at least
+_MOST_STAKE = 1e3  # but of at most so many residuals, for a parameter may be far from zero
 _PROBE = 0.1  # the part of the step at which its curvature is taken
 _MOST_BEND = 0.75
 _SECULAR_STEPS = 2
@@ -55,7 +56,8 @@ class TrustRegion(Solver):
         effect = torch.linalg.vector_norm(jacobian, dim=2)
         scale = torch.maximum(effect, _MEMORY * state["scale"])
         length = torch.linalg.vector_norm(scale * x, dim=1, keepdim=True)
-        metric = torch.maximum(scale, (_LEAST_SHARE * length / sizes).nan_to_num_(0, 0))
+        stake = torch.minimum(length, _MOST_STAKE * value.sqrt()[:, None].to(x.dtype))
+        metric = torch.maximum(scale, (_LEAST_SHARE * stake / sizes).nan_to_num_(0, 0))
         inverse = (1 / metric).nan_to_num_(0, 0)
         radius = torch.where(
             state["radius"] < 0, length.where(length > 0, torch.inf), state["radius"]
@@ -76,7 +78,7 @@ class TrustRegion(Solver):
         bent = torch.linalg.vector_norm(bend, dim=1) / speed
         # So short a step is straight, and its curvature only rounding.
         straight = speed < self.eps**0.4 * length
-        step = velocity + bend.masked_fill(straight[:, :, None], 0)
+        step = velocity + bend.nan_to_num_(0, 0, 0).masked_fill(straight[:, :, None], 0)
         moved = self._inside(torch.addcmul(x, inverse, step[:, :, 0]))
         trial = problem.function(moved)
         trial_value = trial.double().square().sum(1)
@@ -85,8 +87,13 @@ class TrustRegion(Solver):
             velocity = ((self._inside(x + inverse * velocity[:, :, 0]) - x) * metric)[:, :, None]
         change = (velocity.mT @ jacobian)[:, 0]
         predicted = -(change * torch.add(change, residual, alpha=2)).sum(1).double()
+        # Rounding the residual's terms, of about this length, makes f uncertain by `floor`. A step
+        # that is to gain less is taken on trust, and settles the digits that f cannot show.
+        noise = self.eps * torch.linalg.vector_norm(effect * x, dim=1).double()
+        floor = 4 * self.eps * value + noise * (value.sqrt() + 4 * noise)
         gain = value - trial_value
-        accepted = (gain > 0) & (straight | (4 * bent < _MOST_BEND * 2))[:, 0] & (radius[:, 0] > 0)
+        lower_f = (gain > 0) | ((predicted < floor) & (gain > -floor) & straight[:, 0])
+        accepted = lower_f & (straight | (2 * bent < _MOST_BEND))[:, 0] & (radius[:, 0] > 0)
         ratio = torch.where(accepted, gain / predicted, 0)[:, None]
         shrunk = speed.nan_to_num(0) * torch.where(accepted, 0.5, 0.3)[:, None]
         radius = torch.where(
@@ -95,15 +102,12 @@ class TrustRegion(Solver):
             shrunk,
         )
 
-        # Rounding the residual's terms, of about this length, makes f uncertain by `floor`.
-        noise = self.eps * torch.linalg.vector_norm(effect * x, dim=1).double()
-        floor = 4 * self.eps * value + noise * (value.sqrt() + 4 * noise)
         slopes = (gradient[:, :, 0] * metric / effect).nan_to_num_(0, 0, 0)
         promise = torch.maximum(slopes.square().amax(1).double(), predicted.nan_to_num(0))
         going = (promise > floor) & (radius > self.eps * length)[:, 0]
         return state | {
             "point": choose_runs(accepted, moved, x),
-            "value": torch.where(accepted, trial_value, value),
+            "value": torch.where(accepted & (gain > 0), trial_value, value),
             "floor": floor,
             "promise": promise * going,
             "radius": radius.masked_fill(~going[:, None], 0),
@@ -133,7 +137,7 @@ class TrustRegion(Solver):
             if self.bounds is not None and turn:
                 free = free.masked_fill(self._blocked(x, step), 0)
                 matrix, gradient = matrix * (free * free.mT), gradient * free
-        return step * (radius / length).clamp(max=1).nan_to_num_(0), lower, free
+        return (step * (radius / length).clamp(max=1)).nan_to_num_(0, 0, 0), lower, free
 
     def _blocked(self, x: Tensor, direction: Tensor) -> Tensor:
         """`[runs, size, 1]`: which parameters are on a bound that `direction` would cross."""
