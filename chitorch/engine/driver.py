@@ -17,6 +17,7 @@ from chitorch.engine.runner import Job
 from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import Search, rounds
 from chitorch.kernels.patience import compiling_when_worth_it
+from chitorch.kernels.threads import Courtesy
 from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.problems.replicates import Replicates
@@ -121,8 +122,9 @@ def _target(problem: Problem, options: Settings) -> float:
 def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
     """Run the search, and tell what cut it short."""
     try:
-        with handling_interrupts():
+        with handling_interrupts(), Courtesy() as courtesy:
             for advanced in rounds(*search):
+                courtesy.look()
                 for watch in watching:
                     if stop := watch(advanced):
                         return stop
