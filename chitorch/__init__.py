@@ -9,6 +9,7 @@ from types import ModuleType
 
 from chitorch import matmul, plot
 from chitorch.analysis import (
+    Bootstrap,
     Consensus,
     ModelOptions,
     RankSweep,
@@ -16,6 +17,7 @@ from chitorch.analysis import (
     bootstrap,
     consensus,
     core_consistency,
+    load,
     match_score,
     sweep_ranks,
 )
@@ -28,7 +30,7 @@ from chitorch.errors import (
     TooLargeError,
 )
 from chitorch.options import BasicOptions, Options, SearchOptions, SymmetricOptions
-from chitorch.result import Axis, Bootstrap, Result, Run, SearchState, Status, load
+from chitorch.result import Axis, Result, Run, SearchState, Status
 
 __version__ = "0.1.0"
 

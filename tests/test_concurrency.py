@@ -1,7 +1,10 @@
+import math
 import os
 
 import pytest
 from helpers import python
+
+from chitorch.kernels import threads
 
 PRELUDE = """
 import numpy, torch, chitorch
@@ -13,23 +16,31 @@ def check(found):
 """
 
 
-@pytest.mark.parametrize("layer", ["default", "workqueue"])
-def test_two_threads_at_once(layer):
+def test_two_threads_at_once():
     code = """
 from concurrent.futures import ThreadPoolExecutor
 with ThreadPoolExecutor(2) as pool:
     check(pool.map(fit, range(2)))
 """
-    python("-c", PRELUDE + code, OMP_NUM_THREADS=2, NUMBA_THREADING_LAYER=layer)
+    python("-c", PRELUDE + code, OMP_NUM_THREADS=2)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
 def test_workers_forked_after_the_threads_have_run():
     code = """
-import multiprocessing
+import multiprocessing, numba
+@numba.njit(parallel=True)
+def own(n):
+    total = 0
+    for i in numba.prange(n):
+        total += i
+    return total
+def use_own(n):
+    return own(n)
 fit(0)
 with multiprocessing.get_context("fork").Pool(2) as pool:
     check(pool.map_async(fit, range(2)).get(200))
+    assert pool.apply_async(use_own, [10]).get(200) == 45
 """
     python("-c", PRELUDE + code, OMP_NUM_THREADS=2)
 
@@ -39,6 +50,46 @@ def test_joblib_workers():
     python("-c", PRELUDE + code)
 
 
-def test_the_first_call_keeps_torchs_thread_count():
-    code = "torch.set_num_threads(1); fit(0); assert torch.get_num_threads() == 1"
+def test_a_call_keeps_within_the_limits_on_threads_and_leaves_them_as_they_were():
+    code = """
+import threading, time, threadpoolctl
+from chitorch.kernels import threads
+def seen():
+    counts = set()
+    chitorch.nmf(X, 6, device="cpu", callback=lambda _: counts.add(torch.get_num_threads()))
+    return counts
+torch.set_num_threads(1)
+assert seen() == {1} and torch.get_num_threads() == 1
+torch.set_num_threads(2)
+with threadpoolctl.threadpool_limits(1):
+    assert seen() == {1}
+threads.quota = lambda: 1
+assert seen() == {1} and torch.get_num_threads() == 2
+threads.quota = lambda: 2
+assert seen() == {2}
+
+alone, before = fit(0), threading.active_count()
+threads._waited, threads._GLANCE = time.monotonic, 0  # as if it always waited for a core
+assert fit(0) == alone and threads.Courtesy._crowded
+for thread in threading.enumerate():
+    if "_sleeping_team" in thread.name:
+        thread.join(20)
+assert threading.active_count() <= before
+"""
     python("-c", PRELUDE + code, OMP_NUM_THREADS=2, NUMBA_NUM_THREADS=2)
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, math.inf),
+        ({"cpu.cfs_quota_us": "300000", "cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu.cfs_quota_us": "-1", "cpu.cfs_period_us": "100000"}, math.inf),
+    ],
+)
+def test_a_containers_quota_is_read(tmp_path, monkeypatch, files, cores):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(threads, "cgroups", lambda _: [(tmp_path, "cpu.max" in files)])
+    assert threads.quota.__wrapped__() == cores

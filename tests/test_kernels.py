@@ -23,6 +23,7 @@ KINDS = [
     (True, Method.GREEDY),
     (False, Method.GREEDY),
     (False, Method.EXACT),
+    (True, Method.ACTIVE),
 ]
 
 

@@ -278,5 +278,5 @@ def test_a_checkpoint_of_format_1_resumes_in_every_stage(tmp_path, name):
         np.testing.assert_allclose(
             np.diff(run.history[:age]), np.diff(values[1 : age + 1]), atol=1e-6 * values[0]
         )
-    fresh = function(*arguments, random_state=7, **options)
+    fresh = function(*arguments, random_state=7, **options | {"n_init": 8})
     assert result.objective == pytest.approx(fresh.objective, rel=1e-6, abs=fresh.target)

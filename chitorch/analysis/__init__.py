@@ -4,9 +4,12 @@ from chitorch.analysis.agreement import Consensus, consensus, match_score
 from chitorch.analysis.bootstrap import bootstrap
 from chitorch.analysis.calls import ModelOptions
 from chitorch.analysis.core import core_consistency
+from chitorch.analysis.files import load
 from chitorch.analysis.ranks import RankSweep, SweepOptions, sweep_ranks
+from chitorch.analysis.recurrence import Bootstrap
 
 __all__ = [
+    "Bootstrap",
     "Consensus",
     "ModelOptions",
     "RankSweep",
@@ -14,6 +17,7 @@ __all__ = [
     "bootstrap",
     "consensus",
     "core_consistency",
+    "load",
     "match_score",
     "sweep_ranks",
 ]

@@ -16,6 +16,7 @@ from chitorch.analysis.calls import (
 )
 from chitorch.analysis.matching import likeness, matched, rescaled, winners
 from chitorch.analysis.models import split_weights
+from chitorch.analysis.recurrence import Bootstrap
 from chitorch.analysis.refit import Refitter
 from chitorch.api.factors import named_mode
 from chitorch.api.task import Task
@@ -27,7 +28,7 @@ from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, warn
 from chitorch.problems import replicates as kinds
 from chitorch.problems.model import Matrix
-from chitorch.result import Bootstrap, Result, Status
+from chitorch.result import Result, Status
 
 Resample: TypeAlias = Literal["auto", "counts", "rows", "halves", "starts"]
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from chitorch.analysis import Bootstrap
 from chitorch.checks import Integer, Real
 from chitorch.plot.axes import AS_TEXT, label_ticks, pyplot, text_of, whole_ticks
-from chitorch.result import Bootstrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

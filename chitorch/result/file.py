@@ -1,14 +1,12 @@
-"""A `Result` or a `Bootstrap` as a file. The format is described in docs/files.md."""
+"""A `Result` as a file. The format is described in docs/files.md."""
 
 import os
-from typing import Any
 
 import numpy as np
 import torch
 
 from chitorch.errors import warn
 from chitorch.result import archive
-from chitorch.result.bootstrap import Bootstrap
 from chitorch.result.codec import Encoder, decode
 from chitorch.result.labels import Axis
 from chitorch.result.values import Result, Run, Status, point_fields
@@ -26,23 +24,13 @@ _SCALARS = (
     "loss",
     "delta",
 )
-_FITS = ("result", "consensus")
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
-    archive.write(path, "result", *_encode(result))
+    archive.write(path, "result", *encode_result(result))
 
 
-def save_bootstrap(found: Bootstrap, path: str | os.PathLike[str]) -> None:
-    header: archive.Header = {"resample": found.resample, "mode": found.mode}
-    arrays = {f"replicates_{mode}": array for mode, array in enumerate(found.replicates)}
-    for name in _FITS:
-        header[name], own = _encode(getattr(found, name))
-        arrays |= {f"{name}/{key}": array for key, array in own.items()}
-    archive.write(path, "bootstrap", header, arrays | {"stability": found.stability})
-
-
-def _encode(result: Result) -> tuple[archive.Header, archive.Arrays]:
+def encode_result(result: Result) -> tuple[archive.Header, archive.Arrays]:
     runs = result.runs
     points = [[run.x] if run.factors is None else run.factors for run in runs]
     header = {name: getattr(result, name) for name in _SCALARS} | {
@@ -77,30 +65,7 @@ def _encode(result: Result) -> tuple[archive.Header, archive.Arrays]:
     return header, arrays
 
 
-def load(path: str | os.PathLike[str]) -> Result | Any:
-    """Read the `Result` or `Bootstrap` that `save` wrote. Tensors come back on the CPU.
-
-    Raises:
-        FormatError: if the file is truncated, foreign, or from a newer chitorch.
-    """
-    with archive.read(path, "result", "bootstrap") as (header, arrays):
-        if header["format"] == "chitorch result":
-            return _decode(header, arrays)
-        fits = {
-            name: _decode(header | header[name], archive.folder(arrays, f"{name}/"))
-            for name in _FITS
-        }
-        return Bootstrap(
-            result=fits["result"],
-            consensus=fits["consensus"],
-            stability=arrays["stability"],
-            replicates=[arrays[f"replicates_{mode}"] for mode in range(header["result"]["modes"])],
-            resample=header["resample"],
-            mode=header["mode"],
-        )
-
-
-def _decode(header: archive.Header, arrays: archive.Arrays) -> Result:
+def decode_result(header: archive.Header, arrays: archive.Arrays) -> Result:
     convert = torch.from_numpy if header["torch"] else np.asarray
     histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
     rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))

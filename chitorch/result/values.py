@@ -160,7 +160,8 @@ class Result(Generic[Array]):
     def standard_errors(self) -> Array:
         """Of `x`: the square roots of the diagonal of `covariance`."""
         covariance: Any = self.covariance
-        return covariance if covariance is None else covariance.diagonal() ** 0.5
+        errors: Any = None if covariance is None else covariance.diagonal() ** 0.5
+        return errors
 
     @property
     def n_iter(self) -> int:

@@ -20,6 +20,7 @@ from benchmarks import (
     batching,
     clustering,
     counts,
+    curves,
     defaults,
     discarding,
     footprint,
@@ -46,7 +47,7 @@ _PARTS = {
     "sharing": sharing.measure,
     "small": small.measure,
 }
-_ALL = ["peers", "defaults", "counts", "replicates", *_PARTS]
+_ALL = ["peers", "defaults", "counts", "replicates", "curves", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -92,6 +93,7 @@ def main() -> None:
     if given.peer_starts < 1 or not given.peer_limit > 0:
         parser.error("--peer-starts and --peer-limit must be positive")
 
+    os.environ["CHITORCH_COMPILE"] = "1"  # the kernels are compiled off the clock
     warnings.simplefilter("ignore")
     threadpoolctl.threadpool_limits(torch.get_num_threads(), user_api="blas")
     given.output.mkdir(parents=True, exist_ok=True)
@@ -117,6 +119,8 @@ def main() -> None:
     if "defaults" in given.only:
         for row in defaults.measure(given.data, given.jobs, given.device, given.quick):
             keep("defaults", [*results.get("defaults", []), row])
+    if "curves" in given.only:
+        keep("curves", curves.measure(given.data, given.quick))
     parts = _PARTS | {"memory": partial(footprint.measure, words=given.jobs)}
     for part in parts:
         if part in given.only:

@@ -65,7 +65,7 @@ class Curve:
 
 def curves(folder: Path | None, quick: bool) -> Iterator[Curve]:
     known = not quick and folder and (folder / "nist.json").exists()
-    problems = (
+    problems: dict[str, Any] = (
         json.loads((folder / "nist.json").read_text()) if known and folder else {"a decay": _DECAY}
     )
     for name, given in problems.items():
@@ -110,6 +110,7 @@ def _scipy_digits(curve: Curve, start: Any) -> bool:
 
 def _trials(kind: str, curve: Curve, seed: int, peer: bool) -> Iterator[dict[str, Any]]:
     """Each trial's options for us, and its starts and options for SciPy."""
+    settings: list[tuple[dict[str, Any], Any, dict[str, Any]]]
     if kind == "official starts":
         starts = np.array(curve.given["starts"]) / curve.units
         settings = [({"init": start, "n_init": 1}, [start], {}) for start in starts]

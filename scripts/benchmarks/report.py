@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tables import table
 
-from benchmarks import defaults, sharing, small
+from benchmarks import curves, defaults, sharing, small
 
 _SAME_F = 1 + 1e-4
 
@@ -216,6 +216,7 @@ _TABLES: dict[str, Any] = {
     "peers": _peers,
     "counts": _counts,
     "replicates": _replicates,
+    "curves": curves.as_table,
     "products": _listing,
     "memory": _memory,
     "batching": _batching,

@@ -93,9 +93,9 @@ class Bootstrap:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of it to exactly this path, for `chitorch.load`."""
-        from chitorch.result.file import save_bootstrap
+        from chitorch.analysis.files import save
 
-        save_bootstrap(self, path)
+        save(self, path)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{table_as_text(self.table)}"
