@@ -121,7 +121,17 @@ def test_trend_keeps_a_late_winner_and_drops_the_hopeless_and_the_duplicate():
     table, _ = feed(histories, Settings(), limit=4, sketches=np.array([[0.0], [5], [9], [0]]))
     assert table.leader == 1
     assert [table.status_of(run) for run in (1, 2, 3)] == ["converged", "discarded", "duplicate"]
-    assert table.twin[3] == 0 and table.age[2] <= 30
+    assert table.twin[3] == 0 and table.age[2] <= 50
+
+
+@pytest.mark.parametrize("segment", [1, 10])
+@pytest.mark.parametrize(("ahead", "status"), [(1, "converged"), (8, "discarded")])
+def test_trend_is_more_patient_with_the_runner_up(ahead, status, segment):
+    steps = np.arange(1001.0)
+    crawl = 3 - 1e-3 * np.minimum(steps, 100)  # 2000 iterations from the others
+    histories = np.array([*[1 + 0.5**steps] * ahead, crawl])
+    table, _ = feed(histories, Settings(segment=segment), limit=9)
+    assert table.status_of(ahead) == status
 
 
 def test_gathering_speed_is_not_convergence():

@@ -10,29 +10,37 @@ from chitorch.result import Status
 from chitorch.scheduling.rules import Rule
 from chitorch.scheduling.table import Runs, RunTable
 
-_SPAN = 10  # iterations over which a run's speed is taken, if a segment has fewer
+_SPAN = 10  # iterations between two judgements of a run, if a segment has fewer
+_RECENT = 2  # iterations over which a run's speed is taken
+_LAST_PLACE = 16  # a run with more than this many ahead of it counts as having this many
 _LEADERS = 64  # a duplicate of a run further behind is left to the trend
 
 
 class Trend(Rule):
     needs_sketch = True
 
-    patience = 10.0
-    """A run stays while this many times its age, at its present speed, would make it the best."""
+    patience = 4000.0
+    """The runner-up stays while this many iterations at its present speed would make it the best.
+
+    A run behind k others gets a kth of them, or as many as its age if that is more.
+    """
 
     likeness = 5e-4
     """Two models are the same when their squared distance is below this fraction of f."""
 
     def judge(self, table: RunTable, runs: Runs) -> None:
-        span = max(self.segment, _SPAN)
-        due = (table.age[runs] >= span) & (table.age[runs] > table.reopened[runs])
+        span, age = max(self.segment, _SPAN), table.age[runs]
+        due = (age >= span) & (age % span < self.segment) & (age > table.reopened[runs])
         if len(runs := runs[due & (runs != table.leader_of(runs))]):
             runs = self._drop_duplicates(table, runs)
-            self._drop_slow(table, runs[table.age[runs] >= 2 * span], span)
+            self._drop_slow(table, runs[table.age[runs] >= 2 * span])
 
-    def _drop_slow(self, table: RunTable, runs: Runs, span: int) -> None:
-        speed = (np.ptp(table.window(runs, span + 1), axis=1) + table.promise[runs]) / span
-        reach = table.best[runs] - self.patience * speed * table.age[runs]
+    def _drop_slow(self, table: RunTable, runs: Runs) -> None:
+        values = np.where(table.has(Status.DUPLICATE, Status.DIVERGED), np.inf, table.best)
+        lowest = np.sort(table.by_group(values))[runs // table.starts, :_LAST_PLACE]
+        ahead = (lowest < table.best[runs, None]).sum(1).clip(min=1)
+        speed = (np.ptp(table.window(runs, _RECENT + 1), axis=1) + table.promise[runs]) / _RECENT
+        reach = table.best[runs] - speed * np.maximum(self.patience / ahead, table.age[runs])
         table.end(runs[reach > table.best[table.leader_of(runs)]], Status.DISCARDED)
 
     def _drop_duplicates(self, table: RunTable, runs: Runs) -> Runs:

@@ -35,10 +35,17 @@ def _graph(points: Any) -> Any:
     return chitorch.similarity(points / points.std(0))
 
 
+def _kl(X: Any, rank: int, **options: Any) -> chitorch.Result:
+    return nmf(X, rank, loss="kl", **options)
+
+
 def tuning_cases() -> Iterator[Case]:
     """The default rule's constants were chosen on these."""
     digits, cube, pines = shipped("digits"), shipped("digits cube"), shipped("Pines cube")
     cancer, graph = sklearn.datasets.load_breast_cancer().data, chitorch.similarity(digits[:500])
+    diabetes, wine = sklearn.datasets.load_diabetes().data, sklearn.datasets.load_wine().data
+    photo = sklearn.datasets.load_sample_image("china.jpg")[::4, ::4] / 255
+    second = chitorch.similarity(digits[1000:1400], sigma=20)
     yield Case("digits, NMF 10", nmf, digits, 10)
     yield Case("digits, NMF 16", nmf, digits, 16)
     yield Case("digits cube, nonnegative CP 12", ncp, cube, 12)
@@ -51,13 +58,6 @@ def tuning_cases() -> Iterator[Case]:
     yield Case("breast cancer graph, symmetric 10", symnmf, _graph(cancer), 10)
     yield Case("digits with gaps, NMF 8", nmf, _with_gaps(digits, 0.3)[:600], 8)
     yield Case("IL-2, nonnegative CP 5", ncp, shipped("IL-2"), 5)
-
-
-def held_out_cases() -> Iterator[Case]:
-    """The same kinds of problem. A change that looks at these needs new ones."""
-    digits, cube, pines = shipped("digits"), shipped("digits cube"), shipped("Pines cube")
-    diabetes = sklearn.datasets.load_diabetes().data
-    graph = chitorch.similarity(digits[1000:1400], sigma=20)
     yield Case("half the digits, NMF 20", nmf, digits[::2], 20)
     yield Case("Pines band, NMF 10", nmf, pines[:, :, 30], 10)
     yield Case("digits as 1797×4×16, nonnegative CP 10", ncp, digits.reshape(-1, 4, 16), 10)
@@ -66,10 +66,42 @@ def held_out_cases() -> Iterator[Case]:
     yield Case("Pines corner, nonnegative CP 10", ncp, pines[:36, :36, ::4], 10)
     yield Case("COVID, CP 5", cp, shipped("COVID"), 5)
     yield Case("half of COVID, CP 7", cp, shipped("COVID")[::2], 7)
-    yield Case("second digits graph, symmetric 14", symnmf, graph, 14)
+    yield Case("second digits graph, symmetric 14", symnmf, second, 14)
     yield Case("diabetes graph, symmetric 8", symnmf, _graph(diabetes), 8)
     yield Case("other digits with gaps, NMF 10", nmf, _with_gaps(digits[1200:], 0.5), 10)
     yield Case("IL-2, nonnegative CP 7", ncp, shipped("IL-2"), 7)
+    yield Case("a sixth of the digits, KL 10", _kl, digits[::6], 10)
+    yield Case("photograph, NMF 12", nmf, photo.mean(2), 12)
+    yield Case("breast cancer, NMF 8", nmf, cancer / cancer.std(0), 8)
+    yield Case("a third of the digits, NMF 13", nmf, digits[1::3], 13)
+    yield Case("photograph, nonnegative CP 9", ncp, photo[::2, ::2], 9)
+    yield Case("far Pines corner, nonnegative CP 6", ncp, pines[-30:, -30:, ::5], 6)
+    yield Case("a quarter of the digits cube, CP 7", cp, cube[1::4], 7)
+    yield Case("a third of COVID, CP 5", cp, shipped("COVID")[1::3], 5)
+    yield Case("wine graph, symmetric 7", symnmf, _graph(wine), 7)
+    yield Case("third digits graph, symmetric 10", symnmf, chitorch.similarity(digits[600:900]), 10)
+    yield Case("wine with gaps, NMF 4", nmf, _with_gaps(wine / wine.std(0), 0.2), 4)
+    yield Case("Pines band with gaps, NMF 6", nmf, _with_gaps(pines[::2, ::2, 100], 0.3), 6)
+    yield Case("other digits, KL 7", _kl, digits[3::8], 7)
+
+
+def held_out_cases() -> Iterator[Case]:
+    """The same kinds of problem. A change that looks at these needs new ones."""
+    digits, cube, pines = shipped("digits"), shipped("digits cube"), shipped("Pines cube")
+    cancer, iris = sklearn.datasets.load_breast_cancer().data, sklearn.datasets.load_iris().data
+    flower, cancer = sklearn.datasets.load_sample_image("flower.jpg") / 255, cancer / cancer.std(0)
+    yield Case("flower, NMF 10", nmf, flower[::4, ::4, 1], 10)
+    yield Case("Pines row, NMF 7", nmf, pines[70], 7)
+    yield Case("a quarter of the digits, NMF 14", nmf, digits[2::4], 14)
+    yield Case("flower, nonnegative CP 8", ncp, flower[::8, ::8], 8)
+    yield Case("Pines centre, nonnegative CP 7", ncp, pines[55:85, 55:85, 1::5], 7)
+    yield Case("a fifth of the digits cube, CP 6", cp, cube[2::5], 6)
+    yield Case("a quarter of COVID, CP 4", cp, shipped("COVID")[3::4], 4)
+    yield Case("iris graph, symmetric 6", symnmf, _graph(iris), 6)
+    yield Case("fourth digits graph, symmetric 11", symnmf, chitorch.similarity(digits[1500:]), 11)
+    yield Case("breast cancer with gaps, NMF 5", nmf, _with_gaps(cancer[::3], 0.2), 5)
+    yield Case("flower with gaps, NMF 6", nmf, _with_gaps(flower[::8, ::8, 0], 0.3), 6)
+    yield Case("an eighth of the digits, KL 8", _kl, digits[5::8], 8)
 
 
 def record(case: Case, starts: int) -> list[list[Report]]:
@@ -152,8 +184,8 @@ def measure(device: str, quick: bool) -> dict[str, list[dict[str, Any]]]:
     if quick:
         return {"held-out": [row(Case("COVID, CP 2", cp, shipped("COVID"), 2), device, 20, 5, 1)]}
     return {
-        "tuning": [row(case, device, 64, 200, 0) for case in tuning_cases()],
-        "held-out": [row(case, device, 64, 200, 3) for case in held_out_cases()],
+        "tuning": [row(case, device, 40, 100, 0) for case in tuning_cases()],
+        "held-out": [row(case, device, 40, 100, 3) for case in held_out_cases()],
     }
 
 

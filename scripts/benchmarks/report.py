@@ -80,7 +80,7 @@ def _batching(rows: list[dict[str, Any]]) -> str:
 def _discarding(halves: dict[str, list[dict[str, Any]]]) -> str:
     def verdict(some: list[dict[str, Any]], rule: str) -> str:
         scores = [row[rule] for row in some]
-        saved = sum(s["all_iterations"] for s in scores) / sum(s["iterations"] for s in scores)
+        saved = np.exp(mean(np.log(s["all_iterations"] / s["iterations"]) for s in scores))
         return f"{100 * mean(s['kept'] for s in scores):.1f} %, {saved:.1f}×"
 
     tables = []
