@@ -1,5 +1,6 @@
 """Labels reach `labelled_factors`, the plots and a saved file as what they were."""
 
+import contextlib
 import dataclasses
 import datetime as dt
 import subprocess
@@ -63,7 +64,6 @@ FLAT = {
     "NaT": pd.DatetimeIndex(["2020", None, "2019", "2021"], tz="UTC").as_unit("ms"),
     "zoned": dates(tz="Europe/Paris", unit="s"),
     "offset zone": dates(tz=dt.timezone(dt.timedelta(hours=5.5)), freq="90min"),
-    "dateutil zone": dates(tz=dateutil.tz.gettz("Europe/Paris")),
     "dateutil UTC": dates(tz=dateutil.tz.tzutc()),
     "quarters": dates(freq="2QE-NOV"),
     "weeks": dates(freq="W-TUE")[::-1],
@@ -77,6 +77,8 @@ FLAT = {
     "ordered": pd.CategoricalIndex(["b", None, "a", "b"], ["z", "b", "a"], ordered=True),
     "bins": pd.CategoricalIndex(pd.cut([1, 5, 2, 9], 3), name=0),
 }
+with contextlib.suppress(AttributeError):  # pandas 2 cannot use the zones of dateutil 4
+    FLAT["dateutil zone"] = dates(tz=dateutil.tz.gettz("Europe/Paris"))
 INDEXES = FLAT | {
     "levels": pd.MultiIndex.from_arrays(
         [FLAT[kind] for kind in ["zoned", "ordered", "Int8", "periods", "intervals", "mixed"]],

@@ -118,8 +118,10 @@ def _plain_parts(value: object) -> tuple[Any, ...] | None:
 def _zone_parts(zone: dt.tzinfo) -> tuple[Any, ...] | None:
     if is_instance(zone, "dateutil.tz", "tzfile"):
         kind, key = "dateutil", getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
-    else:  # zoneinfo or pytz
-        kind, key = "ZoneInfo", getattr(zone, "key", None) or getattr(zone, "zone", None) or ""
+    elif is_instance(zone, "pytz", "BaseTzInfo"):  # what pandas 2 makes of a zone's name
+        kind, key = "pytz", getattr(zone, "zone", None) or ""
+    else:
+        kind, key = "ZoneInfo", getattr(zone, "key", None) or ""
     with contextlib.suppress(KeyError, ValueError, OSError):
         return kind, ZoneInfo(key).key  # only a name that can be looked up again
     if (offset := zone.utcoffset(None)) is not None:
@@ -190,10 +192,10 @@ def _timezone(offset: dt.timedelta, name: str | None) -> dt.timezone:
     return plain if name is None or name == plain.tzname(None) else dt.timezone(offset, name)
 
 
-def _dateutil_zone(key: str) -> dt.tzinfo | None:
+def _zone_of(module: str, function: str, key: str) -> dt.tzinfo | None:
     from_name = ZoneInfo(key)  # refuses what is not a zone's name, which dateutil takes as a path
     with contextlib.suppress(ImportError):
-        return require("dateutil.tz", "pandas", "this time zone").gettz(key)
+        return getattr(require(module, "pandas", "this time zone"), function)(key)
     return from_name
 
 
@@ -216,7 +218,8 @@ _PLAIN_BUILDERS: dict[str, Callable[..., Any]] = {
     "timedelta": dt.timedelta,
     "timezone": _timezone,
     "ZoneInfo": ZoneInfo,
-    "dateutil": _dateutil_zone,
+    "dateutil": partial(_zone_of, "dateutil.tz", "gettz"),
+    "pytz": partial(_zone_of, "pytz", "timezone"),
 }
 
 
