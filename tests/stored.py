@@ -1,6 +1,7 @@
 """The calls whose checkpoints are kept in `files/`. Their data is the same on any machine."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 import chitorch
@@ -27,4 +28,11 @@ CALLS = {
         (lambda x: torch.cat([x * x - 2, x - 1]), 2),
         {"n_init": 2, "segment": 2},
     ),
+}
+
+COUNTS = pd.DataFrame(SMALL, pd.date_range("2020", periods=9, tz="Europe/Rome"), list("abcdefg"))
+CALLS_2 = {
+    "counts": (chitorch.nmf, (COUNTS, 2), {"n_init": 4, "loss": "kl", "segment": 2}),
+    "bounds": (*CALLS["general"][:2], {"n_init": 4, "segment": 2, "bounds": (-1, 1.2)}),
+    "replicates": (chitorch.bootstrap, (SMALL, 2, "nmf", 3), {"n_init": 4, "segment": 2}),
 }

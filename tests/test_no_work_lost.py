@@ -19,7 +19,7 @@ from helpers import (
     python,
     unconverged,
 )
-from stored import CALLS
+from stored import CALLS, CALLS_2, COUNTS
 
 import chitorch
 from chitorch.scheduling import Scheduler
@@ -280,3 +280,20 @@ def test_a_checkpoint_of_format_1_resumes_in_every_stage(tmp_path, name):
         )
     fresh = function(*arguments, random_state=7, **options | {"n_init": 8})
     assert result.objective == pytest.approx(fresh.objective, rel=1e-6, abs=fresh.target)
+
+
+@pytest.mark.parametrize("name", CALLS_2)
+def test_the_files_of_format_2_open_and_resume(tmp_path, name):
+    function, arguments, options = CALLS_2[name]
+    path = shutil.copy(FILES / f"checkpoint-2-{name}.npz", tmp_path)
+    resumed = function(*arguments, checkpoint=path, **options)
+    stored = chitorch.load(FILES / f"result-2-{name}.npz")
+    if name == "replicates":
+        np.testing.assert_allclose(resumed.stability, stored.stability, rtol=1e-2)
+        resumed, stored = resumed.result, stored.result
+    assert resumed.random_state == stored.random_state == 7
+    assert resumed.objective == pytest.approx(stored.objective, rel=1e-6)
+    if name == "counts":
+        assert stored.loss == "kl" and stored.labelled_factors[0].index.equals(COUNTS.index)
+    if name == "bounds":
+        np.testing.assert_allclose(resumed.covariance, stored.covariance, atol=1e-9)
