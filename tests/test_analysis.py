@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import tlviz
 import xarray as xr
-from helpers import for_model, planted, random_factors
+from helpers import for_model, planted, random_factors, unconverged
 from tensorly.cp_tensor import CPTensor
 
 import chitorch
@@ -95,6 +95,7 @@ def test_a_result_shows_itself():
 
 
 @pytest.mark.slow
+@unconverged
 def test_the_planted_rank_is_suggested():
     hits = 0
     for seed in range(10):

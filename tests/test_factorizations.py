@@ -244,3 +244,17 @@ def test_rounding_errors_that_add_up_are_not_taken_for_progress(dtype, rel):
     assert result.converged
     lowest = np.square(np.linalg.svd(X, compute_uv=False)[1:]).sum()
     assert result.objective == pytest.approx(lowest, rel=rel)
+
+
+@pytest.mark.slow
+def test_a_large_matrix_ends_at_a_minimum_of_its_own_and_not_of_its_stand_in(tmp_path):
+    generator = np.random.default_rng(0)
+    X = generator.random((1100, 3)) ** 3 @ generator.random((3, 1000)) ** 3
+    X += 0.1 * generator.random(X.shape)
+    result = chitorch.nmf(X, 3, n_init=3, random_state=0, checkpoint=tmp_path / "search.npz")
+    with np.load(tmp_path / "search.npz") as stored:
+        assert '"compression"' in str(stored["header"])
+    W, H = result.factors
+    assert result.objective == pytest.approx(np.square(X - W @ H.T).sum(), rel=1e-12)
+    plain = chitorch.nmf(X, 3, n_init=3, random_state=0, dtype="float64")
+    assert result.converged and result.objective <= plain.objective * (1 + 1e-6)

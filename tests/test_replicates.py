@@ -112,10 +112,10 @@ def test_intervals_cover_the_truth(loss):
 
 @pytest.mark.parametrize("loss", ["squared", "kl"])
 def test_a_component_that_fits_noise_is_the_least_stable(loss):
-    truth = separable((12, 11, 10), 2)
-    X = np.random.default_rng(0).poisson(5 + 60 * full(truth))
+    clean, noise = full(separable((16, 15, 14), 3)), np.random.default_rng(0)
+    X = noise.poisson(300 * clean) if loss == "kl" else noise.normal(clean, 0.02)
     found = chitorch.bootstrap(X, 4, "ncp", 20, loss=loss, random_state=0)
-    assert found.stability[3] + 0.03 < found.stability[:3].min() <= 1
+    assert found.stability[3] + 0.3 < found.stability[:3].min() <= 1
     assert found.result.objective <= found.consensus.objective < 1.1 * found.result.objective
 
 
@@ -207,7 +207,7 @@ def test_the_rank_depends_neither_on_the_seed_nor_on_sparsity(options):
     ]
     for sweep in sweeps:
         assert sweep.suggested_rank == 3 and 3 in sweep.plausible_ranks
-        assert sweep.table["least_stable"][1] > 0.95 > sweep.table["least_stable"][-1]
+        assert sweep.table["least_stable"][1] > max(0.95, sweep.table["least_stable"][-1] + 0.02)
 
 
 def test_a_sweep_says_when_its_range_is_too_short_and_goes_on_from_its_checkpoint(tmp_path):

@@ -50,7 +50,8 @@ class RankSweep:
             is left out; `held_out_error`, the relative error on entries that a fit has not seen;
             `held_out_loss`, their loss; `converged`; and `degenerate`.
         suggested_rank: the lowest rank that predicts the held-out entries as well as matters,
-            among those whose components are stable and not degenerate.
+            among those whose components are stable and not degenerate. For counts under
+            `loss="kl"`, it then rises while a held-out share of each count is predicted better.
         plausible_ranks: all that the data cannot tell from it.
     """
 

@@ -60,7 +60,9 @@ def measure(device: str, quick: bool) -> dict[str, float]:
 
 def _printed(code: str, **variables: str) -> float:
     command = [sys.executable, "-W", "ignore", "-c", code]
-    return float(subprocess.check_output(command, env=environ | {"CHITORCH_COMPILE": "0"} | variables))
+    return float(
+        subprocess.check_output(command, env=environ | {"CHITORCH_COMPILE": "0"} | variables)
+    )
 
 
 def table(found: dict[str, float]) -> str:
