@@ -7,7 +7,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -63,14 +63,18 @@ def quota() -> float:
     return cores
 
 
-@contextmanager
-def limited(threads: float = math.inf) -> Iterator[None]:
+def limited(threads: float = math.inf) -> AbstractContextManager[None]:
     """Keep the calling thread's torch within a quota, threadpoolctl's limit, and one in a fork."""
+    return using(int(min(threads, torch.get_num_threads(), 1 if _is_fork() else quota())))
+
+
+@contextmanager
+def using(threads: int) -> Iterator[None]:
+    """Give the calling thread's torch this many threads, whatever the environment says."""
     before = torch.get_num_threads()
-    threads = int(min(threads, before, 1 if _is_fork() else quota()))
     set_team, set_mkl = openmp("omp_set_num_threads"), openmp("MKL_Set_Num_Threads_Local")
     set_team = set_team or torch.set_num_threads
-    if threads < before:
+    if threads != before:
         set_team(threads)
     mkl_before = set_mkl and set_mkl(threads)
     try:
@@ -78,7 +82,7 @@ def limited(threads: float = math.inf) -> Iterator[None]:
     finally:
         if set_mkl:
             set_mkl(mkl_before)
-        if threads < before:
+        if threads != before:
             set_team(before)
 
 
