@@ -1,13 +1,21 @@
-"""Asking a Dask client for its workers, without ever hanging."""
+"""What a call needs of a Dask client before any search. None of it imports Dask in vain."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from chitorch.engine.depot import Depot
 
 PATIENCE = 5.0
 """Seconds to wait for a first worker: a cluster may be starting one, or restarting it."""
 
+shared_depot: ContextVar["Depot | None"] = ContextVar("shared_depot", default=None)
+
 
 def workers_of(client: Any) -> list[str]:
-    """The addresses of the cluster's workers. There is at least one."""
+    """The addresses of the cluster's workers. There is at least one, and asking never hangs."""
     if client.status != "running":
         raise ValueError(f"client is {client.status}: connect a new dask.distributed.Client")
     if not (workers := client.nthreads()):
@@ -20,3 +28,19 @@ def workers_of(client: Any) -> list[str]:
             ) from None
         workers = client.nthreads()
     return sorted(workers)
+
+
+@contextmanager
+def sending_once(client: Any) -> Iterator[None]:
+    """For a call with several searches on the same X, which then stays on the workers."""
+    if client is None:
+        yield
+        return
+    from chitorch.engine.depot import Depot
+
+    with closing(Depot(client)) as depot:
+        token = shared_depot.set(depot)
+        try:
+            yield
+        finally:
+            shared_depot.reset(token)

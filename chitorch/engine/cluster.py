@@ -1,8 +1,8 @@
 """Segments on the workers of a Dask cluster.
 
-The job, with X, is a worker plugin: Dask sends it to each worker once, also to one that joins
-later, and removes it at the end. A batch is a future that stays where it was made. If its worker
-dies, Dask computes it again from the seed, which gives the same numbers.
+The job is a worker plugin: Dask sends it to each worker once, also to one that joins later, and
+removes it at the end. X comes from a `Depot`. A batch is a future that stays where it was made. If
+its worker dies, Dask computes it again from the seed, which gives the same numbers.
 """
 
 import contextlib
@@ -10,58 +10,71 @@ import operator
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
-import cloudpickle
 import torch
 from distributed import Client, Future, Worker, WorkerPlugin, get_worker
 
-from chitorch.engine import memory
-from chitorch.engine.clients import PATIENCE, workers_of
+from chitorch.engine import cores, memory
+from chitorch.engine.clients import PATIENCE, shared_depot, workers_of
+from chitorch.engine.depot import Depot, Parcel
 from chitorch.engine.executor import Call, Executor, Holding
 from chitorch.engine.runner import Batch, Job, Runner, quiet_torch
+from chitorch.kernels.threads import Courtesy, using
 from chitorch.options import default_device
 
 _RECOUNT_SECONDS = 0.5
+_PREFIX = "chitorch-search-"
+
+_turns: WeakKeyDictionary[Worker, threading.Lock] = WeakKeyDictionary()
 
 
 class _Resident(WorkerPlugin):
     """A worker's copy of the job. It is unpacked in a task, where an error reaches the user."""
 
-    def __init__(self, job: Job, device: torch.device | None) -> None:
-        self.packed, self.device = cloudpickle.dumps(job), device
-
-    def setup(self, worker: Worker) -> None:
-        self._lock = threading.Lock()
+    def __init__(self, job: Parcel, device: torch.device | None) -> None:
+        self.job, self.device = job, device
         self._runner: Runner | None = None
 
-    def runner(self) -> Runner:
-        with self._lock:
-            if self._runner is None:
-                self._runner = Runner(
-                    cloudpickle.loads(self.packed), self.device or default_device()
-                )
-                self.packed = b""
-            return self._runner
+    def runner(self, worker: Worker) -> Runner:
+        if self._runner is None:
+            self._runner = Runner(self.job.open(worker), self.device or default_device())
+        return self._runner
 
 
-def _runner(name: str) -> Runner:
-    return cast(_Resident, get_worker().plugins[name]).runner()
+@contextlib.contextmanager
+def _turn(name: str, threads: int) -> Iterator[Runner]:
+    """A worker's calls take turns, since each is sized for all of its cores and memory.
+
+    `threads` is the share of the worker that the task was meant for, which may be another one.
+    """
+    worker = get_worker()
+    with _turns.setdefault(worker, threading.Lock()):
+        others = sum(_PREFIX not in str(key) for key in worker.active_keys.copy())
+        threads = max(1, min(threads, cores.threads_given(worker)) - others)
+        with using(threads), quiet_torch(), Courtesy() as courtesy:
+            yield cast(_Resident, worker.plugins[name]).runner(worker)
+            courtesy.look()
 
 
 def _operate(
-    name: str, operation: str, runs: list[int], arguments: tuple[object, ...], *parts: Batch
+    name: str,
+    threads: int,
+    operation: str,
+    runs: list[int],
+    arguments: tuple[object, ...],
+    *parts: Batch,
 ) -> Any:
-    with quiet_torch():
-        runner = _runner(name)
+    with _turn(name, threads) as runner:
         return getattr(runner, operation)(list(parts), runs, *arguments)
 
 
-def _free_bytes(name: str) -> tuple[float, torch.device]:
-    worker = get_worker()
-    device = _runner(name).device
-    free = memory.free_bytes(device)
+def _free_bytes(name: str, threads: int) -> tuple[float, torch.device]:
+    with _turn(name, threads) as runner:
+        worker, device = get_worker(), runner.device
+        free = memory.free_bytes(device)
     if device.type == "cpu" and (limit := worker.memory_manager.memory_limit):
         free = min(free, limit - worker.monitor.get_process_memory())
     return free, device
@@ -70,14 +83,20 @@ def _free_bytes(name: str) -> tuple[float, torch.device]:
 class Cluster(Executor):
     def __init__(self, job: Job, n_runs: int, client: Client, device: torch.device | None) -> None:
         super().__init__(job, n_runs)
-        self.client, self.name = client, f"chitorch-{uuid.uuid4().hex}"
-        self._workers, self._counted = workers_of(client), time.monotonic()
+        self.client, self.name = client, _PREFIX + uuid.uuid4().hex
+        self._threads: dict[str, int] = {}
+        self._count_workers()
         self._issued = 0
         self._pending: list[Future] = []
+        self._depot, shared = Depot(client), shared_depot.get()
+        # A residual may write to its arrays, so only X is ever kept for another search.
+        usable = shared and shared.client is client and job.problem.factorization
+        depot = shared if shared and usable else self._depot
         try:
-            client.register_plugin(_Resident(job, device), name=self.name)
+            client.register_plugin(_Resident(depot.send(job), device), name=self.name)
             asked = [
-                self._submit(_free_bytes, self.name, worker=worker) for worker in self._workers
+                self._submit(_free_bytes, self.name, threads, worker=worker)
+                for worker, threads in self._threads.items()
             ]
             self._free, self._device = min(self._gather(asked), key=operator.itemgetter(0))
             self.capacity = memory.capacity(job, self._device, self._free)
@@ -87,7 +106,7 @@ class Cluster(Executor):
 
     @property
     def width(self) -> int:
-        return self.capacity * len(self._workers)
+        return self.capacity * len(self._threads)
 
     def close(self) -> None:
         held = [holding.batch for holding in self._holdings(range(self.n_runs))]
@@ -97,12 +116,20 @@ class Cluster(Executor):
                 self.client.cancel([*self._pending, *(b for b in held if not isinstance(b, Batch))])
                 self.client.unregister_worker_plugin(self.name)
         self._pending = []
+        self._depot.close()
+
+    def _count_workers(self) -> None:
+        """If they have changed, divide the cores anew."""
+        if (workers := workers_of(self.client)) != list(self._threads):
+            shares = cores.shares(self.client.run(cores.claim_of, on_error="ignore"))
+            self._threads = {worker: shares.get(worker, 1) for worker in workers}
+        self._counted = time.monotonic()
 
     def _share_out(self, runs: list[int]) -> list[tuple[str | None, list[int]]]:
         """Even shares, moving as few runs as that allows."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
-            self._workers, self._counted = workers_of(self.client), time.monotonic()
-        shares: dict[str | None, list[int]] = {worker: [] for worker in self._workers}
+            self._count_workers()
+        shares: dict[str | None, list[int]] = {worker: [] for worker in self._threads}
         homeless: list[int] = []
         for run in runs:
             worker = self._home[run].worker if run in self._home else None
@@ -121,7 +148,8 @@ class Cluster(Executor):
         holdings, replies, self._pending = [], [], []
         for call in calls:
             parts = (held.batch for held in call.parts)
-            arguments = (self.name, call.operation, call.runs, call.arguments, *parts)
+            threads = self._threads.get(call.worker or "", 1)
+            arguments = (self.name, threads, call.operation, call.runs, call.arguments, *parts)
             both = self._submit(_operate, *arguments, worker=call.worker)
             batch = self._submit(operator.getitem, both, 0, worker=call.worker)
             holdings.append(Holding(batch, call.runs, call.worker))
@@ -147,7 +175,7 @@ class Cluster(Executor):
                 for future in futures:
                     future.exception(timeout=PATIENCE)
             except TimeoutError:
-                self._workers = workers_of(self.client)
+                self._count_workers()
             except Exception:
                 workers_of(self.client)  # says so if the client was closed
                 raise

@@ -1,0 +1,101 @@
+"""Bringing large buffers to each worker of a Dask cluster, once, and in bounded pieces.
+
+The pieces are published on the scheduler, where a worker fetches them when it first needs them.
+Scattered data would be lost with its workers, and a plugin is one string, which ends at 4 GiB.
+"""
+
+import contextlib
+import hashlib
+import uuid
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from distributed import Client, Worker, WorkerPlugin
+
+from chitorch.engine import packing
+from chitorch.engine.packing import Buffer
+
+PIECE = 2**25  # bytes
+
+
+@dataclass(frozen=True)
+class _Ticket:
+    """A buffer's size, and the names of its pieces."""
+
+    size: int
+    pieces: tuple[str, ...]
+
+
+class _Shelf(WorkerPlugin):
+    """The buffers that a worker has fetched."""
+
+    def setup(self, worker: Worker) -> None:
+        self.buffers: dict[_Ticket, Buffer] = {}
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A packed value, with tickets in the place of its large buffers."""
+
+    depot: str
+    parts: list[Buffer | _Ticket]
+
+    def open(self, worker: Worker) -> Any:
+        tickets = [part for part in self.parts if isinstance(part, _Ticket)]
+        held = cast(_Shelf, worker.plugins[self.depot]).buffers if tickets else {}
+        if missing := [ticket for ticket in tickets if ticket not in held]:
+            # `get_client` would leave the worker with a new default scheduler.
+            address, security = worker.scheduler.address, worker.security
+            with Client(address, security=security, set_as_default=False) as client:
+                held.update((ticket, _fetch(client, ticket)) for ticket in missing)
+        return packing.unpack([held[p] if isinstance(p, _Ticket) else p for p in self.parts])
+
+
+def _fetch(client: Client, ticket: _Ticket) -> Buffer:
+    buffer, filled = np.empty(ticket.size, np.uint8), 0
+    for name in ticket.pieces:
+        piece = client.get_dataset(name)
+        buffer[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    return buffer
+
+
+class Depot:
+    """Keeps what it has sent until it is closed, and does not send the same contents again."""
+
+    def __init__(self, client: Client) -> None:
+        self.client, self.name = client, f"chitorch-depot-{uuid.uuid4().hex}"
+        self._published: set[str] = set()
+        self._shelved = False
+
+    def send(self, value: object) -> Parcel:
+        parts: list[Buffer | _Ticket] = []
+        seen: Counter[str] = Counter()  # equal arrays must stay apart: a residual may write to one
+        for buffer in packing.pack(value):
+            if packing.is_large(buffer):
+                digest = hashlib.sha256(buffer.data).hexdigest()
+                seen[digest] += 1
+                parts.append(self._publish(buffer, f"{self.name}-{digest}-{seen[digest]}"))
+            else:
+                parts.append(buffer)
+        return Parcel(self.name, parts)
+
+    def close(self) -> None:
+        if self._shelved and self.client.status == "running":
+            with contextlib.suppress(OSError, ValueError, KeyError):  # the cluster is gone already
+                for name in self._published:
+                    self.client.unpublish_dataset(name)
+                self.client.unregister_worker_plugin(self.name)
+
+    def _publish(self, buffer: Buffer, title: str) -> _Ticket:
+        if not self._shelved:
+            self._shelved = True
+            self.client.register_plugin(_Shelf(), name=self.name)
+        pieces = {f"{title}-{at}": buffer[at : at + PIECE] for at in range(0, len(buffer), PIECE)}
+        for name, piece in pieces.items():
+            if name not in self._published:
+                self._published.add(name)  # first, since Ctrl-C does not stop a piece on its way
+                self.client.publish_dataset(piece, name=name)
+        return _Ticket(len(buffer), tuple(pieces))
