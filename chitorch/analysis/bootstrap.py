@@ -24,6 +24,7 @@ from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, one_of, whole_number
 from chitorch.data import Chunked, Factored
 from chitorch.engine import Outcome, Stop
+from chitorch.engine.clients import sending_once
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, warn
 from chitorch.problems import replicates as kinds
@@ -79,7 +80,7 @@ def bootstrap(
     kind = one_of(*get_args(Resample))("resample", resample)
     if kind == "auto":
         kind = "counts" if settings.loss == "kl" else "rows"
-    with quiet_torch():
+    with quiet_torch(), sending_once(settings.client):
         task = task_of(model, X, rank, settings, options)
         mode = named_mode(mode, task.given.axes, len(task.pair.data.shape), "mode")
         _check(task, kind, mode, block)

@@ -19,6 +19,7 @@ from chitorch.api.factors import Modes
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, whole_number
+from chitorch.engine.clients import sending_once
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
@@ -112,7 +113,12 @@ def sweep_ranks(
     results: dict[int, Result] = {}
     trials: dict[int, Trial] = {}
     fitted = sorted({max(ranks[0] - 1, 1), *ranks})  # one below, to see what the first gains
-    with Bar(settings.progress, len(fitted), "ranks", "rank") as bar, as_one_step(), quiet_torch():
+    with (
+        Bar(settings.progress, len(fitted), "ranks", "rank") as bar,
+        as_one_step(),
+        quiet_torch(),
+        sending_once(settings.client),
+    ):
 
         def callback(state: SearchState) -> object:
             bar.update(len(results), f"rank {rank}")
