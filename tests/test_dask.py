@@ -2,22 +2,26 @@ import os
 import signal
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from distributed import Client, LocalCluster, get_task_stream
+from distributed.comm import tcp
 from helpers import assert_same, for_model, objective, planted, unconverged
 
 import chitorch
-from chitorch.engine import clients
+from chitorch.engine import clients, cores, depot, packing
 
 X = planted((30, 25), 12, noise=0.1)
 
 
 def cluster_of(workers, **options):
     options |= {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    return LocalCluster(n_workers=workers, **options)
+    with dask.config.set({"distributed.worker.profile.enabled": False}):  # which slows the workers
+        return LocalCluster(n_workers=workers, **options)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +39,7 @@ def client(shared_client):
     def on_scheduler(dask_scheduler):
         return [
             *dask_scheduler.tasks,
+            *dask_scheduler.extensions["publish"].datasets,
             *(p for p in dask_scheduler.worker_plugins if "chitorch" in p),
         ]
 
@@ -47,6 +52,27 @@ def client(shared_client):
     ):
         assert time.monotonic() < deadline, left
         time.sleep(0.05)
+
+
+@pytest.fixture
+def frames(monkeypatch):
+    """The size of every frame that the client or the scheduler sends, with pieces of 100 kB."""
+    sizes, to_frames = [], tcp.to_frames
+
+    async def weighed(*arguments, **options):
+        made = await to_frames(*arguments, **options)
+        sizes.extend(memoryview(frame).nbytes for frame in made)
+        return made
+
+    monkeypatch.setattr(tcp, "to_frames", weighed)
+    monkeypatch.setattr(depot, "PIECE", 100_000)
+    return sizes
+
+
+def copies_sent(frames, size):
+    """To the scheduler and on to two workers, without the small frames of Dask's own talk."""
+    assert max(frames) <= depot.PIECE
+    return sum(frame for frame in frames if frame > 20_000) / (3 * size)
 
 
 @pytest.mark.parametrize("model", ["nmf", "ncp", "cp", "symnmf"])
@@ -84,37 +110,164 @@ def test_data_travels_once_and_states_stay(client):
     assert sum(client.run(moved).values()) - before < 15 * one_state  # ten are the solutions
 
 
-def test_a_killed_worker_loses_no_run(client):
-    def kill(state):
-        if state.round == 3:
-            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+@unconverged
+@pytest.mark.parametrize("kind", ["dense", "float32", "nan", "weights", "sparse", "view"])
+def test_x_is_sent_once_and_in_pieces(client, frames, kind):
+    data = planted((400, 250), 2, noise=0.1)
+    options = {"n_init": 2, "max_iter": 2, "random_state": 0, "solver": "anls"}
+    size = data.nbytes
+    if kind == "float32":
+        data, size = data.astype(np.float32), size / 2
+    if kind == "nan":
+        data[::3, ::4] = np.nan
+    if kind == "weights":
+        options["mask"], size = np.indices(data.shape).sum(0) % 3 * 2.0, 2 * size
+    if kind == "sparse":
+        data = scipy.sparse.coo_array(data * (data > 0.5))
+        size = 16 * data.nnz
+    if kind == "view":
+        data, size = torch.from_numpy(data)[100:200], size / 4
+    spread = chitorch.nmf(data, 2, client=client, **options)
+    assert 0.95 < copies_sent(frames, size) < 1.1
+    assert_same(spread, chitorch.nmf(data, 2, **options), 1e-5 if kind == "float32" else 1e-9)
 
+
+@unconverged
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_x_is_sent_once_for_all_searches_of_a_call(client, frames):
+    data = np.random.default_rng(0).poisson(20 * planted((300, 250), 2)).astype(float)
+    options = {"client": client, "n_init": 1, "max_iter": 2, "random_state": 0}
+    chitorch.bootstrap(data, 2, loss="kl", n_replicates=2, **options)
+    assert 0.95 < copies_sent(frames, data.nbytes) < 1.3
+    frames.clear()
+    chitorch.sweep_ranks(data, [1], **options)
+    assert 0.95 < copies_sent(frames, data.nbytes) < 1.3
+
+
+def test_a_residual_gets_its_arrays_as_they_were(client, frames):
+    storage = torch.linspace(0, 1, 200_000, dtype=torch.float64)
+    view, repeated = storage[:20_000:2], torch.ones(1).expand(10**9)
+    scratch, zeros = np.zeros(10_000), np.zeros(10_000)
+    signs, far = torch.tensor([1.0, -0.0]), torch.tensor([2**40])
+
+    def residual(x):
+        scratch[:] = 1
+        target = view[-1] + zeros[0] + signs.signbit().sum() + far[0] // 2**40 + len(repeated) % 7
+        return x - target
+
+    found = chitorch.least_squares(residual, 1, client=client, n_init=2, random_state=0)
+    assert found.x == pytest.approx(19_998 / 199_999 + 2 + 6)
+    assert copies_sent(frames, storage.nbytes) < 0.2
+
+
+def test_a_killed_worker_loses_no_run_and_one_that_joins_is_used(client, monkeypatch):
+    def kill(state):
+        if state.round == 2:
+            address, process = min(client.run(os.getpid).items())
+            os.kill(process, signal.SIGKILL)
+            deadline = time.monotonic() + 60
+            while len(set(client.nthreads()) - {address}) < 2:  # its nanny starts another
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
+
+    monkeypatch.setattr(packing, "_LARGE", X.nbytes)  # so the newcomer must fetch X
     options = {"random_state": 0, "discard": "none", "n_init": 6}
-    broken, local = (
-        chitorch.nmf(X, 6, client=client, callback=kill, **options),
-        chitorch.nmf(X, 6, **options),
-    )
-    for a, b in zip(broken.runs, local.runs, strict=True):
+    with get_task_stream(client) as stream:
+        broken = chitorch.nmf(X, 6, client=client, callback=kill, **options)
+    assert len({task["worker"] for task in stream.data}) == 3
+    for a, b in zip(broken.runs, chitorch.nmf(X, 6, **options).runs, strict=True):
         assert (a.status, a.objective) == (b.status, pytest.approx(b.objective, rel=1e-9))
 
 
-def test_a_worker_that_joins_is_used(client):
-    def grow(state):
-        if state.round == 2:
-            client.cluster.scale(3)
-            client.wait_for_workers(3, timeout=60)
+@pytest.mark.parametrize("options", [{"loss": "kl"}, {"fixed": {1: np.linspace(1, 2, 9)[:, None]}}])
+def test_losses_and_fixed_factors(client, options):
+    data, options = for_model("nmf"), options | {"n_init": 2, "random_state": 0}
+    assert_same(*(chitorch.nmf(data, 2, client=c, **options) for c in (client, None)), 1e-7)
 
+
+@pytest.mark.parametrize("resample", ["counts", "rows"])
+def test_bootstrap(client, resample):
+    data = np.random.default_rng(0).poisson(100 * for_model("nmf"))
+    options = {"resample": resample, "n_replicates": 3, "n_init": 1, "random_state": 0}
+    spread, local = (chitorch.bootstrap(data, 2, client=c, **options) for c in (client, None))
+    for a, b in zip(spread.replicates, local.replicates, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-5 * b.max())
+    assert_same(spread.consensus, local.consensus, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_sweep_ranks(client):
+    spread, local = (
+        chitorch.sweep_ranks(for_model("nmf"), [1, 2], client=c, n_init=2, tol=1e-4, random_state=0)
+        for c in (client, None)
+    )
+    assert spread.suggested_rank == local.suggested_rank
+    for name, column in local.table.items():
+        np.testing.assert_allclose(spread.table[name], column, rtol=1e-5, err_msg=name)
+
+
+def test_least_squares_with_bounds(client):
+    found = chitorch.least_squares(
+        lambda x: x - torch.tensor([3.0, 0.5]), 2, bounds=(0, 1), client=client, n_init=2
+    )
+    assert found.x == pytest.approx([1, 0.5])
+
+
+def test_the_compression_stage(client):
+    data, options = planted((1024, 1024), 1, noise=0.1), {"n_init": 3, "random_state": 0}
+    assert_same(*(chitorch.nmf(data, 1, client=c, **options) for c in (client, None)), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("claims", "expected"),
+    [
+        ([("a", range(16), np.inf, 4)] * 4, [4] * 4),  # Client()
+        ([("a", range(16), np.inf, 6)] * 3, [5] * 3),  # LocalCluster(3), which rounds up
+        ([("a", range(16), np.inf, 16)] * 2 + [("b", range(16), np.inf, 16)], [8, 8, 16]),
+        ([("a", range(16), np.inf, 12), ("a", range(16), np.inf, 4)], [12, 4]),
+        ([("a", range(8), np.inf, 16), ("a", range(8, 16), np.inf, 16)], [8, 8]),
+        ([("a", range(64), 4, 64)] * 2, [2, 2]),
+        ([("a", range(64), np.inf, 2)], [2]),
+        ([("a", range(2), np.inf, 2)] * 3, [1] * 3),
+    ],
+)
+def test_workers_divide_their_machines(claims, expected):
+    found = cores.shares({name: cores.Claim(*claim) for name, claim in enumerate(claims)})
+    assert list(found.values()) == expected
+
+
+@pytest.mark.parametrize(
+    ("nthreads", "omp", "expected"), [(1, 1, 1), (1, 3, 3), (2, 1, 2), (8, 8, 3)]
+)
+def test_a_worker_uses_its_share_and_is_left_as_it_was(client, nthreads, omp, expected):
+    """The two workers are told of a machine with six cores."""
+
+    def pretend(dask_worker):
+        dask_worker.pretence = pretence = pytest.MonkeyPatch()
+        pretence.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+        pretence.setattr("chitorch.engine.cores.quota", lambda: 6)
+        pretence.setattr("chitorch.kernels.threads.quota", lambda: 6)
+        pretence.setattr(dask_worker.state, "nthreads", nthreads)
+        pretence.setenv("OMP_NUM_THREADS", str(omp))
+
+    def settings():
+        futures = [
+            client.submit(torch.__config__.parallel_info, workers=[worker], pure=False)
+            for worker in sorted(client.nthreads())
+        ]
+        return client.gather(futures)
+
+    settings()  # before torch could see the pretence
+    client.run(pretend)
     try:
-        with get_task_stream(client) as stream:
-            result = chitorch.nmf(
-                X, 8, client=client, callback=grow, random_state=0, discard="none"
-            )
+        before = settings()
+        found = chitorch.least_squares(
+            lambda x: x - torch.get_num_threads(), 1, client=client, n_init=2, random_state=0
+        )
+        assert settings() == before
     finally:
-        client.cluster.scale(2)
-    assert len({task["worker"] for task in stream.data}) == 3
-    assert_same(result, chitorch.nmf(X, 8, random_state=0, discard="none"), 1e-9)
-    while len(client.nthreads()) > 2:
-        time.sleep(0.05)
+        client.run(lambda dask_worker: dask_worker.pretence.undo())
+    assert found.x == pytest.approx(expected)
 
 
 def test_an_error_on_a_worker_arrives_as_itself(client):
