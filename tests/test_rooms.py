@@ -13,7 +13,7 @@ ROOMS = [
     {"losses"},
     {"data"},
     {"kernels"},
-    {"options", "checks", "result", "errors", "extras", "system"},
+    {"options", "cards", "checks", "result", "errors", "extras", "system"},
 ]
 LEVEL = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
 PACKAGE = ROOT / "chitorch"

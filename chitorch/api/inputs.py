@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from chitorch import cards
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Labelled
 from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
@@ -76,15 +77,16 @@ def work_device(options: Settings, home: torch.device | None) -> torch.device:
     if options.client is not None:
         return options.device or torch.device("cpu")
     device = options.device or home or default_device()
-    if device.type == "cuda":
-        if not torch.cuda.is_available():
-            cause = "finds no GPU" if torch.version.cuda else "is a build without CUDA"
-            raise ValueError(f"device={str(device)!r} is not available: this torch {cause}")
-        if (device.index or 0) >= (count := torch.cuda.device_count()):
-            raise ValueError(f"device={str(device)!r} is not available: there are {count} GPUs")
-    elif device.type == "meta":
+    if device.type == "meta":
         raise ValueError("device='meta' holds no values to work on")
-    return torch.device("cpu") if device.type in ("cpu", "mps") else device
+    if device.type != "cuda":
+        return cards.CPU if device.type in ("cpu", "mps") else device
+    reason = cards.why_unusable(device)
+    if options.device is None:  # then any reason against the card is enough
+        return cards.unless(reason, device)
+    if reason:
+        raise ValueError(f"device={str(device)!r} is not available: {reason}")
+    return device
 
 
 def _filled(mask: Any) -> Any:
