@@ -158,7 +158,7 @@ def _summary(
     kind: str,
     mode: int,
 ) -> Bootstrap:
-    best = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
+    best = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
     held, compared = task.pair.model.held, list(range(len(best)))
     if isinstance(scheme, kinds.Rows):
         fits = _with_all_rows(task, scheme, best, fits, mode)
@@ -242,6 +242,6 @@ def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> 
 
 
 def _order(found: Result, like: list[Matrix]) -> list[int]:
-    factor = torch.as_tensor(found.factors[0]).cpu().double().numpy()
+    factor = torch.as_tensor(found.factors[0], device="cpu").double().numpy()
     numbered = [factor, np.arange(factor.shape[1])[None]]
     return matched(numbered, like, [0], [0])[1][0].tolist()

@@ -61,7 +61,8 @@ class Bootstrap:
         """Columns with one entry per component, ready for `pandas.DataFrame`: `component`;
         `size`, its norm in `result`; and `stability`."""
         norms = [
-            torch.as_tensor(factor).cpu().double().norm(dim=0) for factor in self.result.factors
+            torch.as_tensor(factor, device="cpu").double().norm(dim=0)
+            for factor in self.result.factors
         ]
         names = self.result.components
         return {

@@ -107,7 +107,10 @@ def sparse(name: str, value: Any) -> Tensor:
     """Any array as a sparse tensor, in the dtype that `dense` gives."""
     if not is_sparse(value):
         return dense(name, value).to_sparse()
-    return torch.sparse_coo_tensor(*coordinates(name, value), value.shape, check_invariants=False)
+    indices, values = coordinates(name, value)
+    return torch.sparse_coo_tensor(
+        indices, values, value.shape, device=values.device, check_invariants=False
+    )
 
 
 def stack(name: str, slices: Sequence[object]) -> Tensor:

@@ -29,7 +29,7 @@ def check(result: Result, given: Input, options: Settings, problem: CP) -> None:
     """Warn if `result` is useless as a model of `given`."""
     if is_one_step() or not given.survey.norm2:
         return
-    factors = [torch.as_tensor(factor).cpu().double().numpy() for factor in result.factors]
+    factors = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
     fit = _Fit(factors, result.relative_error, given, options, problem)
     if fault := fit.emptiness(signed=result.model == "cp") or fit.wild_gap():
         warn(fault, DegeneracyWarning)

@@ -35,7 +35,7 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
     x = torch.stack([_normalised(factors) for factors in solutions]).flatten(1)
     held = (x == 0) | (x.abs() == 1)
     x, alive = _solve(problem, x, held)
-    tried = torch.zeros(*x.shape, len(_SIMPLE), dtype=torch.bool)
+    tried = x.new_zeros(*x.shape, len(_SIMPLE), dtype=torch.bool)
     for _ in range(_MOST_MOVES):
         x, held, tried = x[alive], held[alive], tried[alive]
         distance, nearest = (x[:, :, None] - _SIMPLE).abs().min(2)
@@ -61,7 +61,7 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
         runs = alive.nonzero()[:, 0]
         entry, value = move[runs] // len(_SIMPLE), move[runs] % len(_SIMPLE)
         tried[runs, entry, value] = True
-        trial, pinned, row = x[runs], held[runs], torch.arange(len(runs))
+        trial, pinned, row = x[runs], held[runs], torch.arange(len(runs), device=x.device)
         trial[row, entry], pinned[row, entry] = _SIMPLE[value], True
         trial, solved = _solve(problem, trial, pinned)
         x[runs[solved]], held[runs[solved]] = trial[solved], pinned[solved]
@@ -69,7 +69,7 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
 
 def _normalised(factors: Factors) -> Tensor:
     """`[rank, Σn]`, with 1 as the largest entry in each column of U and V."""
-    u, v, w = (torch.tensor(factor.T) for factor in factors)
+    u, v, w = (torch.tensor(factor.T, device="cpu") for factor in factors)
     for factor in (u, v):
         largest = factor.gather(1, factor.abs().argmax(1, keepdim=True))
         factor /= largest.masked_fill(largest == 0, 1)
@@ -79,8 +79,9 @@ def _normalised(factors: Factors) -> Tensor:
 
 def _solve(problem: CP, x: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
     """Move the free coefficients back to an exact solution, and tell for which runs that worked."""
-    x, solved, runs = x.clone(), torch.zeros(len(x), dtype=torch.bool), torch.arange(len(x))
-    damping = torch.full((len(x),), 1e-3, dtype=torch.float64)
+    x, solved = x.clone(), x.new_zeros(len(x), dtype=torch.bool)
+    runs = torch.arange(len(x), device=x.device)
+    damping = x.new_full((len(x),), 1e-3, dtype=torch.float64)
     for _ in range(_SEGMENTS):
         if not len(runs):
             break

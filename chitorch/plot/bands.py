@@ -24,7 +24,7 @@ def bands(
 ) -> NDArray[Any]:
     """See `Bootstrap.plot`."""
     lower, upper = found.interval(mode, level)
-    factor = torch.as_tensor(found.result.factors[mode]).cpu().numpy()
+    factor = torch.as_tensor(found.result.factors[mode], device="cpu").numpy()
     (n, rank), axes = factor.shape, found.result.axes
     if len(panels := np.ravel(np.array(_new_panels(rank) if ax is None else ax, object))) != rank:
         raise ValueError(f"ax must have one axes for each of the {rank} components")

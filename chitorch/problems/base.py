@@ -98,7 +98,7 @@ class Problem(ABC):
 
     def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
         """The starts of these runs. They are drawn on the host, so every device gets the same."""
-        points = torch.empty(len(runs), *self.shape, dtype=self.dtype)
+        points = torch.empty(len(runs), *self.shape, dtype=self.dtype, device="cpu")
         for point, run in zip(points.numpy(), runs, strict=True):
             point[:] = self.start(run, generator_of(seed, run))
         return points.to(self.device)

@@ -48,9 +48,11 @@ def encode_result(result: Result) -> tuple[archive.Header, archive.Arrays]:
         "rounds": np.concatenate([run.rounds for run in runs]),
     }
     for mode, factors in enumerate(zip(*points, strict=True)):
-        arrays[f"point_{mode}"] = np.stack([torch.as_tensor(f).cpu().numpy() for f in factors])
+        arrays[f"point_{mode}"] = np.stack(
+            [torch.as_tensor(f, device="cpu").numpy() for f in factors]
+        )
     if result.covariance is not None:
-        arrays["covariance"] = torch.as_tensor(result.covariance).cpu().numpy()
+        arrays["covariance"] = torch.as_tensor(result.covariance, device="cpu").numpy()
     encoder = Encoder(arrays)
     header["labels"] = [encoder.axis(axis) for axis in result.axes or ()]
     if components := result.components:

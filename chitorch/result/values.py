@@ -244,7 +244,7 @@ class Result(Generic[Array]):
     def _factors(self, purpose: str) -> list[torch.Tensor]:
         if self.factors is None:
             raise AttributeError(f"{purpose} is for factorizations; least_squares gives x")
-        return [torch.as_tensor(factor) for factor in self.factors]
+        return [f if isinstance(f, torch.Tensor) else torch.from_numpy(f) for f in self.factors]
 
 
 def point_fields(model: str, arrays: list[Array]) -> dict[str, Any]:
