@@ -28,7 +28,7 @@ def example(
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
-        return torch.rand(*shape, generator=generator, dtype=dtype)
+        return torch.rand(*shape, generator=generator, dtype=dtype, device="cpu")
 
     m = 3 * rank + 2
     point, X, weights = draw(runs, rank, m + n), draw(m, n) - 0.5, draw(m, n)

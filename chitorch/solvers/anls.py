@@ -80,7 +80,7 @@ class ANLS(Alternating):
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, problem, greedy)
         self.fade = fade
-        own = torch.eye(len(problem.model.rows), dtype=torch.bool)[problem.model.free]
+        own = torch.eye(len(problem.model.rows), dtype=torch.bool, device="cpu")[problem.model.free]
         self._own = own[:, :, None, None].to(problem.device)  # each free mode, among all modes
 
     def start(self, points: Tensor) -> State:
