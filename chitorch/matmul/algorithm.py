@@ -73,7 +73,10 @@ class Algorithm:
             The product, in the same form. Integers stay integers, and exact.
         """
         (m, k, n), library = self.shape, torch if isinstance(A, torch.Tensor) else np
-        A, B = library.asarray(A), library.asarray(B)
+        if isinstance(A, torch.Tensor):
+            B = torch.asarray(B, device=A.device)
+        else:
+            A, B = np.asarray(A), np.asarray(B)
         a, b = _blocks("A", A, m, k), _blocks("B", B, k, n)
         if A.ndim != B.ndim or a[0].shape[1] != b[0].shape[0]:
             raise ValueError(f"A and B cannot be multiplied: {tuple(A.shape)} and {tuple(B.shape)}")
