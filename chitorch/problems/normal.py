@@ -76,7 +76,7 @@ def linearize(
     ridged = [block + ridge * identity for block, ridge in zip(blocks, l2, strict=True)]
     metric = torch.stack(ridged, 1).diagonal(0, 2, 3).mean((1, 2))[:, None]
     if direct:
-        weights = data.weights.array.to(grams.dtype) if isinstance(data.weights, Dense) else None
+        weights = data.weights.array.to(grams) if isinstance(data.weights, Dense) else None
         return Linearization.of_matrix(gradient, metric, _matrix(factors, grams, l2, weights))
 
     def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]]) -> Operator:
