@@ -32,6 +32,10 @@ def unless(reason: str | None, card: torch.device) -> torch.device:
     return CPU
 
 
+def warn_of_full(card: torch.device) -> None:
+    warn(f"{card} has run out of memory, so the work is finished on the CPU", RuntimeWarning)
+
+
 @cache
 def _warn_once(message: str, process: int) -> None:
     warn(f"{message}. device='cpu' does the same without this warning", RuntimeWarning)

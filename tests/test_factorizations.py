@@ -106,7 +106,7 @@ def test_scaled_data_gives_the_scaled_answer(digits, scale):
 def test_large_data_is_cast_block_by_block(monkeypatch, function):
     X = for_model("ncp").repeat(12, 0).repeat(10, 1).repeat(6, 2)
     whole = function(X, 2, n_init=2, random_state=0)
-    monkeypatch.setattr(dense, "_COPY_LIMIT", 0)
+    monkeypatch.setattr(dense, "COPY_LIMIT", 0)
     monkeypatch.setattr(
         dense.Dense,
         "_tiling",

@@ -96,8 +96,10 @@ def bootstrap(
             "starts": kinds.Restarts(count, starts, seed),
         }[kind]
         tol = settings.tol if "tol" in options else REPLICATE_TOL
-        outcome = for_replicates(task, count, starts, seed, tol).search("replicates", scheme)
-        return _summary(task, result, scheme, _usable(outcome, count), kind, mode)
+        replicates = for_replicates(task, count, starts, seed, tol)
+        outcome = replicates.finishing(lambda task: task.search("replicates", scheme))
+        fits = _usable(outcome, count)
+        return task.finishing(lambda task: _summary(task, result, scheme, fits, kind, mode))
 
 
 def _check(task: Task, kind: str, mode: int, block: int) -> None:

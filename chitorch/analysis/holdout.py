@@ -63,13 +63,18 @@ def trial_of(task: Task, tol: float, part: str) -> Trial:
     count = min(FOLDS, shape[mode])
     # Splits and starts are the same for every seed, so that the rank does not change with it.
     folds = Folds(count, _STARTS, 0, modes, folds=count)
-    outcome = for_replicates(task, count, _STARTS, 0, tol).search(part, folds)
+    replicates = for_replicates(task, count, _STARTS, 0, tol)
+    outcome = replicates.finishing(lambda task: task.search(part, folds))
     if outcome.stop == Stop.INTERRUPT:
         raise KeyboardInterrupt
     leaders = outcome.table.leader_of(np.arange(count) * _STARTS)
     fits = [outcome.solutions[run].arrays for run in leaders]
+    return task.finishing(lambda task: _judged(task, folds, fits))
 
-    refitter = Refitter(task, mode)
+
+def _judged(task: Task, folds: Folds, fits: list[list[Matrix]]) -> Trial:
+    shape, modes, count = task.pair.data.shape, folds.modes, folds.count
+    refitter = Refitter(task, mode := modes[0])
     rows = np.array([folds.weights(fold, shape[mode]) for fold in range(count)])
     points = refitter.points(fits, rows, modes)
     thinned = _thinned(refitter, points, rows) if task.options.loss == "kl" else None

@@ -1,5 +1,6 @@
 """What J at the end of a general least-squares run tells: whether that is a minimum, how sharp."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,16 @@ class Verdict(NamedTuple):
 
 
 def judge(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
-    """For `[runs, size]` ends and beginnings."""
+    """For `[runs, size]` ends and beginnings. In halves, if a card has no room for them all."""
+    if len(points) == 1:
+        return _judged(problem, points, starts)
+    with suppress(torch.cuda.OutOfMemoryError):
+        return _judged(problem, points, starts)
+    halves = zip(np.array_split(points, 2), np.array_split(starts, 2), strict=True)
+    return [verdict for half in halves for verdict in judge(problem, *half)]
+
+
+def _judged(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
     sizes = np.maximum(np.abs(points), np.where(starts != 0, np.abs(starts), 1) * (points == 0))
     reach = np.maximum(sizes, np.abs(starts))
     x, steps = (

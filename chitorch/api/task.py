@@ -1,22 +1,27 @@
 """A factorization from the door to its result: checked once, and then fitted or replicated."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
+from typing import TypeVar
 
 import torch
 
 from chitorch.api import domain, factors, inputs, soundness
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import wrap
+from chitorch.cards import CPU, warn_of_full
 from chitorch.checks import Integer, whole_number
 from chitorch.data import Chunked
 from chitorch.engine import Outcome, minimise
-from chitorch.errors import warn
+from chitorch.errors import TooLargeError, warn
 from chitorch.options import Settings
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.problems.replicates import Replicates
 from chitorch.result import Axis, Result
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,15 @@ class Task:
 
     def fit(self, part: str = "") -> Result:
         return self.result(self.search(part))
+
+    def finishing(self, work: Callable[["Task"], Found]) -> Found:
+        """Do what remains after a search: on the host, if the card has no room for it."""
+        if self.device == CPU:
+            return work(self)
+        with suppress(torch.cuda.OutOfMemoryError, TooLargeError):
+            return work(self)
+        warn_of_full(self.device)
+        return work(replace(self, device=CPU, options=replace(self.options, device=CPU)))
 
     def result(self, outcome: Outcome) -> Result:
         given, labels = self.given, (self.given.axes, self.began, self.components)

@@ -63,6 +63,10 @@ class Data(ABC):
     @abstractmethod
     def on(self, device: torch.device, dtype: torch.dtype) -> "Data": ...
 
+    def within_reach(self, card: torch.device) -> "Data":
+        """As `on` in its own dtype, for data that the card will mostly need in float32."""
+        return self.on(card, self.dtype)
+
     @abstractmethod
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         """One step for each of `modes`, which returns its MTTKRP, contiguous `[runs, rank, n]`.

@@ -13,8 +13,11 @@ from torch import Tensor
 from chitorch.data.base import Data, Step, Survey, split_of
 from chitorch.kernels.entries import Entries, of_dense
 
-_COPY_LIMIT = 2**24
+COPY_LIMIT = 2**24
 """A tensor with more entries gets no second copy in another dtype, and is cast block by block."""
+
+LEAST_ON_CARD = 2**18  # entries of a block: a smaller one is not worth its launches
+BLOCKS_ON_CARD = 32  # so that a few float64 blocks at a time take a third of the float32 whole
 
 _PANEL = 1024  # MKL is up to 1.6 times slower on a much wider float32 output
 _SAFE_GAIN = 1e28  # beyond this, float32 could overflow before the gain is applied
@@ -23,11 +26,20 @@ Calls = list[Callable[[], object]]
 
 
 class Dense(Data):
-    """gain·array. The array is contiguous, and is never written to."""
+    """gain·array. The array is contiguous, and is never written to.
 
-    def __init__(self, array: Tensor, gain: float = 1.0, dtype: torch.dtype | None = None) -> None:
-        self.array, self.gain = array, gain
-        self.shape, self.device, self.dtype = tuple(array.shape), array.device, dtype or array.dtype
+    If it is in another dtype or on another device, it is brought over block by block.
+    """
+
+    def __init__(
+        self,
+        array: Tensor,
+        gain: float = 1.0,
+        dtype: torch.dtype | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        self.array, self.gain, self.shape = array, gain, tuple(array.shape)
+        self.device, self.dtype = device or array.device, dtype or array.dtype
         self.split = split_of(self.shape)
 
     @property
@@ -39,7 +51,7 @@ class Dense(Data):
         return self.array.numel()
 
     def unfolded(self) -> Tensor:
-        return self.matrix.to(self.dtype) * self.gain
+        return self.matrix.to(self.device, self.dtype) * self.gain
 
     def workspace(self) -> int:
         return sum(self.shape) + 2 * sum(self.matrix.shape) * (len(self.shape) > 2)
@@ -49,14 +61,23 @@ class Dense(Data):
         if self.array.dtype == torch.float32 and not 1 / _SAFE_GAIN < gain < _SAFE_GAIN:
             root = 2.0 ** round(math.log2(gain) / 2)  # exact, and itself a float32
             return Dense((self.array * root).mul_(root), gain / root / root, self.dtype)
-        return Dense(self.array, gain, self.dtype)
+        return Dense(self.array, gain, self.dtype, self.device)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Dense":
+        if device.type != "cpu" and dtype == torch.float32 != self.array.dtype:
+            return Dense(Dense(self.array, self.gain, dtype, device)._values())
+        if device.type != "cpu" and self.device != self.array.device:
+            return Dense(self.array, self.gain, dtype, self.device)
         moved = Dense(self.array.to(device), self.gain, dtype)
-        worth_copy = self.cost <= _COPY_LIMIT or (device.type != "cpu" and dtype == torch.float32)
-        if dtype == self.array.dtype or not worth_copy:
+        if dtype == self.array.dtype or self.cost > COPY_LIMIT:
             return moved
         return Dense(moved._values())
+
+    def within_reach(self, card: torch.device) -> "Dense":
+        """A large float64 array stays on the host: it would treble what the card must hold."""
+        if self.array.is_cpu and self.array.dtype == torch.float64 and self.cost > COPY_LIMIT:
+            return Dense(self.array, self.gain, self.dtype, torch.empty(0, device=card).device)
+        return Dense(self.array.to(card), self.gain, self.dtype)
 
     def survey(self, weights: "Dense | None" = None) -> Survey:
         matrix = self.matrix
@@ -109,7 +130,7 @@ class Dense(Data):
         for rows, columns, block in self._blocks(runs):
             squares = (left[:, :, rows].mT @ right[:, :, columns]).sub_(block).square_()
             if weights is not None:
-                squares *= weights.matrix[rows, columns]
+                squares *= weights.matrix[rows, columns].to(self.device)
             total += squares.sum((1, 2))
         return total
 
@@ -128,8 +149,8 @@ class Dense(Data):
     def _values(self) -> Tensor:
         """gain·array, in `dtype`."""
         if self.gain == 1:
-            return self.array.to(self.dtype)
-        values = torch.empty_like(self.matrix, dtype=self.dtype)
+            return self.array.to(self.device, self.dtype)
+        values = torch.empty_like(self.matrix, dtype=self.dtype, device=self.device)
         for down, across, block in self._blocks():
             values[down, across] = block
         return values.view(self.shape)
@@ -152,7 +173,7 @@ class Dense(Data):
 
     def _product(self, others: Tensor, side: int, out: Tensor) -> Calls:
         """Plan the contraction of the matrix with `others` that keeps `side`, for all runs."""
-        if self.dtype == self.array.dtype:
+        if (self.device, self.dtype) == (self.array.device, self.array.dtype):
             matrix = self.matrix if side else self.matrix.T
             panels = [(out, matrix)]
             if out.is_cpu and self.dtype == torch.float32 and out.shape[1] > 3 * _PANEL:
@@ -172,7 +193,9 @@ class Dense(Data):
     def _tiling(self, copies: int) -> list[tuple[slice, slice]]:
         """Blocks of the matrix of which `copies` fit in the cache, or keep a card busy."""
         height, width = self.matrix.shape
-        size = max(2**12, (2**19 if self.device.type == "cpu" else 2**26) // copies)
+        size = max(2**12, 2**19 // copies)
+        if self.device.type != "cpu":
+            size = max(LEAST_ON_CARD, height * width // BLOCKS_ON_CARD // copies)
         across = min(width, max(size // height, math.isqrt(size)))
         down = size // across
         return [
@@ -184,7 +207,8 @@ class Dense(Data):
     def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, slice, Tensor]]:
         matrix, wider = self.matrix, torch.promote_types(self.dtype, self.array.dtype)
         for rows, columns in self._tiling(copies):
-            yield rows, columns, (matrix[rows, columns].to(wider) * self.gain).to(self.dtype)
+            block = matrix[rows, columns].to(self.device, wider) * self.gain
+            yield rows, columns, block.to(self.dtype)
 
 
 def _perform(calls: Calls, out: Tensor) -> Tensor:

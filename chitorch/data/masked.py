@@ -1,6 +1,6 @@
 """A dense tensor with missing entries or weights."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -42,9 +42,15 @@ class Masked(Data):
         return Masked(values, self.weights, weighted)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Masked":
-        values = self.values.on(device, dtype)
-        weighted = values if self.weighted is self.values else self.weighted.on(device, dtype)
-        return Masked(values, self.weights.on(device, dtype), weighted)
+        return self._each(lambda part: part.on(device, dtype))
+
+    def within_reach(self, card: torch.device) -> "Masked":
+        return self._each(lambda part: part.within_reach(card))
+
+    def _each(self, move: Callable[[Dense], Dense]) -> "Masked":
+        values = move(self.values)
+        weighted = values if self.weighted is self.values else move(self.weighted)
+        return Masked(values, move(self.weights), weighted)
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         return self.weighted.plan(factors, modes)

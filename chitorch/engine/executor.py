@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from chitorch.cards import CPU, warn_of_full
 from chitorch.engine import memory
 from chitorch.engine.runner import Batch, Job, Runner
 from chitorch.errors import is_out_of_memory
@@ -63,6 +64,13 @@ class Executor(ABC):
 
     @abstractmethod
     def _too_large(self) -> Exception: ...
+
+    def _can_leave_card(self) -> bool:
+        return False
+
+    def _leave_card(self) -> None:
+        """Go on with the search on the host, where the states now are."""
+        raise NotImplementedError
 
     def _share_out(self, runs: list[int]) -> list[tuple[str | None, list[int]]]:
         """Which worker takes which of these runs."""
@@ -162,12 +170,14 @@ class Executor(ABC):
                 if not is_out_of_memory(error):
                     raise
                 largest = max(len(call.runs) for call in calls)
-                if largest == 1:
+                if largest == 1 and not self._can_leave_card():
                     raise self._too_large() from error
             # Outside the handler, whose traceback would keep the failed call's tensors alive.
-            self.capacity = largest // 2
+            self.capacity = max(1, largest // 2)
             self._latest = []
             self._shrink(self._holdings(range(self.n_runs)), on_host=True)
+            if largest == 1:
+                self._leave_card()
 
 
 def _even_pieces(runs: list[int], most: int) -> list[list[int]]:
@@ -186,9 +196,7 @@ class Local(Executor):
             self.runner = Runner(job, device)
             self.runner.solver(job.solvers[0], [])
         except torch.cuda.OutOfMemoryError as error:
-            raise memory.data_too_large(device) from error
-        if device.type != "cpu":
-            self.capacity = memory.capacity(job, device)  # now that X has taken its share
+            raise memory.data_too_large(job, device, free) from error
 
     def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
         results = []
@@ -200,3 +208,13 @@ class Local(Executor):
 
     def _too_large(self) -> Exception:
         return memory.too_large(self.job, self.device)
+
+    def _can_leave_card(self) -> bool:
+        """Once the search has begun. A residual may be tied to the card by its own tensors."""
+        begun = len(self._home) == self.n_runs
+        return begun and self.device != CPU and self.job.problem.factorization is not None
+
+    def _leave_card(self) -> None:
+        warn_of_full(self.device)
+        self.device, self.runner = CPU, Runner(self.job, CPU)
+        self.capacity = memory.capacity(self.job, CPU)

@@ -7,11 +7,13 @@ from pathlib import Path
 import torch
 
 from chitorch import system
+from chitorch.engine import footprint
 from chitorch.engine.runner import Job
 from chitorch.errors import TooLargeError
 from chitorch.problems import Problem
 
 _SHARE = 0.5  # of the free memory, since the estimates leave out the allocator's waste
+_LEAST_LEFT = 0.2  # of a card, by the data: its estimate is a bound, and a batch can still halve
 _RECORD_BYTES = 4096  # of a run on the host, apart from its point: history, sketch, objects
 _ALWAYS_FREE = 2**20  # on the host: Python itself takes memory in pieces of this size
 
@@ -35,11 +37,20 @@ def run_bytes(job: Job) -> int:
     return max(solver.footprint(job.problem) for solver in job.solvers)
 
 
+def peak_bytes(job: Job, runs: int) -> float:
+    """The most that a card holds for a search with this many runs at once, to its very end."""
+    each = (run_bytes(job) + footprint.blocks_of_run(job)) / _SHARE
+    return footprint.shared(job) + footprint.chunks(job, runs) + runs * each
+
+
 def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
     """How many runs can advance together."""
-    free, need = free_bytes(device) if free is None else free, run_bytes(job)
+    free, need = free_bytes(device) if free is None else free, float(run_bytes(job))
     if need > free:
         raise too_large(job, device, free)
+    if device.type != "cpu":
+        free = max(free - footprint.shared(job), _LEAST_LEFT * free)
+        need += footprint.blocks_of_run(job)
     fitting = max(1, int(_SHARE * free // need))
     if job.replicates and job.problem.factorization:
         return min(fitting, job.replicates.width(job.problem.factorization, device))
@@ -54,10 +65,10 @@ def too_large(job: Job, device: torch.device, free: float | None = None) -> TooL
     )
 
 
-def data_too_large(device: torch.device) -> TooLargeError:
+def data_too_large(job: Job, device: torch.device, free: float) -> TooLargeError:
     return TooLargeError(
-        f"X does not fit in the {_readable(free_bytes(device))} of memory free on {device}: pass "
-        "it as float32, or as a Dask array, or use device='cpu'"
+        f"X does not fit in the {_readable(free)} of memory free on {device}, and the search may "
+        f"need {_readable(peak_bytes(job, 1))}: pass it as a Dask array, or use device='cpu'"
     )
 
 

@@ -1,7 +1,7 @@
 """All of a search that touches tensors. There is one runner on each device that takes part."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,8 +65,8 @@ class Runner:
 
     def __init__(self, job: Job, device: torch.device) -> None:
         self.job, self.device = job, device
-        self._problem = job.problem.on(device, job.problem.dtype)  # the one transfer of X
-        self._problems = {self._problem.dtype: self._problem}
+        self._problem = placed(job.problem, device, job.solvers[0].dtype)
+        self._problems: dict[torch.dtype, Problem] = {}
         self._resamplers: dict[torch.dtype, Resampler] = {}
         self._solvers: dict[SolverSpec, tuple[list[int], Solver]] = {}
 
@@ -119,8 +119,10 @@ class Runner:
 
     def keep(self, parts: list[Batch], runs: list[int], on_host: bool) -> tuple[Batch, None]:
         """A batch of just these runs, so that the memory of the others is freed."""
-        batch = parts[0].only(runs)
-        return batch.to(torch.device("cpu")) if on_host else batch, None
+        if not on_host:
+            with suppress(torch.cuda.OutOfMemoryError):
+                return parts[0].only(runs), None
+        return parts[0].to(torch.device("cpu")).only(runs), None  # which needs no room on a card
 
     def export(self, parts: list[Batch], runs: list[int]) -> tuple[None, Batch]:
         return None, self.keep(parts, runs, True)[0]
@@ -173,6 +175,13 @@ class Runner:
             return state, Report(
                 unit * values, unit * floor, unit * promise, largest, unit**0.5 * sketch
             )
+
+
+def placed(problem: Problem, device: torch.device, dtype: torch.dtype) -> Problem:
+    """With all its digits, for work on `device` that is mostly in `dtype`."""
+    if (cp := problem.factorization) and device.type != "cpu" and dtype == torch.float32:
+        return problem.with_factorization(replace(cp, data=cp.data.within_reach(device)))
+    return problem.on(device, problem.dtype)
 
 
 def _merge(pieces: list[Batch], runs: list[int]) -> Batch:

@@ -38,11 +38,11 @@ class Replicates(ABC):
     def width(self, problem: CP, device: torch.device) -> int:
         """How many runs should advance together, so that memory does not grow with `count`."""
         most = _MOST_RUNS.get(device.type, 64)
-        if self._holds_copies(problem):
+        if self.holds_copies(problem):
             most = min(most, _MOST_ENTRIES.get(device.type, 2**22) // problem.data.stored_count)
         return max(1, most // self.starts) * self.starts
 
-    def _holds_copies(self, problem: CP) -> bool:
+    def holds_copies(self, problem: CP) -> bool:
         return False
 
     def _generator(self, replicate: int) -> np.random.Generator:
@@ -76,7 +76,7 @@ class Counts(Replicates):
 
         return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
 
-    def _holds_copies(self, problem: CP) -> bool:
+    def holds_copies(self, problem: CP) -> bool:
         return True
 
 
@@ -105,7 +105,7 @@ class Rows(Replicates):
 
         return of
 
-    def _holds_copies(self, problem: CP) -> bool:
+    def holds_copies(self, problem: CP) -> bool:
         return problem.entrywise
 
 

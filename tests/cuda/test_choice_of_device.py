@@ -1,0 +1,62 @@
+"""A card that torch lists, but cannot use; and torch's default device."""
+
+import ast
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, for_model
+from torch.utils._device import _device_constructors
+
+import chitorch
+
+X = for_model("nmf")
+
+
+@pytest.mark.parametrize(
+    "reason",
+    [
+        "CUDA error: no kernel image is available for execution on the device",
+        "Cannot re-initialize CUDA in forked subprocess",
+    ],
+)
+def test_an_unusable_card_gives_way_unless_it_was_named(card, reason):
+    options = {"n_init": 1, "random_state": 0}
+    card.fault = RuntimeError(f"{reason}\nand advice on debugging")
+    with pytest.warns(RuntimeWarning, match=f"done on the CPU: {reason}. device") as warned:
+        result = chitorch.nmf(X, 1, **options)
+        x = chitorch.least_squares(lambda x: x - 2, 1, **options).x
+    assert len(warned) == 1 and x.is_cpu and x.item() == pytest.approx(2)
+    assert result.objective == pytest.approx(np.square(np.linalg.svd(X)[1][1:]).sum())
+    with pytest.raises(ValueError, match=f"device='cuda:1' is not available: {reason}$"):
+        chitorch.nmf(X, 1, device="cuda:1")
+
+
+def test_every_new_tensor_names_its_device():
+    """Or it would follow `torch.set_default_device`."""
+    makers = {f"torch.{function.__name__}" for function in _device_constructors()}
+    unnamed = [
+        f"{path.name}:{node.lineno}"
+        for path in (ROOT / "chitorch").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in makers
+        if not {"device", None} & {keyword.arg for keyword in node.keywords}
+    ]
+    assert not unnamed
+
+
+@pytest.mark.cuda_build
+def test_the_pretend_card_refuses_what_a_real_one_does(card):
+    x, host = torch.ones(4, device="cuda"), torch.ones(4)
+    for fault in (lambda: x + host, lambda: x + x.to("cuda:1"), lambda: host[x.long()]):
+        with pytest.raises(RuntimeError, match="same device"):
+            fault()
+    for fault in (x.numpy, lambda: np.asarray(x[1:])):
+        with pytest.raises(TypeError, match="can't convert cuda:0"):
+            fault()
+    card.launches.clear()
+    assert (x.view(2, 2).mul_(2) + torch.tensor(1)).cpu().numpy().sum() == 12
+    assert card.launches == {"mul_": 1, "add": 1} and card.used == 16
+    card.limit = 31
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        x.clone()
