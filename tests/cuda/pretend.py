@@ -2,7 +2,7 @@
 
 Its tensors are ordinary ones whose storage bears the card's mark. While a `Card` is entered, torch
 treats them as it treats those on a real one: they say "cuda", do not mix with others, and do not
-turn into NumPy arrays. Each torch function that writes to the card is a launch. What such a function
+turn into NumPy arrays. Each torch function that writes to the card is a launch. What it
 allocates only for itself is not seen.
 """
 
