@@ -1,0 +1,39 @@
+"""Whether a card that works is also worth choosing."""
+
+from functools import cache
+
+import torch
+
+from chitorch.errors import is_out_of_memory
+from chitorch.kernels.momentum import initial_momentum
+
+
+def reason_to_avoid_card(device: torch.device) -> str | None:
+    """Why the CPU is the better default, if it is.
+
+    Without Triton an iteration takes thousands of launches, each of which costs the host more
+    than the CPU's kernels need for the same work.
+    """
+    try:
+        return _why_no_triton(device)
+    except (MemoryError, RuntimeError):  # a full card says nothing about Triton, and may pass
+        return None
+
+
+@cache
+def _why_no_triton(device: torch.device) -> str | None:
+    """Only a launch tells: Triton also needs a C compiler, Python's headers and a recent card."""
+    try:
+        from chitorch.kernels import cuda
+
+        momentum = initial_momentum(1, device)
+        cuda.adapt(momentum, momentum.new_zeros(1))
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
+        return (
+            f"Triton cannot be used ({cause}), and without it a card is likely to be slower than "
+            "the CPU. Install Triton and a C compiler, or pass device='cuda' to use it as it is"
+        )
+    return None
