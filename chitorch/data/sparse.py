@@ -10,12 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from chitorch import kernels
 from chitorch.data.base import Data, Step, Survey
-from chitorch.kernels import backend
 from chitorch.kernels.entries import Entries, of_sparse, pattern_of
-from chitorch.kernels.reference.compensated import Pair, inner, product
 
-_CHUNK = 2**20
 _COST_OF_ENTRY = 4  # per mode: a scattered multiply-add against one in a matrix product
 
 
@@ -62,33 +60,20 @@ class Sparse(Data):
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         runs, rank, _ = factors[0].shape
         flat = [factor.view(runs * rank, -1) for factor in factors]
-        values, kernels = self._weighted(self.values), backend(self.device)
+        values, backend = self._weighted(self.values), kernels.backend(self.device)
 
         def step(mode: int, out: Tensor) -> Tensor:
-            kernels.sparse_mttkrp(self.indices, values, flat, mode, out.flatten(0, 1))
+            backend.sparse_mttkrp(self.indices, values, flat, mode, out.flatten(0, 1))
             return out
 
         return [partial(step, mode, values.new_empty(factors[mode].shape)) for mode in modes]
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         """The sum over the listed entries, plus the model's norm over all others."""
-        runs, rank, _ = factors[0].shape
-        total = self.values.new_zeros(runs, dtype=torch.float64)
-        listed = Pair.of(total)
-        step = max(1, _CHUNK // (runs * rank))
-        for first in range(0, len(self.values), step):
-            part = slice(first, first + step)
-            pairs = zip(factors, self.indices[:, part], strict=True)
-            rows = [factor.index_select(2, at).double() for factor, at in pairs]
-            if self.observed is None:
-                model = product(map(Pair.of, rows)).sum(1)
-                listed = listed.plus(model.times(model).sum(1))
-                total = total + model.minus(Pair.of(self.values[part])).square().sum(1)
-            else:
-                error = torch.stack(rows).prod(0).sum(1) - self.values[part]
-                total = total + (self.observed[part] * error.square()).sum(1)
+        backend = kernels.card_kernels(self.device)
+        total, listed = backend.listed_squares(self.indices, self.values, self.observed, factors)
         if self.observed is None:
-            total = total + inner(factors, factors).minus(listed).clamp(min=0)
+            total = total + backend.inner(factors, factors).minus(listed).clamp(min=0)
         return total
 
     def squared(self) -> "Sparse":

@@ -7,10 +7,11 @@ import torch
 
 from chitorch.kernels import reference
 from chitorch.kernels.block import Backend, Block, Method
+from chitorch.kernels.card import CardKernels
 from chitorch.kernels.entries import Entries, Rows
 from chitorch.kernels.guard import Guarded
 
-__all__ = ["Backend", "Block", "Method", "backend", "backend_for"]
+__all__ = ["Backend", "Block", "Method", "backend", "backend_for", "card_kernels"]
 
 _COMPILERS = {"cpu": "Numba", "cuda": "Triton"}
 
@@ -21,6 +22,11 @@ def backend(device: torch.device) -> Backend:
     if device.type not in _COMPILERS:
         return reference
     return cast(Backend, Guarded(device.type, _COMPILERS[device.type], device))
+
+
+def card_kernels(device: torch.device) -> CardKernels:
+    """Those of `backend` on a card, and plain torch elsewhere."""
+    return cast(CardKernels, backend(device) if device.type == "cuda" else reference)
 
 
 def backend_for(rows: Rows, device: torch.device) -> Backend:

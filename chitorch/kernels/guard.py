@@ -13,6 +13,7 @@ from torch import Tensor
 from chitorch.errors import is_out_of_memory, warn
 from chitorch.kernels import patience, reference
 from chitorch.kernels.block import Block, Method
+from chitorch.kernels.card_trial import TRIALS, Case, try_out
 from chitorch.kernels.entries import Entries, Terms
 from chitorch.kernels.trial import compare, example, example_entries
 
@@ -37,7 +38,21 @@ class Guarded:
         return str(self._kernels.NAME)
 
     def __getattr__(self, name: str) -> Callable[..., object]:
-        return partial(self._call, name)
+        tried = name in TRIALS and self._compiler == "Triton"
+        return partial(self._call_tried if tried else self._call, name)
+
+    def _call_tried(self, name: str, *arguments: Any) -> object:
+        """For a kernel whose only variants are the dtypes."""
+        kernels, tensors = self._kernels, (a for a in arguments if isinstance(a, Tensor))
+        dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
+
+        def check() -> None:
+            if (name, dtype) not in self._checked:
+                with self._lock:
+                    try_out(kernels, name, Case(self.device, dtype))
+                    self._checked.add((name, dtype))
+
+        return self._call(name, *arguments, check=check)
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
         kind = block.nonnegative, block.method, block.row_grams is not None

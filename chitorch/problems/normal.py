@@ -1,7 +1,7 @@
 """The normal equations of a CP model: for one factor at a time, and for all at once."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from chitorch.data import Data, Dense, Step
+from chitorch.kernels import card_kernels
+from chitorch.kernels.reference.conjugate import by_mode
 from chitorch.kernels.reference.nnls import cholesky_solve, others_gram
 from chitorch.problems.base import Linearization, Operator
 from chitorch.problems.penalty import Penalty
@@ -56,18 +58,15 @@ def linearize(
     modes = range(len(factors))
     l1 = [penalty.l1.get(mode, 0.0) if penalty else 0.0 for mode in modes]
     l2 = [penalty.l2.get(mode, 0.0) if penalty else 0.0 for mode in modes]
-    runs, rank, _ = factors[0].shape
-    sizes = [factor.shape[2] for factor in factors]
+    rank, sizes = factors[0].shape[1], [factor.shape[2] for factor in factors]
     grams = torch.stack([factor @ factor.mT for factor in factors], 1)
     identity = torch.eye(rank, dtype=grams.dtype, device=grams.device)
     blocks = [others_gram(grams, mode) for mode in modes]
 
     if data.weights is None:
         fitted = [block @ factor for block, factor in zip(blocks, factors, strict=True)]
-        couple = partial(_couple, factors, grams, blocks)
     else:
         fitted = _weighted_mttkrps(data.weights, factors, factors)
-        couple = partial(_couple_weighted, data.weights, factors)
     slopes = [
         fitted[mode] - step() + l2[mode] * factors[mode] + l1[mode] / 2
         for mode, step in enumerate(data.plan(factors, modes))
@@ -79,21 +78,21 @@ def linearize(
         weights = data.weights.array.to(grams) if isinstance(data.weights, Dense) else None
         return Linearization.of_matrix(gradient, metric, _matrix(factors, grams, l2, weights))
 
-    def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]]) -> Operator:
-        return lambda v: torch.cat(function(v.view(runs, rank, -1).split(sizes, 2)), 2).flatten(1)
-
-    def times(parts: Sequence[Tensor]) -> list[Tensor]:
-        return [out.add(parts[mode], alpha=l2[mode]) for mode, out in enumerate(couple(parts))]
+    kernels, diagonal = card_kernels(grams.device), torch.stack(ridged)
+    if data.weights is None:
+        times = kernels.normal_operator(diagonal, grams, factors)
+    else:
+        times = by_mode(partial(_couple_weighted, data.weights, factors, l2), sizes)
 
     def preconditioner(shift: Tensor) -> Operator:
-        shifted = torch.stack(ridged) + shift[:, :, None] * identity
+        shifted = diagonal + shift[:, :, None] * identity
         lower, failed = torch.linalg.cholesky_ex(shifted)
         inverses = torch.where(
             failed[..., None, None] > 0, identity, cholesky_solve(lower, identity)
         )
-        return by_mode(lambda parts: [a @ b for a, b in zip(inverses, parts, strict=True)])
+        return kernels.block_operator(inverses, sizes)
 
-    return Linearization(gradient, metric, by_mode(times), preconditioner=preconditioner)
+    return Linearization(gradient, metric, times, preconditioner=preconditioner)
 
 
 def _matrix(
@@ -127,25 +126,14 @@ def _matrix(
     return matrix.view(runs, rank * sum(sizes), -1)
 
 
-def _couple(
-    factors: Sequence[Tensor], grams: Tensor, blocks: Sequence[Tensor], parts: Sequence[Tensor]
-) -> list[Tensor]:
-    """JᵀJ·v by mode, at a cost of rank²·Σn."""
-    crossed = [factor @ part.mT for factor, part in zip(factors, parts, strict=True)]
-    products = []
-    for m, factor in enumerate(factors):
-        terms = [others_gram(grams, m, k) * cross for k, cross in enumerate(crossed) if k != m]
-        products.append(torch.baddbmm(blocks[m] @ parts[m], torch.stack(terms).sum(0), factor))
-    return products
-
-
 def _couple_weighted(
-    weights: Data, factors: Sequence[Tensor], parts: Sequence[Tensor]
+    weights: Data, factors: Sequence[Tensor], l2: Sequence[float], parts: Sequence[Tensor]
 ) -> list[Tensor]:
-    """Jᵀ·weights·J·v by mode. J·v is a sum of CP models, each with one factor taken from v."""
+    """(Jᵀ·weights·J + l2)·v by mode. J·v is a sum of CP models, each with one factor of v."""
     models = ([*factors[:k], part, *factors[k + 1 :]] for k, part in enumerate(parts))
     terms = [_weighted_mttkrps(weights, factors, model) for model in models]
-    return [torch.stack(same_mode).sum(0) for same_mode in zip(*terms, strict=True)]
+    sums = [torch.stack(same_mode).sum(0) for same_mode in zip(*terms, strict=True)]
+    return [out.add(part, alpha=ridge) for out, part, ridge in zip(sums, parts, l2, strict=True)]
 
 
 def _weighted_mttkrps(

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from chitorch.kernels import card_kernels
+from chitorch.kernels.card import Conjugate
 from chitorch.kernels.reference.nnls import cholesky_solve
 from chitorch.problems import Linearization, Problem
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
@@ -99,19 +101,14 @@ def _solve(model: Linearization, shift: Tensor, rhs: Tensor, free: Tensor | None
 def _conjugate_gradients(model: Linearization, shift: Tensor, rhs: Tensor, keep: Tensor) -> Tensor:
     """A fixed number of steps, so that nothing waits. A run that is done stands still."""
     assert model.preconditioner is not None
-    precondition = model.preconditioner(shift)
-    solution, residual = torch.zeros_like(rhs), rhs
-    direction = keep * precondition(residual)
-    energy = (residual * direction).sum(1, keepdim=True)
+    precondition, kernels = model.preconditioner(shift), card_kernels(rhs.device)
+    rhs, keep = rhs.contiguous(), keep.contiguous()
+    direction = keep * precondition(rhs)
+    energy = (rhs * direction).sum(1, keepdim=True)
     enough = _CG_TOLERANCE**2 * energy
+    zeros = torch.zeros_like(rhs)
+    state = Conjugate(zeros, rhs, direction, keep, shift, energy, enough, energy > enough)
     for _ in range(_CG_STEPS):
-        product = keep * torch.addcmul(model.times(direction), shift, direction)
-        curvature = (direction * product).sum(1, keepdim=True)
-        going = (energy > enough) & (curvature > 0)
-        length = torch.where(going, energy / curvature, 0)
-        solution = torch.addcmul(solution, length, direction)
-        residual = torch.addcmul(residual, length, product, value=-1)
-        improved = keep * precondition(residual)
-        previous, energy = energy, (residual * improved).sum(1, keepdim=True)
-        direction = torch.addcmul(improved, torch.where(going, energy / previous, 0), direction)
-    return solution
+        state = kernels.descend(state, model.times(state.direction))
+        state = kernels.turn(state, precondition(state.residual))
+    return state.solution

@@ -1,18 +1,27 @@
 """The kernels for CUDA, compiled by Triton."""
 
+from chitorch.kernels.cuda.compensated import inner, listed_squares
+from chitorch.kernels.cuda.conjugate import block_operator, descend, normal_operator, turn
 from chitorch.kernels.cuda.newton import newton_update, total
 from chitorch.kernels.cuda.nnls import adapt, update
-from chitorch.kernels.reference import segment, segment_pays, sparse_mttkrp
+from chitorch.kernels.cuda.sparse import sparse_mttkrp
+from chitorch.kernels.reference import segment, segment_pays
 
 __all__ = [
     "NAME",
     "adapt",
+    "block_operator",
     "compiled_rank",
+    "descend",
+    "inner",
+    "listed_squares",
     "newton_update",
+    "normal_operator",
     "segment",
     "segment_pays",
     "sparse_mttkrp",
     "total",
+    "turn",
     "update",
 ]
 

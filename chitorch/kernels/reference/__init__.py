@@ -1,17 +1,25 @@
 """The kernels in plain torch: what the fast ones are tested against, and the path without them."""
 
+from chitorch.kernels.reference.compensated import inner
+from chitorch.kernels.reference.conjugate import block_operator, descend, normal_operator, turn
 from chitorch.kernels.reference.newton import newton_update, total
 from chitorch.kernels.reference.nnls import adapt, update
-from chitorch.kernels.reference.sparse import sparse_mttkrp
+from chitorch.kernels.reference.sparse import listed_squares, sparse_mttkrp
 
 __all__ = [
     "NAME",
     "adapt",
+    "block_operator",
+    "descend",
+    "inner",
+    "listed_squares",
     "newton_update",
+    "normal_operator",
     "segment",
     "segment_pays",
     "sparse_mttkrp",
     "total",
+    "turn",
     "update",
 ]
 

@@ -4,14 +4,18 @@ Data that has no dense form has no residual array either. Its f is a difference 
 and twice the digits keep that right when the fit is exact.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_SPLITTER = 2.0**27 + 1
-_CHUNK = 2**20
+SPLITTER = 2.0**27 + 1
+
+
+def chunk_length(device: torch.device, width: int) -> int:
+    """How many items of `width` numbers to take at once. A dozen such temporaries are alive."""
+    return max(1, (2**23 if device.type == "cuda" else 2**20) // width)
 
 
 class Pair(NamedTuple):
@@ -59,21 +63,24 @@ def product(terms: Iterable[Pair]) -> Pair:
     return result
 
 
-def inner(left: Iterable[Tensor], right: Iterable[Tensor]) -> Pair:
-    """The inner product of two CP models with factors `[runs or 1, rank, n]`, per run."""
-    return product(_gram(a, b) for a, b in zip(left, right, strict=True)).sum(2).sum(1)
-
-
 def _gram(left: Tensor, right: Tensor) -> Pair:
-    step = max(1, _CHUNK // (max(len(left), len(right)) * left.shape[1] * right.shape[1]))
+    runs = max(len(left), len(right))
+    step = chunk_length(left.device, runs * left.shape[1] * right.shape[1])
     gram = Pair.of(left.new_zeros(()))
     for a, b in zip(left.split(step, 2), right.split(step, 2), strict=True):
         gram = gram.plus(Pair.of(a[:, :, None]).times(Pair.of(b[:, None])).sum(3))
     return gram
 
 
+def inner(
+    left: Iterable[Tensor], right: Iterable[Tensor], gram: Callable[[Tensor, Tensor], Pair] = _gram
+) -> Pair:
+    """The inner product of two CP models with factors `[runs or 1, rank, n]`, per run."""
+    return product(gram(a, b) for a, b in zip(left, right, strict=True)).sum(2).sum(1)
+
+
 def _halves(value: Tensor) -> tuple[Tensor, Tensor]:
     """Two numbers of 26 bits each, whose products are exact."""
-    spread = _SPLITTER * value
+    spread = SPLITTER * value
     high = spread - (spread - value)
     return high, value - high

@@ -1,0 +1,53 @@
+"""The parts of a step of conjugate gradients, in plain torch. See `CardKernels`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from chitorch.kernels.card import Conjugate, Operator
+from chitorch.kernels.reference.nnls import others_gram
+
+
+def descend(state: Conjugate, product: Tensor) -> Conjugate:
+    product = state.keep * torch.addcmul(product, state.shift, state.direction)
+    curvature = (state.direction * product).sum(1, keepdim=True)
+    going = (state.energy > state.enough) & (curvature > 0)
+    length = torch.where(going, state.energy / curvature, 0)
+    solution = torch.addcmul(state.solution, length, state.direction)
+    residual = torch.addcmul(state.residual, length, product, value=-1)
+    return replace(state, solution=solution, residual=residual, going=going)
+
+
+def turn(state: Conjugate, improved: Tensor) -> Conjugate:
+    improved = state.keep * improved
+    energy = (state.residual * improved).sum(1, keepdim=True)
+    share = torch.where(state.going, energy / state.energy, 0)
+    return replace(state, direction=torch.addcmul(improved, share, state.direction), energy=energy)
+
+
+def block_operator(blocks: Tensor, sizes: Sequence[int]) -> Operator:
+    return by_mode(lambda parts: [a @ b for a, b in zip(blocks, parts, strict=True)], sizes)
+
+
+def normal_operator(blocks: Tensor, grams: Tensor, factors: Sequence[Tensor]) -> Operator:
+    return by_mode(partial(_couple, blocks, grams, factors), [f.shape[2] for f in factors])
+
+
+def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]], sizes: Sequence[int]) -> Operator:
+    """A function of `[runs, rank, n]` parts, as one of flat points."""
+    sizes, total = list(sizes), sum(sizes)
+    return lambda v: torch.cat(function(v.view(len(v), -1, total).split(sizes, 2)), 2).flatten(1)
+
+
+def _couple(
+    blocks: Tensor, grams: Tensor, factors: Sequence[Tensor], parts: Sequence[Tensor]
+) -> list[Tensor]:
+    crossed = [factor @ part.mT for factor, part in zip(factors, parts, strict=True)]
+    products = []
+    for m, factor in enumerate(factors):
+        terms = [others_gram(grams, m, k) * cross for k, cross in enumerate(crossed) if k != m]
+        products.append(torch.baddbmm(blocks[m] @ parts[m], torch.stack(terms).sum(0), factor))
+    return products
