@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
+from chitorch.kernels import card_kernels
 from chitorch.kernels.reference.compensated import Pair, inner
 
 
@@ -59,8 +60,9 @@ class Factored(Data):
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         own = [factor[None] for factor in self.factors]
-        high, low = inner(factors, own)
-        squares = inner(own, own).plus(inner(factors, factors))
+        kernels = card_kernels(self.device)
+        high, low = kernels.inner(factors, own)
+        squares = kernels.inner(own, own).plus(kernels.inner(factors, factors))
         return squares.minus(Pair(2 * high, 2 * low)).clamp(min=0)
 
     def squared(self) -> "Factored":
