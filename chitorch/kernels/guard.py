@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from chitorch.errors import is_out_of_memory, warn
-from chitorch.kernels import patience, reference
+from chitorch.kernels import card_trial, patience, reference
 from chitorch.kernels.block import Block, Method
-from chitorch.kernels.card_trial import TRIALS, Case, try_out
 from chitorch.kernels.entries import Entries, Terms
 from chitorch.kernels.trial import compare, example, example_entries
 
@@ -38,21 +37,7 @@ class Guarded:
         return str(self._kernels.NAME)
 
     def __getattr__(self, name: str) -> Callable[..., object]:
-        tried = name in TRIALS and self._compiler == "Triton"
-        return partial(self._call_tried if tried else self._call, name)
-
-    def _call_tried(self, name: str, *arguments: Any) -> object:
-        """For a kernel whose only variants are the dtypes."""
-        kernels, tensors = self._kernels, (a for a in arguments if isinstance(a, Tensor))
-        dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
-
-        def check() -> None:
-            if (name, dtype) not in self._checked:
-                with self._lock:
-                    try_out(kernels, name, Case(self.device, dtype))
-                    self._checked.add((name, dtype))
-
-        return self._call(name, *arguments, check=check)
+        return partial(self._call, name)
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
         kind = block.nonnegative, block.method, block.row_grams is not None
@@ -67,6 +52,15 @@ class Guarded:
     def total(self, rows: Entries, loss: Terms, point: Tensor) -> object:
         check = partial(self._check_newton, point, True, rows, loss)
         return self._call("total", rows, loss, point, check=check)
+
+    def _check_for_dtype(self, kernels: object, name: str, arguments: tuple[object, ...]) -> None:
+        """For a kernel that has no other variants."""
+        tensors = (given for given in arguments if isinstance(given, Tensor))
+        dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
+        if (name, dtype) not in self._checked:
+            with self._lock:
+                card_trial.try_out(kernels, name, card_trial.Case(self.device, dtype))
+                self._checked.add((name, dtype))
 
     def _check_newton(self, point: Tensor, nonnegative: bool, rows: Entries, loss: Terms) -> None:
         form = loss._replace(parameter=0.5), not rows.shared, rows.weights is not None
@@ -94,6 +88,8 @@ class Guarded:
             try:
                 if check:
                     check()
+                elif name in card_trial.TRIALS and self._compiler == "Triton":
+                    self._check_for_dtype(kernels, name, arguments)
                 return getattr(kernels, name)(*arguments)
             except patience.NotCompiled:
                 assert search
