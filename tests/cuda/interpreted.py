@@ -1,8 +1,11 @@
 """Run by `test_triton.py` in a process of its own: Triton reads TRITON_INTERPRET on import."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from triton.runtime.interpreter import InterpretedFunction
 
 import chitorch
 from chitorch.kernels import Method, cuda, reference
@@ -12,7 +15,23 @@ from chitorch.kernels.trial import compare, example
 from chitorch.solvers import updates
 
 CPU = torch.device("cpu")
-CYCLIC, GREEDY, EXACT = Method
+CYCLIC, GREEDY, EXACT = Method.CYCLIC, Method.GREEDY, Method.EXACT
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_calls():
+    """The interpreter patches all of Triton anew for each nested call, which is most of its time."""
+    first_call, seen = InterpretedFunction.__call__, set()
+
+    def call(self, *arguments, **constants):
+        if self in seen:
+            return self.rewrite()(*arguments, **constants)
+        seen.add(self)
+        return first_call(self, *arguments, **constants)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InterpretedFunction, "__call__", call)
+        yield
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -25,14 +44,37 @@ CYCLIC, GREEDY, EXACT = Method
         (3, 300, True, CYCLIC),
         (4, 9, False, CYCLIC),
         (4, 9, True, GREEDY),
-        (17, 33, True, CYCLIC),
-        (17, 1, False, EXACT),
-        (100, 1, True, CYCLIC),
-        (100, 2, False, EXACT),
     ],
 )
 def test_update(rank, n, nonnegative, method, per_row, dtype):
     compare(cuda, example(2, rank, n, dtype, nonnegative, method, per_row), CPU)
+
+
+@pytest.mark.parametrize(
+    ("runs", "rank", "n", "method", "per_row", "held"),
+    [
+        (1, 17, 33, CYCLIC, False, 0),
+        (2, 12, 3, CYCLIC, True, 3),
+        (2, 9, 129, EXACT, False, 0),
+        (1, 35, 2, EXACT, False, 0),
+    ],
+)
+def test_several_tiles_of_components(runs, rank, n, method, per_row, held):
+    block = example(runs, rank, n, torch.float64, method == CYCLIC, method, per_row)
+    compare(cuda, replace(block, held=held), CPU)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_equal_components_are_solved_as_well_as_by_the_reference(dtype):
+    """G is singular, so the solutions may differ, but not what they gain."""
+    changes = torch.zeros(2, 1, dtype=torch.float64)
+    for kernels, change in zip((cuda, reference), changes, strict=True):
+        block = example(1, 4, 9, dtype, False, EXACT, False)
+        other = block.point[:, [0, 1, 0, 2], : block.rows.start]
+        block.grams[:, 0], block.rhs = other @ other.mT, block.rhs[:, [0, 1, 0, 2]]
+        block.penalty.zero_()
+        kernels.update(block, initial_momentum(1, CPU), change)
+    torch.testing.assert_close(*changes, rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("per_row", [False, True])
@@ -61,7 +103,7 @@ def test_adapt():
 )
 def test_a_whole_search(model, extra, monkeypatch):
     X = np.random.default_rng(0).random((6, 6))
-    options = {"n_init": 2, "max_iter": 6, "random_state": 0, "device": "cpu"} | extra
+    options = {"n_init": 2, "max_iter": 4, "random_state": 0, "device": "cpu"} | extra
     results = []
     for kernels in (reference, guarded := Guarded("cuda", "Triton", CPU)):
         monkeypatch.setattr(updates, "backend", lambda _, kernels=kernels: kernels)

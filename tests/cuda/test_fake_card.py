@@ -94,14 +94,14 @@ def _without_numba():
 def launches(monkeypatch):
     """The launches of one iteration: those of a segment of three, less those of one of two."""
     from chitorch.kernels import cuda
-    from chitorch.kernels.cuda import nnls, nnls_source
+    from chitorch.kernels.cuda import nnls_source
 
     def count(kind, spec, rank=3, runs=2, kernels=cuda):
         problem, dtype, watch = problem_of(kind, rank), spec.dtype, Watch()
         here = spec.build(problem.on(torch.device("cpu"), dtype))
         state = here.start(here.problem.starts(0, range(runs)))
         monkeypatch.setattr(updates, "backend", lambda _: kernels)
-        monkeypatch.setattr(nnls, "_current", lambda _: contextlib.nullcontext())
+        monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
         for name in ("update", "adapt"):
             monkeypatch.setattr(nnls_source, name, Launcher(watch))
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():

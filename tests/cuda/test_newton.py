@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from compiled import Builder
 from helpers import python
 from test_fake_card import CARD, Launcher, Watch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -21,35 +22,12 @@ from chitorch.solvers import SolverSpec
 
 CPU = torch.device("cpu")
 KL, SAITO, HUBER = losses.named("kl"), losses.named("itakura-saito"), losses.named("huber", 0.3)
-TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
 
 
 @pytest.mark.cuda_build
 def test_values_under_the_interpreter():
     tests = Path(__file__).with_name("interpreted_newton.py")
     python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
-
-
-class Builder:
-    """Stands for a kernel, and compiles what a launch would run."""
-
-    def __init__(self, kernel, capability):
-        self.kernel, self.capability = kernel, capability
-
-    def __getitem__(self, grid):
-        return self.build
-
-    def build(self, *arguments, num_warps, **constants):
-        import triton
-        from triton.backends.compiler import GPUTarget
-
-        signature = {
-            p.name: TYPES[given.dtype] if torch.is_tensor(given) else p.annotation_type
-            for p, given in zip(self.kernel.params, arguments, strict=False)
-        } | dict.fromkeys(constants, "constexpr")
-        source = triton.compiler.ASTSource(self.kernel, signature, constants)
-        target = GPUTarget("cuda", self.capability, 32)
-        self.asm = triton.compile(source, target, {"num_warps": num_warps}).asm
 
 
 @pytest.mark.cuda_build
@@ -75,28 +53,6 @@ def test_the_kernels_compile(loss, dtype, rank, capability, monkeypatch):
     for builder in builders.values():
         assert builder.asm["cubin"] and f"sm_{capability}" in builder.asm["ptx"]
         assert "tf32" not in builder.asm["ptx"] and "atom." not in builder.asm["ptx"]
-
-
-@pytest.mark.cuda_build
-def test_sizes_and_alignment_make_no_variants():
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import make_backend
-    from triton.runtime.jit import create_function_from_signature
-
-    from chitorch.kernels.cuda import newton_source, nnls_source
-
-    def variant(kernel, pointer, size):
-        compiler = make_backend(GPUTarget("cuda", 80, 32))
-        bind = create_function_from_signature(kernel.signature, kernel.params, compiler)
-        given = [
-            0 if p.is_constexpr else size if p.annotation_type else pointer for p in kernel.params
-        ]
-        return bind(*given)[1]
-
-    array = torch.zeros(4)
-    for kernel in (newton_source.update, newton_source.total, nnls_source.adapt):
-        assert variant(kernel, array, 1) == variant(kernel, array[1:], 7)
-        assert variant(kernel, array, 16) == variant(kernel, array, 2**40 + 1)
 
 
 @pytest.mark.cuda_build

@@ -1,17 +1,39 @@
+import copy
+import importlib
+import itertools
+import pkgutil
 import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from compiled import Builder
 from helpers import python
 
-from chitorch.kernels import Method, reference
+import chitorch
+from chitorch import losses
+from chitorch.kernels import Method, guard, reference
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.trial import compare, example
+from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.trial import compare, example, example_entries
 
 pytestmark = pytest.mark.cuda_build
 
 CPU = torch.device("cpu")
+KERNELS = "update", "adapt", "newton_update", "total"
+
+
+@pytest.fixture
+def plain_triton(monkeypatch):
+    """Puts the reference in place of Triton's kernels, and gives what it took out."""
+    from chitorch.kernels import cuda
+
+    taken = {name: getattr(cuda, name) for name in cuda.__all__ if hasattr(reference, name)}
+    for name in taken.keys() - {"NAME"}:
+        monkeypatch.setattr(cuda, name, getattr(reference, name))
+    return taken
 
 
 def test_values_under_the_interpreter():
@@ -19,39 +41,142 @@ def test_values_under_the_interpreter():
     python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
 
 
-def build(kernel, pointers, constants, capability):
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    kinds = dict.fromkeys(constants, "constexpr") | pointers
-    signature = {name: kinds.get(name, "i32") for name in kernel.arg_names}
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    return triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm
-
-
-@pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize(("dtype", "pointer"), [(torch.float32, "*fp32"), (torch.float64, "*fp64")])
 @pytest.mark.parametrize(
-    ("rank", "method", "per_row"),
-    [(1, Method.CYCLIC, False), (17, Method.EXACT, False), (100, Method.CYCLIC, True)],
+    ("capability", "dtype", "rank", "method", "per_row"),
+    [
+        (80, torch.float32, 16, Method.CYCLIC, False),
+        (80, torch.float64, 64, Method.EXACT, False),
+        (86, torch.float32, 33, Method.EXACT, False),
+        (86, torch.float32, 64, Method.CYCLIC, True),
+        (90, torch.float64, 100, Method.CYCLIC, False),
+        (90, torch.float64, 1, Method.CYCLIC, True),
+    ],
 )
-def test_update_compiles(capability, dtype, pointer, rank, method, per_row):
+def test_a_row_stays_in_its_thread(capability, dtype, rank, method, per_row, monkeypatch):
     from chitorch.kernels.cuda import nnls, nnls_source
 
+    monkeypatch.setattr(nnls_source, "update", built := Builder(nnls_source.update, capability))
     block = example(1, rank, 1, dtype, method == Method.CYCLIC, method, per_row)
-    pointers = dict.fromkeys(nnls_source.update.arg_names[:7], pointer)
-    pointers |= {"momentum": "*fp64", "changes": "*fp64"}
-    built = build(nnls_source.update, pointers, nnls.constants(block), capability)
-    assert built["cubin"] and f"sm_{capability}" in built["ptx"]
-    assert "tf32" not in built["ptx"]
+    nnls.update(block, initial_momentum(1, CPU), torch.zeros(1, dtype=torch.float64))
+    report = built.report()
+    assert report["spills"] == report["shuffles"] == report["shared loads"] == 0, report
+    assert f"sm_{capability}" in built.asm["ptx"] and "tf32" not in built.asm["ptx"]
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-def test_adapt_compiles(capability):
+def test_adapt_compiles(capability, monkeypatch):
     from chitorch.kernels.cuda import nnls, nnls_source
 
-    pointers = {"momentum": "*fp64", "change": "*fp64"}
-    assert build(nnls_source.adapt, pointers, nnls.ADAPT_CONSTANTS, capability)["cubin"]
+    monkeypatch.setattr(nnls_source, "adapt", built := Builder(nnls_source.adapt, capability))
+    nnls.adapt(initial_momentum(1, CPU), torch.zeros(1, dtype=torch.float64))
+    assert built.asm["cubin"]
+
+
+def test_sizes_and_alignment_make_no_variants():
+    """Of any kernel in the package: a function with no underscore that returns nothing."""
+    import triton
+
+    from chitorch.kernels import cuda
+
+    kernels = {
+        value
+        for found in pkgutil.iter_modules(cuda.__path__, f"{cuda.__name__}.")
+        for name, value in vars(importlib.import_module(found.name)).items()
+        if isinstance(value, triton.JITFunction) and value.fn.__annotations__["return"] is None
+        if not name.startswith("_")
+    }
+
+    def variant(kernel, pointer, size):
+        given = [
+            0 if p.is_constexpr else size if p.annotation_type else pointer for p in kernel.params
+        ]
+        return Builder(kernel, 80).variant(*given)
+
+    array = torch.zeros(4)
+    assert len(kernels) >= 4
+    for kernel in kernels:
+        assert variant(kernel, array, 1) == variant(kernel, array[1:], 7), kernel
+        assert variant(kernel, array, 16) == variant(kernel, array, 2**40 + 1), kernel
+
+
+@pytest.mark.filterwarnings("ignore::chitorch.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("ncp", {}),
+        ("ncp", {"mask": np.arange(60).reshape(5, 4, 3) % 7 > 0}),
+        ("cp", {"fixed": {0: np.ones((5, 1))}}),
+        ("ncp", {"loss": "kl"}),
+        ("cp", {"loss": "huber", "delta": 0.1}),
+    ],
+)
+def test_a_search_launches_only_variants_that_the_guard_has_seen(
+    model, options, dtype, plain_triton, monkeypatch
+):
+    import triton
+
+    from chitorch.kernels import cuda
+
+    seen, trial = {}, []
+
+    def recorder(kernel, grid):
+        def launch(*arguments, **constants):
+            variant = Builder(kernel, 86).variant(*arguments, **constants)
+            seen.setdefault((kernel.fn, str(variant)), bool(trial))
+
+        return launch
+
+    def both(name, *arguments):
+        plain_triton[name](*copy.deepcopy(arguments))
+        return getattr(reference, name)(*arguments)
+
+    def comparing(*arguments):
+        trial.append(True)
+        compare(*arguments)
+        trial.clear()
+
+    monkeypatch.setattr(triton.JITFunction, "__getitem__", recorder)
+    monkeypatch.setattr(guard, "compare", comparing)
+    for name in KERNELS:
+        monkeypatch.setattr(cuda, name, partial(both, name))
+    guarded = Guarded("cuda", "Triton", CPU)
+    for module in ("chitorch.kernels", "chitorch.solvers.updates"):
+        monkeypatch.setattr(f"{module}.backend", lambda _: guarded)
+    X = np.random.default_rng(0).random((5, 4, 3))
+    getattr(chitorch, model)(X, 3, n_init=3, max_iter=2, dtype=dtype, device="cpu", **options)
+    assert guarded.NAME == "triton" and seen
+    assert all(seen.values()), [variant for variant, checked in seen.items() if not checked]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("calls_before", [0, 1], ids=["in the trial", "after it"])
+@pytest.mark.parametrize(
+    "error",
+    [torch.cuda.OutOfMemoryError(), RuntimeError("Triton Error [CUDA]: out of memory")],
+    ids=["torch", "driver"],
+)
+def test_running_out_of_memory_is_not_held_against_a_kernel(
+    name, calls_before, error, plain_triton, monkeypatch
+):
+    from chitorch.kernels import cuda
+
+    calls = itertools.count()
+
+    def once_short(*arguments):
+        if next(calls) == calls_before:
+            raise error
+        return getattr(reference, name)(*arguments)
+
+    monkeypatch.setattr(cuda, name, once_short)
+    guarded = Guarded("cuda", "Triton", CPU)
+    block = example(2, 3, 4, torch.float64, True, Method.CYCLIC, False)
+    newton = example_entries(block, False, False), losses.named("kl").terms
+    attempt = partial(compare, guarded, block, CPU, *(() if name in KERNELS[:2] else newton))
+    with pytest.raises(type(error)):
+        attempt()
+    attempt()
+    assert guarded.NAME == "triton"
 
 
 @pytest.mark.parametrize("fault", ["absent", "fails", "disagrees"])

@@ -1,8 +1,16 @@
 """The block update in Triton: one launch for all runs, passes and components.
 
-A program holds a `[RANK, ROWS]` tile of one run in registers. Triton cannot index a register tile,
-so a component's row is picked out by a mask. No `tl.dot` is used: it would round to TF32, has no
-float64 on most cards, and needs sizes of 16 or more. All offsets are 64-bit.
+Rows are independent, so each thread has one, and a program has `ROWS` threads. They take the
+components `WIDTH` at a time, as a `[WIDTH, ROWS]` tile of registers, while the others wait in
+memory. So a sum over components stays in its thread, and no rank is too high for the registers.
+The barriers only order a tile's store before later loads, whatever layout the compiler picks.
+
+A `vector` is a pointer to component 0, the stride between components, and a mask of the rows that
+exist. The pointer is a scalar if the rows share the vector. A symmetric `matrix` is its `rank` rows
+end to end, as one vector. A `window` is a tile's first component, 0 to `WIDTH`, and the rank.
+
+Triton cannot index a register tile, so a component is picked out by a mask. No `tl.dot` is used:
+it would round to TF32, and has no float64 on most cards. All offsets are 64-bit.
 """
 
 import triton
@@ -12,143 +20,228 @@ from chitorch.kernels.cuda.launch import kernel
 
 
 @triton.jit
-def _gram_row(
-    gram: tl.tensor,
-    s: tl.tensor,
-    component: tl.tensor,
-    rank: tl.tensor,
-    row: tl.tensor,
-    n: tl.tensor,
-    PER_ROW: tl.constexpr,
-) -> tl.tensor:
-    """Row s of G: `[RANK, ROWS]` if each row of the factor has its own, else `[RANK, 1]`."""
-    place = (component[:, None] + s * rank).to(tl.int64)
-    if PER_ROW:
-        inside = (component[:, None] < rank) & (row[None, :] < n)
-        return tl.load(gram + place * n + row[None, :], mask=inside, other=0.0)
-    else:
-        return tl.load(gram + place, mask=component[:, None] < rank, other=0.0)
+def _read(vector: tl.tuple, window: tl.tuple, line: tl.tensor = 0) -> tl.tensor:
+    """A tile of a vector, or of this line of a matrix. It is 0 past the rank."""
+    origin, stride, present = vector
+    first, k, rank = window
+    origin += (tl.cast(line, tl.int64) * rank + first) * stride  # apart from k, which is constant
+    return tl.load(origin + k * stride, (k < rank - first) & present, other=0.0)
 
 
 @triton.jit
-def _eliminate(
-    matrix: tl.tensor, tile: tl.tensor, least: tl.tensor, component: tl.tensor, rank: tl.tensor
+def _write(vector: tl.tuple, window: tl.tuple, tile: tl.tensor) -> None:
+    origin, stride, present = vector
+    first, k, rank = window
+    tl.store(origin + first * stride + k * stride, tile, (k < rank - first) & present)
+    tl.debug_barrier()
+
+
+@triton.jit
+def _less(
+    tile: tl.tensor,
+    matrix: tl.tuple,
+    vector: tl.tuple,
+    window: tl.tuple,
+    begin: tl.tensor,
+    end: tl.tensor,
 ) -> tl.tensor:
-    """matrix⁻¹ tile by Gauss–Jordan. A component whose pivot is not above `least` gets zeros."""
-    for s in range(rank):
-        this = component[:, None] == s
-        column = tl.sum(tl.where(component[None, :] == s, matrix, 0.0), 1)[:, None]
-        usable = this & (column > least)
-        pick = tl.where(usable, 1 / tl.where(usable, column, 1.0), 0.0)
-        own_row, own_tile = tl.sum(pick * matrix, 0)[None, :], tl.sum(pick * tile, 0)[None, :]
-        matrix = tl.where(this, own_row, matrix - column * own_row)
-        tile = tl.where(this, own_tile, tile - column * own_tile)
+    """tile − matrix[window, begin:end] vector[begin:end]."""
+    origin, stride, present = vector
+    for s in range(begin, end):
+        tile -= _read(matrix, window, s) * tl.load(origin + s * stride, present, other=0.0)
     return tile
+
+
+@triton.jit
+def _cholesky(
+    gram: tl.tensor,
+    l2: tl.tensor,
+    root: tl.tensor,
+    rank: tl.tensor,
+    dead: tl.tensor,
+    ridge: tl.tensor,
+    ROWS: tl.constexpr,
+) -> None:
+    """Fill `root` with L and Lᵀ, a thread for each column, and 1 / diag(L) between them.
+
+    That is 0 for a component whose pivot is lost in rounding, which leaves it out.
+    """
+    column = tl.arange(0, ROWS)
+    for s in range(rank):
+        curvature = tl.load(gram + s * rank + s) + tl.load(l2 + s)
+        rest = (column >= s) & (column < rank)
+        line = tl.load(gram + s * rank + column, rest, other=0.0)
+        pivot = curvature + ridge * curvature
+        for earlier in range(s):
+            above = tl.load(root + earlier * rank + s)
+            line -= above * tl.load(root + earlier * rank + column, rest, other=0.0)
+            pivot -= above * above
+        usable = (curvature > dead) & (pivot > ridge * curvature / 4)
+        scale = tl.where(usable, 1 / tl.sqrt(tl.where(usable, pivot, 1.0)), 0.0)
+        line = tl.where(column == s, scale, scale * line)
+        tl.store(root + s * rank + column, line, rest)
+        tl.store(root + column * rank + s, line, rest)
+        tl.debug_barrier()
+
+
+@triton.jit
+def _substitute(root: tl.tuple, vector: tl.tuple, rank: tl.tensor, WIDTH: tl.constexpr) -> None:
+    """Overwrite the vector with L⁻¹ times it, where L is the lower triangle of `root`."""
+    k = tl.arange(0, WIDTH)[:, None]
+    for first in range(0, rank, WIDTH):
+        window = first, k, rank
+        tile = _less(_read(vector, window), root, vector, window, 0, first)
+        for s in range(tl.minimum(WIDTH, rank - first)):
+            line = _read(root, window, first + s)
+            value = tl.sum(tl.where(k == s, line * tile, 0.0), 0, keep_dims=True)
+            tile = tl.where(k < s, tile, tl.where(k == s, value, tile - line * value))
+        _write(vector, window, tile)
+
+
+@triton.jit
+def _sweep(
+    problem: tl.tuple,
+    vector: tl.tuple,
+    held: tl.tensor,
+    rank: tl.tensor,
+    dead: tl.tensor,
+    NONNEGATIVE: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> None:
+    """One pass of coordinate descent."""
+    gram, rhs, l1s, l2s = problem
+    k = tl.arange(0, WIDTH)[:, None]
+    for first in range(held, rank, WIDTH):
+        window, end = (first, k, rank), tl.minimum(first + WIDTH, rank)
+        b = _less(_read(rhs, window), gram, vector, window, 0, first)
+        b, tile = _less(b, gram, vector, window, end, rank), _read(vector, window)
+        for s in range(first, end):
+            this, coupling, l1 = k == s - first, _read(gram, window, s), tl.load(l1s + s)
+            value = tl.sum(tl.where(this, b, -coupling * tile), 0, keep_dims=True)
+            shrunk = tl.where(value < l1 / 2, 0.0, value - l1 / 2)
+            if not NONNEGATIVE:
+                shrunk += tl.where(value > -l1 / 2, 0.0, value + l1 / 2)
+            curvature = _read(gram, (s, 0, rank), s) + tl.load(l2s + s)
+            alive = curvature > dead
+            inverse = tl.where(alive, 1 / tl.where(alive, curvature, 1.0), 0.0)
+            tile = tl.where(this, shrunk * inverse, tile)
+        _write(vector, window, tile)
+
+
+@triton.jit
+def _points(
+    path: tl.tuple, window: tl.tuple, NONNEGATIVE: tl.constexpr, KEEP_ZEROS: tl.constexpr
+) -> tl.tuple:
+    """A tile before the update, at the solution, and past it."""
+    factor, solution, beta, held = path
+    old, new = _read(factor, window), _read(solution, window)
+    further = new + beta * (new - old)
+    if NONNEGATIVE:
+        further = tl.where((window[1] >= held - window[0]) & (further < 0), 0.0, further)
+    elif KEEP_ZEROS:
+        further = tl.where(new == 0, new, further)
+    return old, new, further
+
+
+@triton.jit
+def _change(
+    old: tl.tensor, new: tl.tensor, slope: tl.tensor, l1: tl.tensor, l2: tl.tensor
+) -> tl.tensor:
+    """A tile's share of each row's change, where `slope` is G(new + old) − 2b."""
+    smooth = (new - old) * (slope + l2 * (new + old))
+    return tl.sum(smooth + l1 * (tl.abs(new) - tl.abs(old)), 0, keep_dims=True)
 
 
 @kernel
 def update(
     point: tl.tensor,
-    start: tl.tensor,
+    solution: tl.tensor,
     rhs: tl.tensor,
     gram: tl.tensor,
     row_grams: tl.tensor,
+    roots: tl.tensor,
     penalty: tl.tensor,
     spare: tl.tensor,
     momentum: tl.tensor,
     changes: tl.tensor,
-    rank: tl.tensor,
-    n: tl.tensor,
-    total: tl.tensor,
-    offset: tl.tensor,
-    start_stride: tl.tensor,
-    start_offset: tl.tensor,
-    spare_runs: tl.tensor,
-    passes: tl.tensor,
-    held: tl.tensor,
-    DEAD_EXPONENT: tl.constexpr,
-    RIDGE_EXPONENT: tl.constexpr,
+    rank: tl.int32,
+    n: tl.int64,
+    total: tl.int64,
+    offset: tl.int64,
+    spare_runs: tl.int64,
+    passes: tl.int32,
+    held: tl.int32,
+    DEAD: tl.constexpr,
+    RIDGE: tl.constexpr,
     MOMENTUM_FIELDS: tl.constexpr,
-    ELIMINATE: tl.constexpr,
+    CHOLESKY: tl.constexpr,
     NONNEGATIVE: tl.constexpr,
     KEEP_ZEROS: tl.constexpr,
     PER_ROW: tl.constexpr,
-    RANK: tl.constexpr,
+    WIDTH: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
+    """`solution` is workspace, as `roots` is. With no `passes`, it is given."""
     # One axis, because the others of a grid hold only 65535 programs.
     program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(n, ROWS)
-    run, component = program // tiles, tl.arange(0, RANK)
-    row = (program % tiles) * ROWS + tl.arange(0, ROWS)
-    real = component[:, None] < rank
-    inside = real & (row[None, :] < n)
-    line = run * rank + component[:, None]
-    place = point + line * total + offset + row[None, :]
-    old = tl.load(place, mask=inside, other=0.0)
-    new = tl.load(start + line * start_stride + start_offset + row[None, :], mask=inside, other=0.0)
-    b = tl.load(rhs + line * n + row[None, :], mask=inside, other=0.0)
-    l1 = tl.load(penalty + line + run * rank, mask=real, other=0.0)
-    l2 = tl.load(penalty + line + (run + 1) * rank, mask=real, other=0.0)
-    beta = tl.load(momentum + run * MOMENTUM_FIELDS).to(old.dtype)
+    run, row = program // tiles, (program % tiles) * ROWS + tl.arange(0, ROWS)[None, :]
+    present, k = row < n, tl.arange(0, WIDTH)[:, None]
+    factor = point + run * rank * total + offset + row, total, present
+    fresh = spare + (run % spare_runs) * rank * total + offset + row, total, present
+    solved = solution + run * rank * n + row, n, present
+    b = rhs + run * rank * n + row, n, present
+    gram += run * rank * rank
+    diagonal = gram, rank + 1, True
+    own = (row_grams + run * rank * rank * n + row, n, present) if PER_ROW else (gram, 1, True)
+    l1s, l2s = penalty + 2 * run * rank, penalty + (2 * run + 1) * rank
+    dtype: tl.constexpr = point.dtype.element_ty
+    dead, ridge = tl.full((), DEAD, dtype), tl.full((), RIDGE, dtype)
 
-    # A float argument would be float32, which cannot hold the threshold for float64.
-    dead = tl.exp2(tl.full((1, 1), DEAD_EXPONENT, old.dtype))
-    diagonal = tl.load(gram + line * rank + component[:, None], mask=real, other=0.0)
-    moves = component[:, None] >= held
-    vanished = moves & (diagonal <= dead)
-    if PER_ROW:
-        own = row_grams + run * rank * rank * n
-        at = (line * rank + component[:, None]) * n + row[None, :]
-        curvature = tl.load(row_grams + at, mask=inside, other=0.0) + l2
-    else:
-        own = gram + run * rank * rank
-        curvature = diagonal + l2
-    inverse = tl.where(curvature > dead, 1 / tl.where(curvature > dead, curvature, 1.0), 0.0)
+    if CHOLESKY and passes > 0:
+        for first in range(0, rank, WIDTH):
+            window = first, k, rank
+            pull = ridge * (_read(diagonal, window) + _read((l2s, 1, True), window))
+            _write(solved, window, _read(b, window) + pull * _read(factor, window))
+        root, last = roots + program * rank * rank, rank - 1
+        _cholesky(gram, l2s, root, rank, dead, ridge, ROWS)
+        _substitute((root, 1, True), solved, rank, WIDTH)
+        backwards = solved[0] + last * n, -n, present  # from its end, Lᵀ is lower triangular
+        _substitute((root + last * rank + last, -1, True), backwards, rank, WIDTH)
+    if not CHOLESKY and passes > 0:
+        for first in range(0, rank, WIDTH):
+            _write(solved, (first, k, rank), _read(factor, (first, k, rank)))
+        for _ in range(passes):
+            _sweep((own, b, l1s, l2s), solved, held, rank, dead, NONNEGATIVE, WIDTH)
 
-    if ELIMINATE and held == 0:
-        ridge = tl.exp2(tl.full((1, 1), RIDGE_EXPONENT, old.dtype)) * curvature
-        square = real & (component[None, :] < rank)
-        matrix = tl.load(gram + line * rank + component[None, :], mask=square, other=0.0)
-        matrix += tl.where(component[:, None] == component[None, :], l2 + ridge, 0.0)
-        least = tl.where(curvature > dead, ridge / 4, 2 * dead)
-        new = _eliminate(matrix, b + ridge * new, least, component, rank)
-    for _ in range(passes):
-        for s in range(held, rank):
-            this = component[:, None] == s
-            coupling = _gram_row(own, s, component, rank, row, n, PER_ROW)
-            value = tl.sum(tl.where(this, b, -coupling * new), 0)[None, :]
-            shrunk = tl.where(value < l1 / 2, 0.0, value - l1 / 2)
-            if not NONNEGATIVE:
-                shrunk += tl.where(value > -l1 / 2, 0.0, value + l1 / 2)
-            new = tl.where(this, shrunk * inverse, new)
+    path = factor, solved, tl.load(momentum + run * MOMENTUM_FIELDS).to(dtype), held
+    bold, plain = tl.zeros((1, ROWS), dtype), tl.zeros((1, ROWS), dtype)
+    for first in range(0, rank, WIDTH):
+        bold_slope = -2 * _read(b, (first, k, rank))
+        plain_slope = bold_slope
+        for s in range(rank):
+            before, at, past = _points(path, (s, 0, rank), NONNEGATIVE, KEEP_ZEROS)
+            coupling = _read(own, (first, k, rank), s)
+            bold_slope += coupling * (past + before)
+            plain_slope += coupling * (at + before)
+        old, new, further = _points(path, (first, k, rank), NONNEGATIVE, KEEP_ZEROS)
+        l1, l2 = _read((l1s, 1, True), (first, k, rank)), _read((l2s, 1, True), (first, k, rank))
+        bold += _change(old, further, bold_slope, l1, l2)
+        plain += _change(old, new, plain_slope, l1, l2)
+    tl.store(changes + run * n + row, tl.where(bold > 0, plain, bold).to(tl.float64), present)
+    tl.debug_barrier()
 
-    further = new + beta * (new - old)
-    if NONNEGATIVE:
-        further = tl.where(moves & (further < 0), 0.0, further)
-    elif KEEP_ZEROS:
-        further = tl.where(new == 0, new, further)
-    bold_slope = l2 * (further + old) - 2 * b
-    plain_slope = l2 * (new + old) - 2 * b
-    for s in range(rank):
-        this = component[:, None] == s
-        coupling = _gram_row(own, s, component, rank, row, n, PER_ROW)
-        bold_slope += tl.where(this, tl.sum(coupling * (further + old), 0)[None, :], 0.0)
-        plain_slope += tl.where(this, tl.sum(coupling * (new + old), 0)[None, :], 0.0)
-    bold = tl.sum((further - old) * bold_slope + l1 * (tl.abs(further) - tl.abs(old)), 0)
-    plain = tl.sum((new - old) * plain_slope + l1 * (tl.abs(new) - tl.abs(old)), 0)
-    tl.store(changes + program, tl.sum(tl.where(bold > 0, plain, bold), 0).to(tl.float64))
-
-    spare_line = (run % spare_runs) * rank + component[:, None]
-    fresh = tl.load(spare + spare_line * total + offset + row[None, :], mask=inside & vanished)
-    result = tl.where(vanished, fresh, tl.where(bold[None, :] > 0, new, further))
-    tl.store(place, result, mask=inside)
+    for first in range(held, rank, WIDTH):
+        window = first, k, rank
+        _old, new, further = _points(path, window, NONNEGATIVE, KEEP_ZEROS)
+        new = tl.where(bold > 0, new, further)
+        _write(factor, window, tl.where(_read(diagonal, window) <= dead, _read(fresh, window), new))
 
 
 @kernel
 def adapt(
     momentum: tl.tensor,
     change: tl.tensor,
-    runs: tl.tensor,
+    runs: tl.int64,
     WINDOW: tl.constexpr,
     LAG: tl.constexpr,
     FIELDS: tl.constexpr,
