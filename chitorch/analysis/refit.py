@@ -77,7 +77,7 @@ class Refitter:
         fixed = {m: np.empty((0, model.rank)) for m in range(len(model.sizes)) if m != mode}
         if penalty:
             own = {mode: penalty.l1[mode]}, {mode: penalty.l2[mode]}
-            penalty = replace(penalty, l1=own[0], l2=own[1], groups=())
+            penalty = replace(penalty, l1=own[0], l2=own[1])
         return replace(self.problem, model=replace(model, fixed=fixed), penalty=penalty)
 
     def _weighted(

@@ -9,7 +9,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from chitorch.kernels.coupling import Coupling, Snapshot
 from chitorch.kernels.entries import Terms
+from chitorch.kernels.ledger import Ledger
 
 GREEDY_FRACTION = 1e-3
 """Greedy descent leaves a row once its best gain is this fraction of the largest first gain."""
@@ -106,6 +108,27 @@ class Backend(Protocol):
 
     def adapt(self, momentum: Tensor, change: Tensor) -> None:
         """Apply `chitorch.kernels.momentum.next_momentum` to every run, after an iteration."""
+
+    def recount(self, ledger: Ledger, modes: range) -> None:
+        """Measure the `sizes` of these modes."""
+
+    def charge(self, ledger: Ledger, mode: int) -> None:
+        """Set what this mode's update is `charged`: its l1 and l2 as if the scales were the best.
+
+        They give a bound on the penalty that is tight here, so the update cannot raise f.
+        """
+
+    def settle(self, ledger: Ledger, change: Tensor) -> None:
+        """Go to the best scales, and put the true penalty in `change` for what was charged.
+
+        A run whose f has risen, as a revival can make it, goes back to its old point.
+        """
+
+    def couple(self, coupling: Coupling, old: Snapshot, new: Snapshot, change: Tensor) -> None:
+        """Add the symmetric f(new) − f(old) to `change`, and move β.
+
+        That is ⟨H′ − H, (G′ + G)(H′ + H) − 2(P′ + P)⟩, with any symmetric weights too.
+        """
 
     def sparse_mttkrp(
         self, indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor

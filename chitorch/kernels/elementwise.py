@@ -1,4 +1,4 @@
-"""What a loss may be written with, beside + − × ÷. Each backend has its own form of these."""
+"""What a loss or a rule may be written with, beside + − × ÷. Each backend has its own form."""
 
 import torch
 from torch import Tensor

@@ -15,6 +15,7 @@ from chitorch.kernels import card_trial, patience, reference
 from chitorch.kernels.block import Block, Method
 from chitorch.kernels.entries import Entries, Terms
 from chitorch.kernels.trial import compare, example, example_entries
+from chitorch.kernels.trial_steps import TRIALS, compare_steps
 
 
 class Guarded:
@@ -37,7 +38,20 @@ class Guarded:
         return str(self._kernels.NAME)
 
     def __getattr__(self, name: str) -> Callable[..., object]:
-        return partial(self._call, name)
+        return partial(self._step if name in TRIALS else self._call, name)
+
+    def _step(self, name: str, *arguments: object) -> object:
+        def check() -> None:
+            kernels, trial = self._kernels, TRIALS[name](*arguments)
+            if (
+                getattr(kernels, name) is not getattr(reference, name)
+                and trial not in self._checked
+            ):
+                with self._lock:
+                    compare_steps(kernels, trial, self.device)
+                    self._checked.add(trial)
+
+        return self._call(name, *arguments, check=check)
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
         kind = block.nonnegative, block.method, block.row_grams is not None
@@ -77,6 +91,9 @@ class Guarded:
                 trial = example(2, rank, 5, point.dtype, *kind)
                 entries = example_entries(trial, *form) if loss else None
                 compare(kernels, trial, self.device, entries, loss)
+                if trial.method == Method.EXACT:  # known components may take another kernel
+                    trial.held = rank // 2
+                    compare(kernels, trial, self.device)
                 self._checked.add(variant)
 
     def _call(

@@ -129,7 +129,7 @@ class CP(Problem):
         """The penalties."""
         if self.penalty is None or not self.penalised:
             return self.penalty.constant if self.penalty else 0.0
-        return self.penalty.value(self.penalty.sizes(factors))
+        return self.penalty.value(factors)
 
     def balance(self, points: Tensor) -> Tensor:
         """The same models with the scales that minimise the penalty, or else with even ones."""
@@ -138,7 +138,7 @@ class CP(Problem):
             return points
         factors = self.model.factors(points)
         if self.penalty and self.penalised:
-            scales = self.penalty.scales(self.penalty.sizes(factors))
+            scales = self.penalty.scales(self.model, factors)
         else:
             scales = self.model.even_scales(factors)
         alive = torch.stack([scale > 0 for scale in scales.values()]).all(0)

@@ -79,7 +79,9 @@ class Symmetric(Problem):
         return self.pair.solutions(twice(points))
 
     def workspace(self, linearized: bool) -> int:
-        return self.pair.workspace(linearized) + 6 * self.shape[0] * self.shape[1]
+        rank, n = self.shape
+        row_grams = 0 if self.pair.data.weights is None else 3 * rank  # old, new and their sum
+        return self.pair.workspace(linearized) + (9 + row_grams) * rank * n
 
 
 def twice(points: Tensor) -> Tensor:

@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels.block import proximal_ridge
+from chitorch.kernels.ledger import Ledger
 from chitorch.kernels.momentum import initial_momentum
-from chitorch.kernels.reference.nnls import others_gram
 from chitorch.problems import CP, Problem
-from chitorch.problems.penalty import Penalty, rescaled, sizes_of
-from chitorch.solvers.base import Solver, State, choose_runs, common_state
+from chitorch.solvers.base import Solver, State, common_state
 from chitorch.solvers.fading import Fade
 from chitorch.solvers.precision import product_eps
 from chitorch.solvers.updates import NewtonUpdates, Updates, empty_changes
@@ -79,7 +78,8 @@ class ANLS(Alternating):
 
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, problem, greedy)
-        self.fade = fade
+        self.fade, penalty = fade, problem.penalty if problem.penalised else None
+        self._tariff = penalty.tariff(problem.model, problem.device) if penalty else None
         own = torch.eye(len(problem.model.rows), dtype=torch.bool, device="cpu")[problem.model.free]
         self._own = own[:, :, None, None].to(problem.device)  # each free mode, among all modes
 
@@ -101,9 +101,13 @@ class ANLS(Alternating):
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
         with self.updating(state) as updates:
-            if self.problem.penalised or self.fade:
+            if self.fade:
                 for iteration, change in enumerate(changes):
-                    self._regularised_iteration(updates, state["age"] + iteration, change)
+                    self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
+            elif self._tariff:
+                ledger = Ledger(self._tariff, updates.point, updates.grams)
+                for change in updates.rationed(self.spare, state["age"], changes):
+                    updates.iterate_penalised(ledger, change)
             else:
                 updates.iterate(changes)
             new = state | updates.unload() | {"age": state["age"] + iterations}
@@ -116,44 +120,12 @@ class ANLS(Alternating):
         fresh = self._measured(state["point"], state["age"])
         return state | {name: fresh[name] for name in ("point", "grams", "value", "drift")}
 
-    def _regularised_iteration(self, updates: Updates, age: Tensor, change: Tensor) -> None:
-        if self.fade:
-            self._fading_iteration(updates, self.fade, age, change)
-        elif self.problem.penalty:
-            self._penalised_iteration(updates, self.problem.penalty, age, change)
-        updates.adapt(change)
-
     def _fading_iteration(self, updates: Updates, fade: Fade, age: Tensor, change: Tensor) -> None:
         ridge = fade.at(age + 1)
         change += (ridge - fade.at(age)) * updates.grams.diagonal(0, 2, 3).sum((1, 2))
         updates.penalty[:, 1] = ridge[:, None]
         updates.update_all(change)
-
-    def _penalised_iteration(
-        self, updates: Updates, penalty: Penalty, age: Tensor, change: Tensor
-    ) -> None:
-        """An iteration that ends at the best scales, and is undone if a revival has raised f."""
-        point, grams = updates.point, updates.grams
-        old_point, old_grams = point.clone(), grams.clone()
-        updates.ration_revivals(self.spare, age)
-        sizes = penalty.sizes(updates.factors)
-        paid = penalty.value(sizes)
-        for place in range(len(updates.blocks)):
-            block = updates.prepare(place)
-            block.penalty = penalty.coefficients(sizes, block.mode).to(point.dtype)
-            block.penalty *= others_gram(grams, block.mode).diagonal(0, 1, 2)[:, None] > 0
-            updates.update(block, change)
-            before, sizes[block.mode] = sizes[block.mode], sizes_of(block.factor)
-            change -= (block.penalty * (sizes[block.mode] - before)).sum((1, 2))
-        for mode, scale in penalty.scales(sizes).items():
-            updates.factors[mode] *= scale[:, :, None]
-            grams[:, mode] *= scale[:, :, None] * scale[:, None]
-            sizes[mode] = rescaled(sizes[mode], scale)
-        change += penalty.value(sizes) - paid
-        worse = change > 8 * torch.finfo(torch.float64).eps * paid
-        point.copy_(choose_runs(worse, old_point, point))
-        grams.copy_(choose_runs(worse, old_grams, grams))
-        change.clamp_(max=0)
+        updates.adapt(change)
 
     def _amplification(self, grams: Tensor) -> Tensor | float:
         """By how much exact solves, and components that cancel, magnify the rounding of X."""

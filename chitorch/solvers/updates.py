@@ -1,6 +1,7 @@
 """The alternating updates of a batch: the blocks, and the products that feed them."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from chitorch.data.base import Step, split_of
 from chitorch.kernels import Block, Method, backend, backend_for
 from chitorch.kernels.block import Segment
+from chitorch.kernels.ledger import Ledger
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
@@ -110,11 +112,28 @@ class Updates:
         if len(self.blocks) > 1 and not self._greedy:
             self.kernels.adapt(self.momentum, change)
 
-    def ration_revivals(self, spare: Tensor, age: Tensor) -> None:
-        """Where a revival can raise f, try one only at ages that are powers of two."""
-        rationed = spare * ((age & (age - 1)) == 0)[:, None, None]
-        for block in self.blocks:
-            block.spare = rationed
+    def rationed(self, spare: Tensor, age: Tensor, changes: Tensor) -> Iterator[Tensor]:
+        """Each row of `changes`. A revival can raise f, so only ages that are powers of two try."""
+        ages = age + torch.arange(len(changes), device=age.device)[:, None]
+        for change, due in zip(changes, ((ages & (ages - 1)) == 0)[:, :, None, None], strict=True):
+            allowed = spare * due
+            for block in self.blocks:
+                block.spare = allowed
+            yield change
+
+    def iterate_penalised(self, ledger: Ledger, change: Tensor) -> None:
+        """An iteration that ends at the best scales, and is undone if a revival has raised f."""
+        modes = range(len(self.factors))
+        self.kernels.recount(ledger, modes)
+        ledger.remember()
+        for place, mode in enumerate(self._modes):
+            block = self.prepare(place)
+            self.kernels.charge(ledger, mode)
+            block.penalty = ledger.charged[mode]
+            self.update(block, change)
+            self.kernels.recount(ledger, modes[mode : mode + 1])
+        self.kernels.settle(ledger, change)
+        self.adapt(change)
 
 
 class NewtonUpdates(Updates):

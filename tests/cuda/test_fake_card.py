@@ -11,10 +11,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import chitorch.kernels
+from chitorch import losses
 from chitorch.data import Factored, Sparse, dense_or_masked
 from chitorch.kernels import reference
 from chitorch.problems import CP, Residual, Symmetric
 from chitorch.problems import cp as cp_module
+from chitorch.problems.box import Box
+from chitorch.problems.function import Function
 from chitorch.solvers import SolverSpec, updates
 from chitorch.solvers.fading import Fade
 
@@ -62,22 +65,30 @@ class Launcher:
 
 
 def problem_of(kind, rank):
-    X = torch.tensor(np.random.default_rng(0).random((9, 9) if "matrix" in kind else (9, 8, 7)))
-    X = X + X.T if "symmetric" in kind else X
-    if "gaps" in kind:
+    """`kind` is some words. Without any, it is a dense nonnegative tensor of three modes."""
+    words = kind.split()
+    if "general" in words:
+        probe, box = torch.ones(4).double(), Box(np.zeros(4), np.full(4, np.inf))
+        return Residual(Function(lambda x: x.sin() * x[:, None], probe, False), probe, box, [])
+    X = torch.tensor(np.random.default_rng(0).random((9, 9) if "matrix" in words else (9, 8, 7)))
+    X = X + X.T if "symmetric" in words else X
+    if "gaps" in words:
         X[0, 0] = torch.nan
     data = dense_or_masked(X)
-    if "sparse" in kind:
+    if "sparse" in words:
         data = Sparse(X.shape, X.to_sparse().indices(), X.flatten())
-    if "factored" in kind:
+    if "factored" in words:
         data = Factored([torch.ones(3, n).double() for n in X.shape])
-    if "general" in kind:
-        return Residual(lambda x: x.sin() * x[:, None], torch.ones(4).double(), True, [])
-    more = {"l2": [0.1] * X.dim()} if "ridge" in kind else {}
-    more |= {"fixed": {1: np.ones((8, rank))}} if "fixed" in kind else {}
-    signs = ["signed" not in kind] * X.dim()
+    more = {name: [0.1] * X.dim() for name in ("l1", "l2") if name in words}
+    if "one-l1" in words:
+        more["l1"] = [0.1] + [0.0] * (X.dim() - 1)
+    if "fixed" in words or "known" in words:
+        more["fixed"] = {1: np.ones((X.shape[1], rank if "fixed" in words else 1))}
+    for name in {"kl", "itakura-saito", "huber"}.intersection(words):
+        more["loss"] = losses.named(name, *[0.3] * (name == "huber"))
+    signs = ["signed" not in words] * X.dim()
     pair = CP.of(data, data.survey(), rank, signs, result_dtype=torch.float64, **more)
-    return Symmetric(pair, "adaptive") if "symmetric" in kind else pair
+    return Symmetric(pair, "adaptive") if "symmetric" in words else pair
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -92,22 +103,23 @@ def _without_numba():
 
 @pytest.fixture
 def launches(monkeypatch):
-    """The launches of one iteration: those of a segment of three, less those of one of two."""
+    """The launches of one iteration: those of a segment of two, less those of a single one."""
+    import triton
+
     from chitorch.kernels import cuda
-    from chitorch.kernels.cuda import nnls_source
 
     def count(kind, spec, rank=3, runs=2, kernels=cuda):
         problem, dtype, watch = problem_of(kind, rank), spec.dtype, Watch()
         here = spec.build(problem.on(torch.device("cpu"), dtype))
         state = here.start(here.problem.starts(0, range(runs)))
-        monkeypatch.setattr(updates, "backend", lambda _: kernels)
+        for module in (chitorch.kernels, updates):
+            monkeypatch.setattr(module, "backend", lambda on: kernels if on == CARD else reference)
         monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
-        for name in ("update", "adapt"):
-            monkeypatch.setattr(nnls_source, name, Launcher(watch))
+        monkeypatch.setattr(triton.JITFunction, "__getitem__", Launcher(watch).__getitem__)
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
             solver = spec.build(problem.on(CARD, dtype))
             state, totals = {name: tensor.to(CARD) for name, tensor in state.items()}, []
-            for iterations in (1, 2, 3) if spec.method == "anls" else (1,):
+            for iterations in (1, 1, 2) if spec.method == "anls" else (1,):
                 watch.launches.clear()
                 with watch:
                     state, changes = solver.advance(state, iterations)
@@ -127,13 +139,13 @@ KINDS = [
     "signed gaps",
     "sparse",
     "factored",
-    "ridge",
+    "l2",
     "fixed",
 ]
 KINDS += ["symmetric matrix", "symmetric matrix gaps"]
 
 
-@pytest.mark.parametrize("solver", ["anls", "gcd", "lm"])
+@pytest.mark.parametrize("solver", ["gcd", "lm"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_segment_stays_on_the_card_and_never_waits(launches, kind, solver, monkeypatch):
     monkeypatch.setattr("chitorch.solvers.lm._CG_STEPS", 2)
@@ -141,7 +153,7 @@ def test_a_segment_stays_on_the_card_and_never_waits(launches, kind, solver, mon
 
 
 def test_so_do_the_other_paths(launches, monkeypatch):
-    assert launches("general", SolverSpec("lm", torch.float64)) > 0
+    assert launches("general", SolverSpec("trust region", torch.float64)) > 0
     assert launches("signed", SolverSpec("anls", torch.float64, Fade(0.1, 0.9, 9))) > 0
     assert launches("signed gaps", SolverSpec("anls", torch.float64), kernels=reference) > 0
     monkeypatch.setattr(cp_module, "DIRECT_LIMIT", 0)
@@ -150,11 +162,30 @@ def test_so_do_the_other_paths(launches, monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "most"),
-    [("matrix", 16), ("tensor", 27), ("signed", 27), ("gaps", 45), ("symmetric matrix", 70)],
+    [("matrix", 16), ("signed", 27), ("gaps", 45), ("l1 l2", 40), ("symmetric matrix", 26)],
 )
 def test_launches_do_not_grow_with_the_rank_or_the_starts(launches, kind, most):
     spec = SolverSpec("anls", torch.float32)
     assert launches(kind, spec, rank=2, runs=2) == launches(kind, spec, rank=20, runs=64) <= most
+
+
+BUDGETED = [
+    *("matrix", "tensor", "sparse", "factored", "gaps", "matrix gaps"),
+    *("l1", "l2", "l1 l2", "one-l1", "matrix l1", "matrix l1 l2", "matrix gaps l1 l2"),
+    *("sparse l1 l2", "factored l1 l2", "gaps l1 l2"),
+    *("signed", "signed gaps", "signed l1", "signed matrix gaps l2"),
+    *("fixed", "matrix fixed l1", "known", "known l1 l2", "signed known", "signed known gaps l2"),
+    *("symmetric matrix", "symmetric matrix l1 l2", "symmetric matrix sparse"),
+    *("symmetric matrix gaps", "symmetric matrix gaps l1 l2"),
+    *("kl", "matrix kl l1 l2", "sparse kl l1 l2", "matrix known kl one-l1"),
+    *("gaps itakura-saito l1 l2", "signed huber l1 l2"),
+]
+
+
+@pytest.mark.parametrize("kind", BUDGETED)
+def test_an_iteration_takes_at_most_twenty_launches_a_mode(launches, kind):
+    modes = 2 if "matrix" in kind else 3
+    assert 0 < launches(kind, SolverSpec("anls", torch.float32), rank=16) <= 20 * modes
 
 
 def test_the_watch_notices_a_host_read_and_a_stray_tensor():

@@ -1,4 +1,4 @@
-"""`kernels.elementwise` in Triton, and a loss's functions compiled with it."""
+"""`kernels.elementwise` in Triton, and plain functions compiled with it."""
 
 from collections.abc import Callable
 from functools import cache
@@ -44,12 +44,15 @@ _FORMS: dict[object, object] = {
 }
 
 
+def _in_triton(value: object) -> object:
+    if isinstance(value, float):
+        return tl.constexpr(value)
+    return _FORMS.get(value, value) if isinstance(value, FunctionType) else value
+
+
 @cache
 def compiled(function: Callable[..., object]) -> Any:
-    """A copy of a loss's function, in whose globals the elementwise functions are Triton's."""
-    scope = {
-        name: _FORMS.get(value, value) if isinstance(value, FunctionType) else value
-        for name, value in function.__globals__.items()
-    }
+    """A copy in whose globals the elementwise functions and the numbers are Triton's."""
+    scope = {name: _in_triton(value) for name, value in function.__globals__.items()}
     # Triton follows the names in annotations too, and its interpreter looks for `tl`.
     return triton.jit(FunctionType(function.__code__, scope | {"Tensor": tl.tensor, "tl": tl}))

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.cuda import nnls_source
+from chitorch.kernels.cuda.exact import solve
 from chitorch.kernels.cuda.launch import on_device_of
 from chitorch.kernels.momentum import FIELDS, LAG, WINDOW
-from chitorch.kernels.reference.nnls import others_gram, solve
+from chitorch.kernels.reference.nnls import others_gram
 
 _WIDTH = 8
 _ROWS = 128  # a thread each; Cholesky gives a thread a column, so it is that one's largest rank too

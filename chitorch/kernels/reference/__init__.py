@@ -2,6 +2,8 @@
 
 from chitorch.kernels.reference.compensated import inner
 from chitorch.kernels.reference.conjugate import block_operator, descend, normal_operator, turn
+from chitorch.kernels.reference.coupling import couple
+from chitorch.kernels.reference.ledger import charge, recount, settle
 from chitorch.kernels.reference.newton import newton_update, total
 from chitorch.kernels.reference.nnls import adapt, update
 from chitorch.kernels.reference.sparse import listed_squares, sparse_mttkrp
@@ -10,13 +12,17 @@ __all__ = [
     "NAME",
     "adapt",
     "block_operator",
+    "charge",
+    "couple",
     "descend",
     "inner",
     "listed_squares",
     "newton_update",
     "normal_operator",
+    "recount",
     "segment",
     "segment_pays",
+    "settle",
     "sparse_mttkrp",
     "total",
     "turn",

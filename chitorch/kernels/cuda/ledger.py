@@ -1,0 +1,233 @@
+"""The accounts of a penalised iteration in Triton: in torch they are hundreds of launches.
+
+`count` and `rescale` go through the factors, with a program for each column. `price` and `close`
+have one for each run, which holds a number for each of its columns in a `[MODES, RANK]` tile.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from chitorch.kernels.cuda.launch import kernel, on_device_of
+from chitorch.kernels.ledger import ROUNDING, Ledger
+
+_ROWS = 1024
+
+
+def recount(ledger: Ledger, modes: range) -> None:
+    """See `Backend.recount`."""
+    runs, rank, total = ledger.point.shape
+    tensors = ledger.point, ledger.sizes, ledger.tariff.spans
+    with on_device_of(ledger.point):
+        count[(len(modes) * runs * rank,)](*tensors, modes.start, runs, rank, total, ROWS=_ROWS)
+
+
+def charge(ledger: Ledger, mode: int) -> None:
+    """See `Backend.charge`."""
+    with on_device_of(ledger.point):
+        price[(len(ledger.point),)](ledger.grams, mode, *_accounts(ledger), **_tile(ledger))
+
+
+def settle(ledger: Ledger, change: Tensor) -> None:
+    """See `Backend.settle`."""
+    (runs, rank, total), modes = ledger.point.shape, len(ledger.sizes)
+    scales, undo = change.new_empty(modes, runs, rank), change.new_empty(runs, dtype=torch.int32)
+    tensors = ledger.point, ledger.old_point, ledger.grams, ledger.old_grams, ledger.tariff.spans
+    with on_device_of(ledger.point):
+        close[(runs,)](
+            *(ledger.old_sizes, change, scales, undo, *_accounts(ledger)),
+            ROUNDING=ROUNDING,
+            **_tile(ledger),
+        )
+        rescale[(scales.numel(),)](*tensors, scales, undo, modes, runs, rank, total, ROWS=_ROWS)
+
+
+def _accounts(ledger: Ledger) -> tuple[Tensor | int, ...]:
+    """The kernels' arguments from `sizes` on."""
+    tariff, (modes, runs, _, rank) = ledger.tariff, ledger.sizes.shape
+    tensors = ledger.sizes, ledger.charged, tariff.prices, tariff.pays, tariff.unit
+    return *tensors, tariff.steps, modes, runs, rank
+
+
+def _tile(ledger: Ledger) -> dict[str, int]:
+    modes, _, _, rank = map(triton.next_power_of_2, ledger.sizes.shape)
+    return {"MODES": modes, "RANK": rank}
+
+
+@triton.jit
+def _both(array: tl.tensor, rank: tl.tensor, real: tl.tensor) -> tl.tuple:
+    """The entries for l1, and those for l2."""
+    first = tl.load(array, mask=real, other=0.0)
+    return first.to(tl.float64), tl.load(array + rank, mask=real, other=0.0).to(tl.float64)
+
+
+@triton.jit
+def _best_scales(
+    linear: tl.tensor,
+    square: tl.tensor,
+    squares: tl.tensor,
+    pays: tl.tensor,
+    unit: tl.tensor,
+    steps: tl.tensor,
+) -> tl.tensor:
+    """`reference.ledger.best_scales`, from each column's two penalties and its sum of squares."""
+    movable = pays | unit
+    alive = tl.max((movable & (squares == 0)).to(tl.int32), 0)[None, :] == 0
+    pays = pays & alive
+    linear, square = tl.where(pays, linear, 1.0), tl.where(pays, 2 * square, 0.0)
+    log = tl.log(tl.where(unit & alive, squares, 1.0)) / -2
+    for _ in range(steps):
+        a, b = linear * tl.exp(log), square * tl.exp(2 * log)
+        slope, reach = tl.log(a + b), tl.where(pays, (a + b) / (a + 2 * b), 0.0)
+        reaches = tl.sum(reach, 0)
+        common = tl.sum(reach * slope - log, 0) / tl.where(reaches > 0, reaches, 1.0)
+        log += reach * (common[None, :] - slope)
+    return tl.where(movable & ~alive, 0.0, tl.exp(log))
+
+
+@kernel
+def count(
+    point: tl.tensor,
+    sizes: tl.tensor,
+    spans: tl.tensor,
+    first: tl.int64,
+    runs: tl.int64,
+    rank: tl.int64,
+    total: tl.int64,
+    ROWS: tl.constexpr,
+) -> None:
+    program = tl.program_id(0).to(tl.int64)
+    mode, line = first + program // (runs * rank), program % (runs * rank)
+    stop = tl.load(spans + 2 * mode + 1)
+    sums, squares = tl.zeros((ROWS,), tl.float64), tl.zeros((ROWS,), tl.float64)
+    for start in range(tl.load(spans + 2 * mode), stop, ROWS):
+        row = start + tl.arange(0, ROWS)
+        entry = tl.load(point + line * total + row, mask=row < stop, other=0.0).to(tl.float64)
+        sums += tl.abs(entry)
+        squares += entry * entry
+    place = sizes + (mode * runs + line // rank) * 2 * rank + line % rank
+    tl.store(place, tl.sum(sums, 0))
+    tl.store(place + rank, tl.sum(squares, 0))
+
+
+@kernel
+def price(
+    grams: tl.tensor,
+    updated: tl.int64,
+    sizes: tl.tensor,
+    charged: tl.tensor,
+    prices: tl.tensor,
+    paying: tl.tensor,
+    units: tl.tensor,
+    steps: tl.int64,
+    modes: tl.int64,
+    runs: tl.int64,
+    rank: tl.int64,
+    MODES: tl.constexpr,
+    RANK: tl.constexpr,
+) -> None:
+    run = tl.program_id(0).to(tl.int64)
+    mode, component = tl.arange(0, MODES)[:, None], tl.arange(0, RANK)[None, :]
+    real, place = (mode < modes) & (component < rank), (mode * runs + run) * 2 * rank + component
+    pays = tl.load(paying + mode * rank + component, mask=real, other=0) != 0
+    unit = tl.load(units + mode * rank + component, mask=real, other=0) != 0
+    l1, l2 = _both(prices + 2 * mode, 1, mode < modes)
+    sums, squares = _both(sizes + place, rank, real)
+    scale = _best_scales(l1 * sums, l2 * squares, squares, pays, unit, steps)
+
+    slopes = tl.where(pays, (l1 * sums / 2 + l2 * squares * scale) * scale, 0.0)
+    own = tl.where(squares > 0, scale, 1.0)
+    linear = tl.where(pays, l1 * own, 0.0)
+    square = tl.where(unit, tl.max(slopes, 0)[None, :] * scale * scale, 0.0)
+    square = tl.where(pays, l2 * own * own, square)
+    diagonal = tl.full((1, RANK), 1, grams.dtype.element_ty)
+    for other in range(modes):
+        at = ((run * modes + other) * rank + component) * rank + component
+        diagonal *= tl.load(grams + at, mask=(component < rank) & (other != updated), other=1.0)
+    wanted = real & (mode == updated)
+    tl.store(charged + place, tl.where(diagonal > 0, linear, 0.0), mask=wanted)
+    tl.store(charged + place + rank, tl.where(diagonal > 0, square, 0.0), mask=wanted)
+
+
+@kernel
+def close(
+    old_sizes: tl.tensor,
+    change: tl.tensor,
+    scales: tl.tensor,
+    undo: tl.tensor,
+    sizes: tl.tensor,
+    charged: tl.tensor,
+    prices: tl.tensor,
+    paying: tl.tensor,
+    units: tl.tensor,
+    steps: tl.int64,
+    modes: tl.int64,
+    runs: tl.int64,
+    rank: tl.int64,
+    ROUNDING: tl.constexpr,
+    MODES: tl.constexpr,
+    RANK: tl.constexpr,
+) -> None:
+    run = tl.program_id(0).to(tl.int64)
+    mode, component = tl.arange(0, MODES)[:, None], tl.arange(0, RANK)[None, :]
+    real, place = (mode < modes) & (component < rank), (mode * runs + run) * 2 * rank + component
+    pays = tl.load(paying + mode * rank + component, mask=real, other=0) != 0
+    unit = tl.load(units + mode * rank + component, mask=real, other=0) != 0
+    l1, l2 = _both(prices + 2 * mode, 1, mode < modes)
+    sums, squares = _both(sizes + place, rank, real)
+    scale = _best_scales(l1 * sums, l2 * squares, squares, pays, unit, steps)
+    tl.store(scales + (mode * runs + run) * rank + component, scale, mask=real)
+
+    old_sums, old_squares = _both(old_sizes + place, rank, real)
+    linear, square = _both(charged + place, rank, real)
+    refund = linear * (sums - old_sums) + square * (squares - old_squares)
+    paid = l1 * old_sums + l2 * old_squares
+    total = tl.load(change + run)
+    total += tl.sum((l1 * sums + l2 * squares * scale) * scale - paid - refund)
+    tl.debug_barrier()  # every thread has read the change before one overwrites it
+    tl.store(undo + run, total > tl.sum(paid) * ROUNDING)
+    tl.store(change + run, tl.where(total > 0, 0.0, total))
+
+
+@kernel
+def rescale(
+    point: tl.tensor,
+    old_point: tl.tensor,
+    grams: tl.tensor,
+    old_grams: tl.tensor,
+    spans: tl.tensor,
+    scales: tl.tensor,
+    undo: tl.tensor,
+    modes: tl.int64,
+    runs: tl.int64,
+    rank: tl.int64,
+    total: tl.int64,
+    ROWS: tl.constexpr,
+) -> None:
+    program = tl.program_id(0).to(tl.int64)
+    mode, line, component = program // (runs * rank), program % (runs * rank), program % rank
+    scale, worse = tl.load(scales + program), tl.load(undo + line // rank) != 0
+    stop = tl.load(spans + 2 * mode + 1)
+    for start in range(tl.load(spans + 2 * mode), stop, ROWS):
+        row = start + tl.arange(0, ROWS)
+        _scale_or_undo(point, old_point, line * total + row, row < stop, scale, worse)
+    gram_line = (line // rank * modes + mode) * rank + component
+    for start in range(0, rank, ROWS):
+        other = start + tl.arange(0, ROWS)
+        both = scale * tl.load(scales + program - component + other, mask=other < rank, other=0.0)
+        _scale_or_undo(grams, old_grams, gram_line * rank + other, other < rank, both, worse)
+
+
+@triton.jit
+def _scale_or_undo(
+    array: tl.tensor,
+    old: tl.tensor,
+    place: tl.tensor,
+    inside: tl.tensor,
+    scale: tl.tensor,
+    worse: tl.tensor,
+) -> None:
+    scaled = tl.load(array + place, mask=inside, other=0.0) * scale
+    before = tl.load(old + place, mask=inside & worse, other=0.0)
+    tl.store(array + place, tl.where(worse, before, scaled.to(before.dtype)), mask=inside)

@@ -1,0 +1,84 @@
+"""What the kernels of a penalised iteration are given: the columns' prices, and their sizes.
+
+Scaling a component's columns by numbers whose product is 1 leaves the model as it is, but not the
+penalty. Alternating updates find the best scales only slowly, so they are solved for. A mode
+without a penalty would take all the scale, and is held to unit columns instead.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NEWTON_STEPS = 5
+
+ROUNDING = 8 * torch.finfo(torch.float64).eps
+"""A rise of f by less than this part of the penalty does not undo an iteration."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff:
+    """What each column of each factor costs.
+
+    Attributes:
+        rows: each free mode's part of a point.
+        unit_modes: the free modes without a price.
+        steps: of Newton's method for the scales. One is exact unless a mode has both prices.
+        spans: `[modes, 2]`, `rows` as starts and stops. That of a fixed mode is empty.
+        prices: `[modes, 2]` in float64, l1 and l2.
+        pays: `[modes, 1, rank]`, the columns that are free and have a price.
+        unit: likewise, those that are free and have none, in a component where another pays.
+    """
+
+    rows: dict[int, slice]
+    unit_modes: list[int]
+    steps: int
+    spans: Tensor
+    prices: Tensor
+    pays: Tensor
+    unit: Tensor
+
+    @staticmethod
+    def of(
+        rows: Sequence[slice],
+        held: Sequence[int],
+        rank: int,
+        prices: Mapping[int, tuple[float, float]],
+        device: torch.device,
+    ) -> "Tariff":
+        """`prices` has the free modes, and `held` is how many columns of each mode are fixed."""
+        modes = range(len(rows))
+        spans = np.array([(rows[m].start, rows[m].stop) if m in prices else (0, 0) for m in modes])
+        table = np.array([prices.get(mode, (0, 0)) for mode in modes], np.float64)
+        free = np.arange(rank) >= np.reshape(held, (-1, 1, 1))
+        pays = free & table.any(1)[:, None, None]
+        arrays = spans.astype(np.int64), table, pays, free & ~pays & pays.any(0)
+        steps = _NEWTON_STEPS if table.all(1).any() else 1
+        tensors = (torch.from_numpy(array).to(device) for array in arrays)
+        unit_modes = [mode for mode, price in prices.items() if not any(price)]
+        return Tariff({mode: rows[mode] for mode in prices}, unit_modes, steps, *tensors)
+
+
+class Ledger:
+    """The accounts of one iteration on `point` and `grams`, which are as in a `Block`.
+
+    Attributes:
+        sizes: `[modes, runs, 2, rank]` in float64: each column's sum of magnitudes, and of squares.
+        charged: of the same shape, the `Block.penalty` with which each mode is updated.
+        old_point, old_grams, old_sizes: as they were before the iteration.
+    """
+
+    def __init__(self, tariff: Tariff, point: Tensor, grams: Tensor) -> None:
+        self.tariff, self.point, self.grams = tariff, point, grams
+        self.charged = point.new_zeros(grams.shape[1], len(point), 2, point.shape[1])
+        self.sizes = torch.zeros_like(self.charged, dtype=torch.float64)
+        self.old_point, self.old_grams, self.old_sizes = map(
+            torch.empty_like, (point, grams, self.sizes)
+        )
+
+    def remember(self) -> None:
+        self.old_point.copy_(self.point)
+        self.old_grams.copy_(self.grams)
+        self.old_sizes.copy_(self.sizes)

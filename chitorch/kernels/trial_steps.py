@@ -1,0 +1,99 @@
+"""Small problems for the kernels around the update, compared with the reference like `trial`'s."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from chitorch.kernels import reference
+from chitorch.kernels.block import Backend
+from chitorch.kernels.coupling import Coupling, Rule, Snapshot
+from chitorch.kernels.ledger import Ledger, Tariff
+
+_RUNS = 4
+
+
+class LedgerTrial(NamedTuple):
+    """An iteration with every kind of column. Run 0 has a dead component, and run 1 is undone."""
+
+    dtype: torch.dtype
+    rank: int
+    modes: int
+    n: int = 3
+
+    def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
+        draw, modes, n = _drawer(self.dtype, device), range(self.modes), self.n
+        rows = [slice(mode * n, (mode + 1) * n) for mode in modes]
+        prices = dict(zip(modes, [(0.3, 0.2), (0.0, 0.0), (0.0, 0.4), (0.1, 0.0)], strict=False))
+        held = [self.rank // 3, *(0 if mode in prices else self.rank for mode in modes[1:])]
+        point = draw(_RUNS, self.rank, self.modes * n) - 0.3
+        point[0, -1, :n] = 0
+        grams = draw(_RUNS, self.modes, self.rank, self.rank)
+        grams[0, 0, -1] = 0
+        ledger = Ledger(Tariff.of(rows, held, self.rank, prices, device), point, grams)
+        kernels.recount(ledger, modes)
+        ledger.remember()
+        for mode in prices:
+            kernels.charge(ledger, mode)
+            point[:, :, rows[mode]] *= 0.5 + draw(_RUNS, self.rank, n)
+            kernels.recount(ledger, modes[mode : mode + 1])
+        change = -2 * ledger.sizes.sum((0, 2, 3))
+        change[1] *= -1
+        kernels.settle(ledger, change)
+        return [point, grams, ledger.sizes, ledger.charged, change]
+
+
+class CouplingTrial(NamedTuple):
+    """An iteration whose runs have gaps from much smaller than the step to much larger."""
+
+    dtype: torch.dtype
+    rank: int
+    rule: Rule
+    per_row: bool
+    n: int = 3
+
+    def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
+        draw, shape = _drawer(self.dtype, device), (_RUNS, self.rank, self.n)
+        gram = _RUNS, self.rank, self.rank, self.n if self.per_row else 1
+        old, new = (Snapshot(draw(*shape), draw(*gram), draw(*shape)) for _ in range(2))
+        gap = (new.factor - old.factor) * torch.arange(_RUNS, device=device)[:, None, None] * 0.8
+        pair = torch.cat([new.factor + gap, new.factor], 2)
+        beta, least, excess, change = (draw(_RUNS).double() for _ in range(4))
+        coupling = Coupling(pair, self.rule, 0.7, 0.1, 0.3, 1 + beta, least, excess)
+        kernels.couple(coupling, old, new, change)
+        return [change, *(part for part in vars(coupling).values() if isinstance(part, Tensor))]
+
+
+Trial = LedgerTrial | CouplingTrial
+
+
+def _of_ledger(ledger: Ledger, *_: object) -> Trial:
+    return LedgerTrial(ledger.point.dtype, ledger.point.shape[1], len(ledger.sizes))
+
+
+def _of_coupling(coupling: Coupling, old: Snapshot, *_: object) -> Trial:
+    pair = coupling.pair
+    return CouplingTrial(pair.dtype, pair.shape[1], coupling.rule, old.gram.shape[3] > 1)
+
+
+TRIALS: dict[str, Callable[..., Trial]] = {
+    **dict.fromkeys(("recount", "charge", "settle"), _of_ledger),
+    "couple": _of_coupling,
+}
+"""For each kernel: from its arguments, the trial that runs the same compiled code."""
+
+
+def compare_steps(backend: Backend, trial: Trial, device: torch.device) -> None:
+    """Raise an `AssertionError` unless `backend`, on `device`, does as the reference on the CPU."""
+    outcomes = trial.outcome(backend, device), trial.outcome(reference, torch.device("cpu"))
+    tolerance = 1e-9 if trial.dtype == torch.float64 else 1e-3
+    for found, expected in zip(*outcomes, strict=True):
+        if not (error := (found.cpu() - expected).abs().max()) <= tolerance * expected.abs().max():
+            raise AssertionError(f"it differs from the reference by {error:.1e}")
+
+
+def _drawer(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
+    generator = np.random.default_rng(0)
+    return lambda *shape: torch.from_numpy(generator.random(shape)).to(device, dtype)

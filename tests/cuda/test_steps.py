@@ -1,0 +1,78 @@
+"""The Triton kernels around the update: for penalties, the symmetric method, and exact solves."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import python
+
+from chitorch.kernels import Method, reference
+from chitorch.kernels.coupling import adaptive, geometric
+from chitorch.kernels.guard import Guarded
+from chitorch.kernels.trial import example
+from chitorch.kernels.trial_steps import CouplingTrial, LedgerTrial, compare_steps
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.cuda_build
+def test_values_under_the_interpreter():
+    tests = Path(__file__).with_name("interpreted_steps.py")
+    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
+
+
+@pytest.mark.cuda_build
+@pytest.mark.parametrize(
+    ("dtype", "rank", "rule", "capability"),
+    [(torch.float32, 16, adaptive, 80), (torch.float64, 1, geometric, 90)],
+)
+def test_the_kernels_compile(dtype, rank, rule, capability, monkeypatch):
+    import triton
+    from triton.backends.compiler import GPUTarget
+    from triton.runtime.jit import mangle_type
+
+    from chitorch.kernels import cuda
+    from chitorch.kernels.cuda import exact
+
+    built = {}
+
+    def build(kernel, *arguments, grid, warmup, **constants):
+        pairs = zip(kernel.params, arguments, strict=False)
+        signature = {p.name: p.annotation_type or mangle_type(given) for p, given in pairs}
+        signature |= dict.fromkeys(constants, "constexpr")
+        source = triton.compiler.ASTSource(kernel, signature, constants)
+        built[kernel] = triton.compile(source, GPUTarget("cuda", capability, 32)).asm
+
+    monkeypatch.setattr(triton.JITFunction, "run", build)
+    LedgerTrial(dtype, rank, 3).outcome(cuda, CPU)
+    CouplingTrial(dtype, rank, rule, per_row=True).outcome(cuda, CPU)
+    exact.solve(example(1, rank, 1, dtype, False, Method.EXACT, per_row=rank > 1))
+    assert len(built) == 7
+    assert all(asm["cubin"] and "atom." not in asm["ptx"] for asm in built.values())
+
+
+@pytest.mark.cuda_build
+@pytest.mark.parametrize("wrong", ["recount", "charge", "settle", "couple"])
+def test_torch_takes_over_from_a_wrong_kernel(wrong, monkeypatch):
+    from chitorch.kernels import cuda
+
+    for name in ("recount", "charge", "settle", "couple"):
+        monkeypatch.setattr(cuda, name, getattr(reference, name))
+    monkeypatch.setattr(cuda, wrong, lambda *_: None)
+    guarded = Guarded("cuda", "Triton", CPU)
+    with pytest.warns(RuntimeWarning, match="differs from the reference"):
+        compare_steps(guarded, LedgerTrial(torch.float64, 3, 3), CPU)
+        compare_steps(guarded, CouplingTrial(torch.float64, 3, adaptive, per_row=False), CPU)
+    assert guarded.NAME == "torch"
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rank", "n"), [(1, 1), (16, 3000), (100, 33)])
+def test_on_a_real_card(rank, n, dtype):
+    from chitorch.kernels import cuda
+
+    device = torch.device("cuda", torch.cuda.device_count() - 1)
+    compare_steps(cuda, LedgerTrial(dtype, rank, 5, n), device)
+    for per_row in (False, True):
+        compare_steps(cuda, CouplingTrial(dtype, rank, adaptive, per_row, n), device)
