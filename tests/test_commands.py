@@ -41,7 +41,7 @@ def test_selfcheck_passes_and_can_fail(capsys, monkeypatch):
     assert "kernel    numba" in capsys.readouterr().out
     misfit = CP.misfit
     monkeypatch.setattr(CP, "misfit", lambda *arguments: 1.001 * misfit(*arguments))
-    monkeypatch.setattr(selfcheck, "_cases", lambda cases=selfcheck._cases: [next(cases())])
+    monkeypatch.setattr(selfcheck.checks, "cases", lambda: [next(selfcheck.cases.cases())])
     assert selfcheck.main(["--device", "cpu"]) == 1
     assert "MISMATCH" in capsys.readouterr().out
 

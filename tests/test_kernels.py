@@ -13,7 +13,7 @@ from chitorch.kernels.cpu import small
 from chitorch.kernels.momentum import initial_momentum
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.nnls import block_gram
-from chitorch.kernels.trial import compare, example
+from chitorch.kernels.trials.updates import compare, example
 from chitorch.solvers import updates
 
 CPU = torch.device("cpu")

@@ -13,7 +13,7 @@ from tensorly.tenalg import unfolding_dot_khatri_rao
 import chitorch
 from chitorch import losses
 from chitorch.kernels import Method, cpu
-from chitorch.kernels.trial import compare, example, example_entries
+from chitorch.kernels.trials.updates import compare, example, example_entries
 
 LOSSES = {"kl": {}, "itakura-saito": {}, "huber": {"delta": 0.7}}
 FEW = {"n_init": 3, "random_state": 0}

@@ -15,6 +15,7 @@ from chitorch.api.labels import Labelled
 from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
 from chitorch.engine.clients import workers_of
 from chitorch.extras import is_instance, require
+from chitorch.kernels.availability import for_factorizing
 from chitorch.options import Settings, default_device
 from chitorch.result import Axis
 
@@ -87,6 +88,12 @@ def work_device(options: Settings, home: torch.device | None) -> torch.device:
     if reason:
         raise ValueError(f"device={str(device)!r} is not available: {reason}")
     return device
+
+
+def factorizing_device(options: Settings, home: torch.device | None) -> torch.device:
+    """The `work_device` of a search that needs the compiled kernels to be fast."""
+    device = work_device(options, home)
+    return device if options.device else for_factorizing(device)
 
 
 def _filled(mask: Any) -> Any:

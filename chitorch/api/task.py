@@ -60,7 +60,7 @@ class Task:
             raise ValueError(f"{name} must be a matrix, not of shape {shape}: see ncp")
         if symmetric:
             _check_symmetric(given, options)
-        device = inputs.work_device(options, given.home)
+        device = inputs.factorizing_device(options, given.home)
         signs = factors.nonnegative_modes(nonnegative, len(shape))
         loss, given = domain.loss_of(given, options, all(signs))
         layout = factors.Layout(shape, given.axes, owner=name)

@@ -22,8 +22,10 @@ from chitorch.engine.clients import PATIENCE, shared_depot, workers_of
 from chitorch.engine.depot import Depot, Parcel
 from chitorch.engine.executor import Call, Executor, Holding
 from chitorch.engine.runner import Batch, Job, Runner, quiet_torch
+from chitorch.kernels.availability import for_factorizing
 from chitorch.kernels.threads import Courtesy, using
 from chitorch.options import default_device
+from chitorch.problems import Residual
 
 _RECOUNT_SECONDS = 0.5
 _PREFIX = "chitorch-search-"
@@ -40,7 +42,10 @@ class _Resident(WorkerPlugin):
 
     def runner(self, worker: Worker) -> Runner:
         if self._runner is None:
-            self._runner = Runner(self.job.open(worker), self.device or default_device())
+            job, device = self.job.open(worker), self.device or default_device()
+            if self.device is None and not isinstance(job.problem, Residual):
+                device = for_factorizing(device)
+            self._runner = Runner(job, device)
         return self._runner
 
 

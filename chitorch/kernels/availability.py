@@ -4,8 +4,15 @@ from functools import cache
 
 import torch
 
+from chitorch import cards
 from chitorch.errors import is_out_of_memory
+from chitorch.kernels import backend
 from chitorch.kernels.momentum import initial_momentum
+
+
+def for_factorizing(device: torch.device) -> torch.device:
+    """`device`, which the user did not name; or the CPU, with a warning, if that will be faster."""
+    return cards.unless(reason_to_avoid_card(device), device) if device.type == "cuda" else device
 
 
 def reason_to_avoid_card(device: torch.device) -> str | None:
@@ -15,9 +22,15 @@ def reason_to_avoid_card(device: torch.device) -> str | None:
     than the CPU's kernels need for the same work.
     """
     try:
-        return _why_no_triton(device)
+        cause = _why_no_triton(device)
     except (MemoryError, RuntimeError):  # a full card says nothing about Triton, and may pass
         return None
+    if cause is None and backend(device).NAME == "torch":
+        cause = "one of its kernels has failed"
+    return cause and (
+        f"Triton cannot be used ({cause}), and without it a card is likely to be slower than the "
+        "CPU. Triton needs Linux and a C compiler; device='cuda' uses the card as it is"
+    )
 
 
 @cache
@@ -31,9 +44,5 @@ def _why_no_triton(device: torch.device) -> str | None:
     except Exception as error:
         if is_out_of_memory(error):
             raise
-        cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
-        return (
-            f"Triton cannot be used ({cause}), and without it a card is likely to be slower than "
-            "the CPU. Install Triton and a C compiler, or pass device='cuda' to use it as it is"
-        )
+        return f"{type(error).__name__}: {str(error).strip()[:200]}"
     return None

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from chitorch.api import cp
-from chitorch.api.inputs import work_device
+from chitorch.api.inputs import factorizing_device
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, whole_number
 from chitorch.data import Dense
@@ -72,7 +72,11 @@ def search(
                [43, 50]])
     """
     settings = parse("matmul.search", _DEFAULTS | options, BasicOptions)
-    T, rank, device = tensor(m, k, n), whole_number("rank", rank), work_device(settings, None)
+    T, rank, device = (
+        tensor(m, k, n),
+        whole_number("rank", rank),
+        factorizing_device(settings, None),
+    )
     shape = int(m), int(k), int(n)
     limit = math.inf if settings.time_limit is None else settings.time_limit
     deadline, seeds = time.monotonic() + limit, np.random.default_rng(settings.random_state)

@@ -78,21 +78,23 @@ def linearize(
         weights = data.weights.array.to(grams) if isinstance(data.weights, Dense) else None
         return Linearization.of_matrix(gradient, metric, _matrix(factors, grams, l2, weights))
 
-    kernels, diagonal = card_kernels(grams.device), torch.stack(ridged)
+    diagonal = torch.stack(ridged)
     if data.weights is None:
-        times = kernels.normal_operator(diagonal, grams, factors)
+        times = card_kernels(grams.device).normal_operator(diagonal, grams, factors)
     else:
         times = by_mode(partial(_couple_weighted, data.weights, factors, l2), sizes)
 
-    def preconditioner(shift: Tensor) -> Operator:
-        shifted = diagonal + shift[:, :, None] * identity
-        lower, failed = torch.linalg.cholesky_ex(shifted)
-        inverses = torch.where(
-            failed[..., None, None] > 0, identity, cholesky_solve(lower, identity)
-        )
-        return kernels.block_operator(inverses, sizes)
+    return Linearization(
+        gradient, metric, times, preconditioner=partial(block_inverse, diagonal, sizes)
+    )
 
-    return Linearization(gradient, metric, times, preconditioner=preconditioner)
+
+def block_inverse(blocks: Tensor, sizes: Sequence[int], shift: Tensor) -> Operator:
+    """Multiplies each mode by the inverse of its own of `[modes, runs, rank, rank]`, shifted."""
+    identity = torch.eye(blocks.shape[3], dtype=blocks.dtype, device=blocks.device)
+    lower, failed = torch.linalg.cholesky_ex(blocks + shift[:, :, None] * identity)
+    inverses = torch.where(failed[..., None, None] > 0, identity, cholesky_solve(lower, identity))
+    return card_kernels(blocks.device).block_operator(inverses, sizes)
 
 
 def _matrix(

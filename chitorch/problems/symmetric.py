@@ -1,13 +1,16 @@
 """Symmetric NMF: the two-mode CP model with both factors the same."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.problems.base import Linearization, Operator, Problem, Solution
+from chitorch.problems.base import Linearization, Problem, Solution
 from chitorch.problems.cp import CP
 from chitorch.problems.model import largest_first
+from chitorch.problems.normal import block_inverse
 
 
 class Symmetric(Problem):
@@ -53,18 +56,17 @@ class Symmetric(Problem):
         def fold(v: Tensor) -> Tensor:
             return v.view(runs, rank, 2, n).sum(2).flatten(1)
 
-        def tied(operator: Operator) -> Operator:
-            return lambda v: fold(operator(twice(v.view(runs, rank, n)).flatten(1)))
+        def times(v: Tensor) -> Tensor:
+            return fold(model.times(twice(v.view(runs, rank, n)).flatten(1)))
 
         gradient, metric = fold(model.gradient), 2 * model.metric
         if model.matrix is not None:
             matrix = model.matrix.view(runs, rank, 2, n, rank, 2, n).sum((2, 5))
             return Linearization.of_matrix(gradient, metric, matrix.reshape(runs, rank * n, -1))
-        inverse = model.preconditioner
-        assert inverse is not None
-        return Linearization(
-            gradient, metric, tied(model.times), None, lambda s: tied(inverse(s / 2))
-        )
+        blocks = 2 * points @ points.mT
+        blocks.diagonal(0, 1, 2).add_(2 * self.pair.penalty.l2[0] if self.pair.penalty else 0)
+        inverse = partial(block_inverse, blocks[None], [n])
+        return Linearization(gradient, metric, times, preconditioner=inverse)
 
     @property
     def lower_bounds(self) -> Tensor:

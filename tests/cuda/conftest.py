@@ -5,6 +5,7 @@ import torch
 from pretend import Card
 
 import chitorch.kernels
+from chitorch.kernels import reference
 
 
 @pytest.fixture(autouse=True)
@@ -21,3 +22,14 @@ def card(monkeypatch):
     monkeypatch.delitem(chitorch.kernels._COMPILERS, "cpu")
     with Card() as card:
         yield card
+
+
+@pytest.fixture
+def plain_triton(monkeypatch):
+    """Puts the reference in place of Triton's kernels, and gives what it took out."""
+    from chitorch.kernels import cuda
+
+    taken = {name: getattr(cuda, name) for name in cuda.__all__ if hasattr(reference, name)}
+    for name in taken.keys() - {"NAME"}:
+        monkeypatch.setattr(cuda, name, getattr(reference, name))
+    return taken

@@ -22,7 +22,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _device as default
 
 import chitorch.kernels
-from chitorch.kernels import reference
+from chitorch.kernels import availability, reference
 
 CPU = torch.device("cpu")
 _UNWRITTEN = {"empty", "empty_like", "new_empty"}
@@ -78,11 +78,13 @@ class Card(TorchFunctionMode):
         used, peak: in bytes.
         launches: by the name of the function or kernel.
         fault: what every use of the card raises, if it is set.
+        no_triton: why Triton cannot be used, if it is set.
     """
 
     def __init__(self, limit=2**30):
         super().__init__()
         self.limit, self.used, self.peak, self.launches, self.fault = limit, 0, 0, Counter(), None
+        self.no_triton = None
 
     def __enter__(self):
         guarded, kernels = chitorch.kernels.Guarded, _Kernels(self)
@@ -98,6 +100,7 @@ class Card(TorchFunctionMode):
                 memory_allocated=lambda _=None: self.used,
                 mem_get_info=lambda _=None: (max(self.limit - self.used, 0), self.limit),
             ),
+            patch.object(availability, "_why_no_triton", lambda _: self.no_triton),
             patch.object(
                 chitorch.kernels,
                 "Guarded",

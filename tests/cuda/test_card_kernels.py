@@ -3,19 +3,17 @@
 import contextlib
 import sys
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
-from helpers import python
 from test_fake_card import CARD, Watch, problem_of
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import chitorch.kernels
 from chitorch.data import Factored, Sparse
 from chitorch.kernels import availability, reference
-from chitorch.kernels.card_trial import TRIALS, Case
 from chitorch.kernels.guard import Guarded
+from chitorch.kernels.trials.card import TRIALS, Case
 from chitorch.solvers import lm
 
 pytestmark = pytest.mark.cuda_build
@@ -23,11 +21,6 @@ pytestmark = pytest.mark.cuda_build
 CPU = torch.device("cpu")
 TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int32: "i32", torch.int64: "i64"}
 TYPES[torch.bool] = "u1"
-
-
-def test_values_under_the_interpreter():
-    tests = Path(__file__).with_name("interpreted_card_kernels.py")
-    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
 
 
 @pytest.fixture
@@ -98,7 +91,7 @@ def launches(instead_of_launches, monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "most"),
-    [("signed", 7), ("symmetric matrix", 11), ("gaps", 60)],
+    [("signed", 7), ("symmetric matrix", 9), ("gaps", 60)],
 )
 def test_the_launches_of_a_step_of_conjugate_gradients(kind, most, launches, monkeypatch):
     monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)

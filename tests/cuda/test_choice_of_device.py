@@ -32,6 +32,24 @@ def test_an_unusable_card_gives_way_unless_it_was_named(card, reason):
         chitorch.nmf(X, 1, device="cuda:1")
 
 
+@pytest.mark.parametrize("how", ["absent", "given up"])
+def test_without_triton_only_a_factorization_prefers_the_cpu(card, how, monkeypatch):
+    options = {"n_init": 1, "random_state": 0}
+    if how == "absent":
+        card.no_triton = "no C compiler"
+    else:
+        monkeypatch.setattr(chitorch.kernels.backend(torch.device("cuda")), "NAME", "torch")
+    with pytest.warns(RuntimeWarning, match="done on the CPU: Triton cannot be used") as warned:
+        on_host = chitorch.nmf(X, 1, **options)
+        assert card.launches.total() < 5  # those that try the card
+        assert chitorch.nmf(torch.tensor(X, device="cuda"), 1, **options).factors[0].is_cuda
+        assert chitorch.least_squares(lambda x: x - 2, 1, **options).x.is_cuda
+        card.launches.clear()
+        named = chitorch.nmf(X, 1, device="cuda", **options)
+    assert len(warned) <= 2 and card.launches["update"]
+    assert named.objective == pytest.approx(on_host.objective)
+
+
 def test_every_new_tensor_names_its_device():
     """Or it would follow `torch.set_default_device`."""
     makers = {f"torch.{function.__name__}" for function in _device_constructors()}

@@ -1,13 +1,11 @@
 """The Triton kernels for the losses other than least squares."""
 
 import contextlib
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from compiled import Builder
-from helpers import python
 from test_fake_card import CARD, Launcher, Watch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -16,18 +14,12 @@ from chitorch import losses
 from chitorch.data import Sparse, dense_or_masked
 from chitorch.kernels import Method, reference
 from chitorch.kernels.momentum import initial_momentum
-from chitorch.kernels.trial import compare, example, example_entries
+from chitorch.kernels.trials.updates import compare, example, example_entries
 from chitorch.problems import CP
 from chitorch.solvers import SolverSpec
 
 CPU = torch.device("cpu")
 KL, SAITO, HUBER = losses.named("kl"), losses.named("itakura-saito"), losses.named("huber", 0.3)
-
-
-@pytest.mark.cuda_build
-def test_values_under_the_interpreter():
-    tests = Path(__file__).with_name("interpreted_newton.py")
-    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
 
 
 @pytest.mark.cuda_build

@@ -6,7 +6,7 @@ from helpers import for_model, objective, planted, python, unconverged
 import chitorch
 from chitorch import selfcheck
 from chitorch.kernels import Method, backend
-from chitorch.kernels.trial import compare, example
+from chitorch.kernels.trials.updates import compare, example
 
 pytestmark = pytest.mark.gpu
 
@@ -17,23 +17,24 @@ def test_selfcheck():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("per_row", [False, True])
-@pytest.mark.parametrize(("rank", "n"), [(1, 1), (17, 1000), (100, 33)])
+@pytest.mark.parametrize(("rank", "n"), [(1, 1), (17, 1000), (64, 300), (100, 129)])
 @pytest.mark.parametrize("method", [Method.CYCLIC, Method.EXACT])
 def test_kernel(dtype, per_row, rank, n, method):
+    """Not through the guard, which would put the reference in the place of a wrong kernel."""
+    from chitorch.kernels import cuda
+
     device = torch.device("cuda", torch.cuda.device_count() - 1)
-    compare(
-        backend(device),
-        example(3, rank, n, dtype, method == Method.CYCLIC, method, per_row),
-        device,
-    )
+    compare(cuda, example(3, rank, n, dtype, method == Method.CYCLIC, method, per_row), device)
 
 
 @unconverged
 def test_the_same_starts_as_on_the_cpu():
+    """Of signed factors: nonnegative ones are updated in another way on the CPU."""
     options = {"dtype": "float64", "max_iter": 5, "random_state": 0}
-    here, there = (chitorch.ncp(for_model("ncp"), 2, device=d, **options) for d in ("cpu", "cuda"))
+    here, there = (chitorch.cp(for_model("cp"), 2, device=d, **options) for d in ("cpu", "cuda"))
     for a, b in zip(here.runs, there.runs, strict=True):
         np.testing.assert_allclose(a.history, b.history, rtol=1e-8)
+    assert backend(torch.empty(0, device="cuda").device).NAME == "triton"
 
 
 def test_tf32_does_not_fake_convergence():

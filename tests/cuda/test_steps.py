@@ -1,24 +1,15 @@
 """The Triton kernels around the update: for penalties, the symmetric method, and exact solves."""
 
-from pathlib import Path
-
 import pytest
 import torch
-from helpers import python
 
 from chitorch.kernels import Method, reference
 from chitorch.kernels.coupling import adaptive, geometric
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.trial import example
-from chitorch.kernels.trial_steps import CouplingTrial, LedgerTrial, compare_steps
+from chitorch.kernels.trials.steps import CouplingTrial, LedgerTrial
+from chitorch.kernels.trials.updates import example
 
 CPU = torch.device("cpu")
-
-
-@pytest.mark.cuda_build
-def test_values_under_the_interpreter():
-    tests = Path(__file__).with_name("interpreted_steps.py")
-    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
 
 
 @pytest.mark.cuda_build
@@ -61,8 +52,8 @@ def test_torch_takes_over_from_a_wrong_kernel(wrong, monkeypatch):
     monkeypatch.setattr(cuda, wrong, lambda *_: None)
     guarded = Guarded("cuda", "Triton", CPU)
     with pytest.warns(RuntimeWarning, match="differs from the reference"):
-        compare_steps(guarded, LedgerTrial(torch.float64, 3, 3), CPU)
-        compare_steps(guarded, CouplingTrial(torch.float64, 3, adaptive, per_row=False), CPU)
+        LedgerTrial(torch.float64, 3, 3).check(guarded, CPU)
+        CouplingTrial(torch.float64, 3, adaptive, per_row=False).check(guarded, CPU)
     assert guarded.NAME == "torch"
 
 
@@ -73,6 +64,6 @@ def test_on_a_real_card(rank, n, dtype):
     from chitorch.kernels import cuda
 
     device = torch.device("cuda", torch.cuda.device_count() - 1)
-    compare_steps(cuda, LedgerTrial(dtype, rank, 5, n), device)
+    LedgerTrial(dtype, rank, 5, n).check(cuda, device)
     for per_row in (False, True):
-        compare_steps(cuda, CouplingTrial(dtype, rank, adaptive, per_row, n), device)
+        CouplingTrial(dtype, rank, adaptive, per_row, n).check(cuda, device)

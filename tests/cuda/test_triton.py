@@ -14,10 +14,10 @@ from helpers import python
 
 import chitorch
 from chitorch import losses
-from chitorch.kernels import Method, guard, reference
+from chitorch.kernels import Method, reference
 from chitorch.kernels.guard import Guarded
 from chitorch.kernels.momentum import initial_momentum
-from chitorch.kernels.trial import compare, example, example_entries
+from chitorch.kernels.trials.updates import compare, example, example_entries
 
 pytestmark = pytest.mark.cuda_build
 
@@ -25,20 +25,11 @@ CPU = torch.device("cpu")
 KERNELS = "update", "adapt", "newton_update", "total"
 
 
-@pytest.fixture
-def plain_triton(monkeypatch):
-    """Puts the reference in place of Triton's kernels, and gives what it took out."""
-    from chitorch.kernels import cuda
-
-    taken = {name: getattr(cuda, name) for name in cuda.__all__ if hasattr(reference, name)}
-    for name in taken.keys() - {"NAME"}:
-        monkeypatch.setattr(cuda, name, getattr(reference, name))
-    return taken
-
-
 def test_values_under_the_interpreter():
-    tests = Path(__file__).with_name("interpreted.py")
-    python("-m", "pytest", "-q", tests, TRITON_INTERPRET=1)
+    """In a process of its own: Triton reads TRITON_INTERPRET on import."""
+    here = Path(__file__).parent
+    tests = sorted(here.glob("interpreted/*.py"))
+    python("-m", "pytest", "-q", "-p", "quick_interpreter", *tests, cwd=here, TRITON_INTERPRET=1)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +128,7 @@ def test_a_search_launches_only_variants_that_the_guard_has_seen(
         trial.clear()
 
     monkeypatch.setattr(triton.JITFunction, "__getitem__", recorder)
-    monkeypatch.setattr(guard, "compare", comparing)
+    monkeypatch.setattr("chitorch.kernels.trials.updates.compare", comparing)
     for name in KERNELS:
         monkeypatch.setattr(cuda, name, partial(both, name))
     guarded = Guarded("cuda", "Triton", CPU)

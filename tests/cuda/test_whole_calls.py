@@ -88,7 +88,7 @@ def test_a_factorization(agree, case, given):
             assert result.runs[0].factors[0].is_cpu
         return result.objective, result.reconstruct()
 
-    agree(call, 6000 if case == "penalties" else 3000, 1e-2)
+    agree(call, 3000, 1e-2)
 
 
 @cuda_build

@@ -14,12 +14,16 @@ from chitorch.kernels.cuda.elementwise import compiled
 from chitorch.kernels.cuda.launch import on_device_of
 from chitorch.kernels.entries import Entries, Terms, least_model
 
-LARGEST_RANK = 32
+LARGEST_RANK = 128
 """Up to which a row's Hessian fits in registers. Above it, torch does the work."""
 
 # `tl.dot` needs sizes of 16 or more. These are about as wide as the registers allow.
-_SMALL = {"RANK": 16, "ENTRIES": 64, "num_warps": 2}
-_LARGE = {"RANK": LARGEST_RANK, "ENTRIES": 32, "num_warps": 4}
+_TILES = [
+    {"RANK": 16, "ENTRIES": 64, "num_warps": 2},
+    {"RANK": 32, "ENTRIES": 32, "num_warps": 4},
+    {"RANK": 64, "ENTRIES": 16, "num_warps": 8},
+    {"RANK": LARGEST_RANK, "ENTRIES": 16, "num_warps": 16},
+]
 
 
 def newton_update(
@@ -81,5 +85,5 @@ def _data(entries: Entries, loss: Terms, point: Tensor) -> tuple[Tensor | int, .
 
 
 def _constants(point: Tensor) -> dict[str, Any]:
-    tile = _SMALL if point.shape[1] <= _SMALL["RANK"] else _LARGE
+    tile = next(tile for tile in _TILES if point.shape[1] <= tile["RANK"])
     return {"LEAST": least_model(point.dtype), **tile}

@@ -1,4 +1,4 @@
-"""Small problems for the kernels around the update, compared with the reference like `trial`'s."""
+"""Trials of the kernels around the update."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +22,9 @@ class LedgerTrial(NamedTuple):
     rank: int
     modes: int
     n: int = 3
+
+    def check(self, kernels: Backend, device: torch.device) -> None:
+        _compare(kernels, self, device)
 
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
         draw, modes, n = _drawer(self.dtype, device), range(self.modes), self.n
@@ -54,6 +57,9 @@ class CouplingTrial(NamedTuple):
     per_row: bool
     n: int = 3
 
+    def check(self, kernels: Backend, device: torch.device) -> None:
+        _compare(kernels, self, device)
+
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
         draw, shape = _drawer(self.dtype, device), (_RUNS, self.rank, self.n)
         gram = _RUNS, self.rank, self.rank, self.n if self.per_row else 1
@@ -66,27 +72,7 @@ class CouplingTrial(NamedTuple):
         return [change, *(part for part in vars(coupling).values() if isinstance(part, Tensor))]
 
 
-Trial = LedgerTrial | CouplingTrial
-
-
-def _of_ledger(ledger: Ledger, *_: object) -> Trial:
-    return LedgerTrial(ledger.point.dtype, ledger.point.shape[1], len(ledger.sizes))
-
-
-def _of_coupling(coupling: Coupling, old: Snapshot, *_: object) -> Trial:
-    pair = coupling.pair
-    return CouplingTrial(pair.dtype, pair.shape[1], coupling.rule, old.gram.shape[3] > 1)
-
-
-TRIALS: dict[str, Callable[..., Trial]] = {
-    **dict.fromkeys(("recount", "charge", "settle"), _of_ledger),
-    "couple": _of_coupling,
-}
-"""For each kernel: from its arguments, the trial that runs the same compiled code."""
-
-
-def compare_steps(backend: Backend, trial: Trial, device: torch.device) -> None:
-    """Raise an `AssertionError` unless `backend`, on `device`, does as the reference on the CPU."""
+def _compare(backend: Backend, trial: LedgerTrial | CouplingTrial, device: torch.device) -> None:
     outcomes = trial.outcome(backend, device), trial.outcome(reference, torch.device("cpu"))
     tolerance = 1e-9 if trial.dtype == torch.float64 else 1e-3
     for found, expected in zip(*outcomes, strict=True):

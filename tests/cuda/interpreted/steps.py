@@ -1,5 +1,3 @@
-"""Run by `test_steps.py` in a process of its own: Triton reads TRITON_INTERPRET on import."""
-
 import numpy as np
 import pytest
 import torch
@@ -9,8 +7,8 @@ from chitorch.kernels import Method, cuda, reference
 from chitorch.kernels.coupling import adaptive, geometric
 from chitorch.kernels.cuda import exact
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.trial import example
-from chitorch.kernels.trial_steps import CouplingTrial, LedgerTrial, compare_steps
+from chitorch.kernels.trials.steps import CouplingTrial, LedgerTrial
+from chitorch.kernels.trials.updates import example
 from chitorch.solvers import updates
 
 CPU = torch.device("cpu")
@@ -28,7 +26,7 @@ CPU = torch.device("cpu")
     ],
 )
 def test_steps(trial):
-    compare_steps(cuda, trial, CPU)
+    trial.check(cuda, CPU)
 
 
 @pytest.mark.parametrize(

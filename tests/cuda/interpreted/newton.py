@@ -1,5 +1,3 @@
-"""Run by `test_newton.py` in a process of its own: Triton reads TRITON_INTERPRET on import."""
-
 from dataclasses import replace
 from decimal import Decimal
 
@@ -14,7 +12,7 @@ from chitorch.kernels.cuda.newton import LARGEST_RANK
 from chitorch.kernels.entries import of_dense, of_sparse, parts_of
 from chitorch.kernels.guard import Guarded
 from chitorch.kernels.momentum import initial_momentum
-from chitorch.kernels.trial import compare, example, example_entries
+from chitorch.kernels.trials.updates import compare, example, example_entries
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")  # masked lanes
 

@@ -1,37 +1,18 @@
-"""Run by `test_triton.py` in a process of its own: Triton reads TRITON_INTERPRET on import."""
-
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from triton.runtime.interpreter import InterpretedFunction
 
 import chitorch
 from chitorch.kernels import Method, cuda, reference
 from chitorch.kernels.guard import Guarded
 from chitorch.kernels.momentum import initial_momentum
-from chitorch.kernels.trial import compare, example
+from chitorch.kernels.trials.updates import compare, example
 from chitorch.solvers import updates
 
 CPU = torch.device("cpu")
 CYCLIC, GREEDY, EXACT = Method.CYCLIC, Method.GREEDY, Method.EXACT
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _quick_calls():
-    """The interpreter patches all of Triton anew for each nested call, which is most of its time."""
-    first_call, seen = InterpretedFunction.__call__, set()
-
-    def call(self, *arguments, **constants):
-        if self in seen:
-            return self.rewrite()(*arguments, **constants)
-        seen.add(self)
-        return first_call(self, *arguments, **constants)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(InterpretedFunction, "__call__", call)
-        yield
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -1,4 +1,4 @@
-"""Small problems for the kernels that have one variant for each dtype, and their comparison."""
+"""Trials of the kernels whose code does not depend on the rank."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +8,15 @@ from torch import Tensor
 
 from chitorch.kernels import reference
 from chitorch.kernels.card import Conjugate
+
+
+class CardTrial(NamedTuple):
+    name: str
+    dtype: torch.dtype
+    modes: int = 3
+
+    def check(self, kernels: object, device: torch.device) -> None:
+        try_out(kernels, self.name, Case(device, self.dtype, (70, *range(3, self.modes + 2))))
 
 
 class Case(NamedTuple):

@@ -1,7 +1,7 @@
-"""A small problem for a kernel, and the comparison of its answer with the reference's."""
+"""Trials of the updates of a factor."""
 
 from dataclasses import fields, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,45 @@ from chitorch.kernels.entries import Entries, Terms, of_dense, of_sparse, patter
 from chitorch.kernels.momentum import initial_momentum
 
 Fields = TypeVar("Fields", Block, Entries)
+
+
+class UpdateTrial(NamedTuple):
+    dtype: torch.dtype
+    rank: int
+    nonnegative: bool
+    method: Method
+    per_row: bool
+    n: int = 5
+
+    def check(self, kernels: Backend, device: torch.device) -> None:
+        kind = self.nonnegative, self.method, self.per_row
+        block = example(2, self.rank, self.n, self.dtype, *kind)
+        compare(kernels, block, device)
+        if self.method == Method.EXACT:  # known components may take another kernel
+            compare(kernels, replace(block, held=self.rank // 2), device)
+
+
+class NewtonTrial(NamedTuple):
+    dtype: torch.dtype
+    rank: int
+    nonnegative: bool
+    loss: Terms
+    sparse: bool
+    weighted: bool
+    n: int = 5
+
+    @staticmethod
+    def like(
+        kernels: Any, point: Tensor, nonnegative: bool, rows: Entries, loss: Terms
+    ) -> "NewtonTrial":
+        rank, loss = kernels.compiled_rank(point.shape[1]), loss._replace(parameter=0.5)
+        form = not rows.shared, rows.weights is not None
+        return NewtonTrial(point.dtype, rank, nonnegative, loss, *form)
+
+    def check(self, kernels: Backend, device: torch.device) -> None:
+        block = example(2, self.rank, self.n, self.dtype, self.nonnegative, Method.CYCLIC, False)
+        entries = example_entries(block, self.sparse, self.weighted)
+        compare(kernels, block, device, entries, self.loss)
 
 
 def example(

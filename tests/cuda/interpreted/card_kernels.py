@@ -1,5 +1,3 @@
-"""Run by `test_card_kernels.py` in its own process: Triton reads TRITON_INTERPRET on import."""
-
 from fractions import Fraction
 
 import numpy as np
@@ -10,8 +8,8 @@ import chitorch
 from chitorch.data import Sparse
 from chitorch.kernels import cuda
 from chitorch.kernels.availability import reason_to_avoid_card
-from chitorch.kernels.card_trial import TRIALS, Case, try_out
 from chitorch.kernels.cuda import compensated, conjugate_source
+from chitorch.kernels.trials.card import TRIALS, Case, try_out
 
 CPU = torch.device("cpu")
 FLOAT32, FLOAT64 = Case(CPU, torch.float32), Case(CPU, torch.float64)
