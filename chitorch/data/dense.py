@@ -47,6 +47,11 @@ class Dense(Data):
         return self.array.view(math.prod(self.shape[: self.split]), -1)
 
     @property
+    def is_at_hand(self) -> bool:
+        """Whether the array is used as it is, and not brought over block by block."""
+        return (self.array.device, self.array.dtype) == (self.device, self.dtype)
+
+    @property
     def cost(self) -> float:
         return self.array.numel()
 
@@ -173,7 +178,7 @@ class Dense(Data):
 
     def _product(self, others: Tensor, side: int, out: Tensor) -> Calls:
         """Plan the contraction of the matrix with `others` that keeps `side`, for all runs."""
-        if (self.device, self.dtype) == (self.array.device, self.array.dtype):
+        if self.is_at_hand:
             matrix = self.matrix if side else self.matrix.T
             panels = [(out, matrix)]
             if out.is_cpu and self.dtype == torch.float32 and out.shape[1] > 3 * _PANEL:

@@ -37,6 +37,8 @@ class Conjugate:
 class CardKernels(Protocol):
     """None changes its arguments, and none waits for the host."""
 
+    NAME: str
+
     def descend(self, state: Conjugate, product: Tensor) -> Conjugate:
         """Go to the minimum along the direction, given its `product` with H."""
 
@@ -48,6 +50,14 @@ class CardKernels(Protocol):
 
     def normal_operator(self, blocks: Tensor, grams: Tensor, factors: Sequence[Tensor]) -> Operator:
         """Multiplies by a CP model's JᵀJ, with `blocks` on its diagonal, at a cost of rank²·Σn."""
+
+    def weighted_operator(
+        self, weights: Tensor, indices: Tensor | None, factors: Sequence[Tensor], l2: Tensor
+    ) -> Operator:
+        """Multiplies by a CP model's Jᵀ·weights·J, plus each mode's `l2`, entry by entry.
+
+        The weights are those of the entries at `indices`, or else of all, in the shape of X.
+        """
 
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> "Pair":
         """The inner product of two CP models with factors `[runs or 1, rank, n]`, per run."""

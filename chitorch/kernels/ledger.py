@@ -53,7 +53,7 @@ class Tariff:
         spans = np.array([(rows[m].start, rows[m].stop) if m in prices else (0, 0) for m in modes])
         table = np.array([prices.get(mode, (0, 0)) for mode in modes], np.float64)
         free = np.arange(rank) >= np.reshape(held, (-1, 1, 1))
-        pays = free & table.any(1)[:, None, None]
+        pays = free & table[:, None].any(2, keepdims=True)
         arrays = spans.astype(np.int64), table, pays, free & ~pays & pays.any(0)
         steps = _NEWTON_STEPS if table.all(1).any() else 1
         tensors = (torch.from_numpy(array).to(device) for array in arrays)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from chitorch.data import Data, Dense, Step
+from chitorch.data import Data, Dense, Sparse, Step
 from chitorch.kernels import card_kernels
 from chitorch.kernels.reference.conjugate import by_mode
 from chitorch.kernels.reference.nnls import cholesky_solve, others_gram
@@ -82,7 +82,7 @@ def linearize(
     if data.weights is None:
         times = card_kernels(grams.device).normal_operator(diagonal, grams, factors)
     else:
-        times = by_mode(partial(_couple_weighted, data.weights, factors, l2), sizes)
+        times = _weighted_operator(data.weights, factors, l2)
 
     return Linearization(
         gradient, metric, times, preconditioner=partial(block_inverse, diagonal, sizes)
@@ -126,6 +126,19 @@ def _matrix(
         left = others(m, k).transpose(2, 3) * factors[m].mT[:, None, :, :, None]
         torch.mul(left, factors[k][:, :, None, None], out=parts[m][k])
     return matrix.view(runs, rank * sum(sizes), -1)
+
+
+def _weighted_operator(weights: Data, factors: Sequence[Tensor], l2: Sequence[float]) -> Operator:
+    """Entry by entry if a kernel can read the weights where they are, and else by MTTKRPs."""
+    like, kernels = factors[0], card_kernels(factors[0].device)
+    if kernels.NAME != "torch":
+        ridges = torch.cat([like.new_full((1,), ridge) for ridge in l2])
+        if isinstance(weights, Sparse):
+            return kernels.weighted_operator(weights.values, weights.indices, factors, ridges)
+        if isinstance(weights, Dense) and weights.is_at_hand:
+            array = weights.stored().view(weights.shape)
+            return kernels.weighted_operator(array, None, factors, ridges)
+    return by_mode(partial(_couple_weighted, weights, factors, l2), [f.shape[2] for f in factors])
 
 
 def _couple_weighted(

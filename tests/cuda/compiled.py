@@ -31,7 +31,8 @@ class Builder:
         signature = {name: kind[0] for name, kind in self.variant(*arguments, **constants).items()}
         source = triton.compiler.ASTSource(self.kernel, signature, constants)
         options = {"num_warps": num_warps, "maxnreg": maxnreg}
-        self.asm = triton.compile(source, self.target, options).asm
+        built = triton.compile(source, self.target, options)
+        self.asm, self.shared = built.asm, built.metadata.shared
 
     def report(self):
         """Registers and spilled bytes of a thread, and the barriers and shuffles in the code."""

@@ -212,6 +212,7 @@ class _Kernels:
         with torch._C.DisableTorchFunction():
             place = _common_place(name, _tensors([*args, *kwargs.values()]))
             result = getattr(reference, name)(*args, **kwargs)
-            self._card.hold(result, place)
+            replaced = list(vars(args[0]).values()) if name == "couple" else []
+            self._card.hold([result, replaced], place)
         self._card.launches[name] += 1
         return result

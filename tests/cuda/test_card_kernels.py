@@ -42,7 +42,7 @@ def instead_of_launches(monkeypatch):
 
 @pytest.mark.parametrize(
     ("names", "count", "dtype", "capability"),
-    [(TRIALS, 7, torch.float64, 86), (["normal_operator"], 1, torch.float32, 90)],
+    [(TRIALS, 8, torch.float64, 86), (["normal_operator"], 1, torch.float32, 90)],
 )
 def test_the_kernels_compile(names, count, dtype, capability, instead_of_launches):
     import triton
@@ -91,7 +91,7 @@ def launches(instead_of_launches, monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "most"),
-    [("signed", 7), ("symmetric matrix", 9), ("gaps", 60)],
+    [("signed", 7), ("symmetric matrix", 9), ("gaps", 8)],
 )
 def test_the_launches_of_a_step_of_conjugate_gradients(kind, most, launches, monkeypatch):
     monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)

@@ -27,7 +27,7 @@ KL, SAITO, HUBER = losses.named("kl"), losses.named("itakura-saito"), losses.nam
     ("loss", "dtype", "rank", "capability"),
     [
         (KL, torch.float32, 11, 80),
-        (KL, torch.float64, 32, 90),
+        (KL, torch.float64, 100, 90),
         (SAITO, torch.float32, 32, 90),
         (HUBER, torch.float64, 1, 80),
     ],
@@ -44,6 +44,7 @@ def test_the_kernels_compile(loss, dtype, rank, capability, monkeypatch):
     newton.newton_update(block, entries, loss.terms, initial_momentum(1, CPU), change)
     for builder in builders.values():
         assert builder.asm["cubin"] and f"sm_{capability}" in builder.asm["ptx"]
+        assert builder.shared <= 48 * 1024  # which every card allows
         assert "tf32" not in builder.asm["ptx"] and "atom." not in builder.asm["ptx"]
 
 
@@ -94,7 +95,9 @@ def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("rank", "n", "held"), [(1, 1, 0), (11, 1000, 0), (32, 33, 5)])
+@pytest.mark.parametrize(
+    ("rank", "n", "held"), [(1, 1, 0), (11, 1000, 0), (32, 33, 5), (100, 9, 0)]
+)
 @pytest.mark.parametrize(
     ("loss", "sparse", "weighted"),
     [(KL, False, False), (KL, True, False), (SAITO, True, True), (HUBER, False, True)],

@@ -166,6 +166,7 @@ def test_running_out_of_memory_is_not_held_against_a_kernel(
     attempt = partial(compare, guarded, block, CPU, *(() if name in KERNELS[:2] else newton))
     with pytest.raises(type(error)):
         attempt()
+        attempt()  # `adapt` has no trial of its own
     attempt()
     assert guarded.NAME == "triton"
 

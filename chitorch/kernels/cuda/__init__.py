@@ -7,6 +7,7 @@ from chitorch.kernels.cuda.ledger import charge, recount, settle
 from chitorch.kernels.cuda.newton import newton_update, total
 from chitorch.kernels.cuda.nnls import adapt, update
 from chitorch.kernels.cuda.sparse import sparse_mttkrp
+from chitorch.kernels.cuda.weighted import weighted_operator
 from chitorch.kernels.reference import segment, segment_pays
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "total",
     "turn",
     "update",
+    "weighted_operator",
 ]
 
 NAME = "triton"

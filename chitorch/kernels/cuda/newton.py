@@ -15,7 +15,7 @@ from chitorch.kernels.cuda.launch import on_device_of
 from chitorch.kernels.entries import Entries, Terms, least_model
 
 LARGEST_RANK = 128
-"""Up to which a row's Hessian fits in registers. Above it, torch does the work."""
+"""Up to which a row's Hessian fits in registers, or nearly. Above it, torch does the work."""
 
 # `tl.dot` needs sizes of 16 or more. These are about as wide as the registers allow.
 _TILES = [

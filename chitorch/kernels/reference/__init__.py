@@ -1,7 +1,13 @@
 """The kernels in plain torch: what the fast ones are tested against, and the path without them."""
 
 from chitorch.kernels.reference.compensated import inner
-from chitorch.kernels.reference.conjugate import block_operator, descend, normal_operator, turn
+from chitorch.kernels.reference.conjugate import (
+    block_operator,
+    descend,
+    normal_operator,
+    turn,
+    weighted_operator,
+)
 from chitorch.kernels.reference.coupling import couple
 from chitorch.kernels.reference.ledger import charge, recount, settle
 from chitorch.kernels.reference.newton import newton_update, total
@@ -27,6 +33,7 @@ __all__ = [
     "total",
     "turn",
     "update",
+    "weighted_operator",
 ]
 
 NAME = "torch"

@@ -1,5 +1,6 @@
 """The parts of a step of conjugate gradients, in plain torch. See `CardKernels`."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -34,6 +35,23 @@ def block_operator(blocks: Tensor, sizes: Sequence[int]) -> Operator:
 
 def normal_operator(blocks: Tensor, grams: Tensor, factors: Sequence[Tensor]) -> Operator:
     return by_mode(partial(_couple, blocks, grams, factors), [f.shape[2] for f in factors])
+
+
+def weighted_operator(
+    weights: Tensor, indices: Tensor | None, factors: Sequence[Tensor], l2: Tensor
+) -> Operator:
+    if indices is None:
+        indices = torch.ones_like(weights).nonzero().T
+    at = [factor[:, :, index] for factor, index in zip(factors, indices, strict=True)]
+    slopes = [math.prod(at[:mode] + at[mode + 1 :]) for mode in range(len(at))]
+
+    def times(parts: Sequence[Tensor]) -> list[Tensor]:
+        modes = list(zip(parts, indices, slopes, l2, strict=True))
+        terms = [(part[:, :, index] * slope).sum(1, True) for part, index, slope, _ in modes]
+        moved = weights.flatten() * sum(terms)
+        return [(ridge * part).index_add(2, i, moved * slope) for part, i, slope, ridge in modes]
+
+    return by_mode(times, [factor.shape[2] for factor in factors])
 
 
 def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]], sizes: Sequence[int]) -> Operator:

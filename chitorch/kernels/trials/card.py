@@ -79,6 +79,13 @@ def _normal_operator(kernels: Any, case: Case) -> list[Tensor]:
     return [kernels.normal_operator(case.blocks(), grams, case.factors())(*case.vectors(1))]
 
 
+def _weighted_operator(kernels: Any, case: Case) -> list[Tensor]:
+    (indices, weights), l2 = case.listed(), case.draw(len(case.sizes))
+    forms = (weights, indices), (case.draw(*case.sizes), None)
+    operators = [kernels.weighted_operator(*form, case.factors(), l2) for form in forms]
+    return [operator(*case.vectors(1)) for operator in operators]
+
+
 def _sparse_mttkrp(kernels: Any, case: Case) -> list[Tensor]:
     factors = [factor.flatten(0, 1) for factor in case.factors()]
     outs = [factor.contiguous().clone() for factor in factors]
@@ -104,6 +111,7 @@ TRIALS: dict[str, Callable[[Any, Case], list[Tensor]]] = {
     "turn": _turn,
     "block_operator": _block_operator,
     "normal_operator": _normal_operator,
+    "weighted_operator": _weighted_operator,
     "sparse_mttkrp": _sparse_mttkrp,
     "inner": _inner,
     "listed_squares": _listed_squares,

@@ -20,6 +20,7 @@ SMALLER = {
     "sparse_mttkrp": {"sizes": (5, 2, 3), "entries": 70},
     "normal_operator": {"runs": 2},
     "block_operator": {"runs": 2},
+    "weighted_operator": {"runs": 1, "sizes": (2, 1, 2), "entries": 70},
 }
 
 
@@ -44,6 +45,7 @@ def test_against_the_reference(name, monkeypatch):
     [
         ("sparse_mttkrp", FLOAT32._replace(sizes=(1, 1), rank=2, entries=530)),
         ("normal_operator", FLOAT64._replace(sizes=(2, 3, 1, 2), runs=1, rank=2)),
+        ("weighted_operator", FLOAT64._replace(sizes=(3, 2, 4), runs=2, rank=2, entries=9)),
         ("sparse_mttkrp", FLOAT64._replace(sizes=(2, 1), entries=0)),
         ("listed_squares", FLOAT64._replace(sizes=(2, 1), entries=0)),
     ],
@@ -73,14 +75,15 @@ def test_the_residual_of_an_exact_fit_keeps_its_digits(triton_kernels):
 
 
 @pytest.mark.filterwarnings("ignore::chitorch.ConvergenceWarning")
-def test_a_whole_search(triton_kernels, monkeypatch):
+@pytest.mark.parametrize("mask", [None, np.arange(36).reshape(6, 6) % 5], ids=["", "weights"])
+def test_a_whole_search(mask, triton_kernels, monkeypatch):
     monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)
     X = np.random.default_rng(0).random((6, 6))
     options = {"n_init": 1, "max_iter": 1, "random_state": 0, "device": "cpu", "solver": "lm"}
 
     def objective(steps):
         monkeypatch.setattr("chitorch.solvers.lm._CG_STEPS", steps)
-        return chitorch.nmf(X, 2, l2=0.1, **options).runs[0].history[-1]
+        return chitorch.nmf(X, 2, l2=0.1, mask=mask, **options).runs[0].history[-1]
 
     at_first, expected = objective(0), objective(2)
     triton_kernels()

@@ -9,7 +9,7 @@ import chitorch
 from chitorch import losses
 from chitorch.kernels import Method, cuda, reference
 from chitorch.kernels.cuda.newton import LARGEST_RANK
-from chitorch.kernels.entries import of_dense, of_sparse, parts_of
+from chitorch.kernels.entries import of_dense, of_sparse, parts_of, pattern_of
 from chitorch.kernels.guard import Guarded
 from chitorch.kernels.momentum import initial_momentum
 from chitorch.kernels.trials.updates import compare, example, example_entries
@@ -26,6 +26,7 @@ KL, SAITO, HUBER = (losses.named(*a).terms for a in (["kl"], ["itakura-saito"], 
         (KL, 1, torch.float64, True, False, False, 0),
         (KL, 3, torch.float32, True, True, False, 0),
         (KL, 17, torch.float64, True, True, False, 14),
+        (KL, 70, torch.float64, True, False, False, 67),
         (KL, LARGEST_RANK + 1, torch.float64, True, False, False, 0),
         (SAITO, 3, torch.float64, True, True, True, 1),
         (SAITO, 2, torch.float32, True, False, True, 0),
@@ -45,7 +46,7 @@ def test_the_middle_of_three_modes_with_long_rows(sparse):
     block = example(2, 2, 28, torch.float64, True, Method.CYCLIC, False)
     block.rows, block.spare = parts_of(shape, 1)[0], torch.cat([block.spare, 2 * block.spare])
     block.point[1, 0, 17:] = 0
-    listed = of_sparse(1, shape, X.nonzero().T, X[X > 0], None)
+    listed = of_sparse(*pattern_of(1, shape, X.nonzero().T), X[X > 0], None)
     compare(cuda, block, CPU, listed if sparse else of_dense(1, X, None), KL)
 
 
