@@ -115,7 +115,7 @@ def test_starts_where_the_residual_is_finite():
     def residual(x):
         return torch.log(x - 2e12) - 27
 
-    with pytest.raises(chitorch.DivergenceError, match="as init"):
+    with pytest.raises(chitorch.DivergenceError, match="or init"):
         chitorch.least_squares(residual, 1)
     with pytest.raises(ValueError, match="use 'lm'"):
         chitorch.least_squares(residual, 1, solver="anls")
