@@ -11,6 +11,7 @@ import torch
 from helpers import for_model, full, objective, random_factors, unconverged
 
 import chitorch
+from chitorch.analysis.refit import Refitter
 from chitorch.problems.replicates import Counts, Folds, Rows
 
 
@@ -208,6 +209,23 @@ def test_the_rank_depends_neither_on_the_seed_nor_on_sparsity(options):
     for sweep in sweeps:
         assert sweep.suggested_rank == 3 and 3 in sweep.plausible_ranks
         assert sweep.table["least_stable"][1] > max(0.95, sweep.table["least_stable"][-1] + 0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the suggested rank")
+@pytest.mark.parametrize("form", ["sparse", "weights", "listed weights"])
+def test_left_out_rows_are_predicted_alone_as_among_all(form, monkeypatch):
+    X = counts((40, 20), 2)
+    mask = None if form == "sparse" else np.random.default_rng(0).integers(0, 9, X.shape) / 8
+    X = X if form == "weights" else scipy.sparse.csr_array(X)
+    mask = scipy.sparse.csr_array(mask) if form == "listed weights" else mask
+
+    def held_out_loss():
+        sweep = chitorch.sweep_ranks(X, [2], loss="kl", mask=mask, n_init=1, random_state=0)
+        return sweep.table["held_out_loss"]
+
+    alone = held_out_loss()
+    monkeypatch.setattr(Refitter, "refit_left_out", lambda self, p, w, _: self.refit(p, w))
+    assert alone == pytest.approx(held_out_loss(), rel=1e-3)
 
 
 def test_a_sweep_says_when_its_range_is_too_short_and_goes_on_from_its_checkpoint(tmp_path):

@@ -111,8 +111,9 @@ def _crossed(
     count = min(FOLDS, n)
     folds = Folds(count, 1, 1, (refitter.across,), folds=count)
     columns = np.tile([folds.weights(fold, n) for fold in range(count)], (len(rows), 1))
-    points = refitter.refit(points.repeat_interleave(count, 0), columns)
-    left_out = {refitter.mode: rows.repeat(count, 0), refitter.across: columns}
+    points, rows = points.repeat_interleave(count, 0), rows.repeat(count, 0)
+    points = refitter.refit_left_out(points, columns, rows)
+    left_out = {refitter.mode: rows, refitter.across: columns}
     return points, {mode: 1.0 * (weights == 0) for mode, weights in left_out.items()}
 
 
@@ -134,8 +135,9 @@ def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix |
         rest -= (part := random.binomial(rest, 1 / parts))
         trainer = copy(refitter)
         trainer.problem = holding((whole - part) * FOLDS / (FOLDS - 1))
-        fitted, tests = _lifted(refitter, trainer.refit(points, every)), 1.0 * (rows == 0)
-        losses.append(refitter.misfit(holding(part * FOLDS), fitted, {refitter.mode: tests}))
+        fitted = _lifted(refitter, trainer.refit_left_out(points, every, rows))
+        tests = {refitter.mode: 1.0 * (rows == 0)}
+        losses.append(refitter.misfit(holding(part * FOLDS), fitted, tests))
     return np.concatenate(losses)
 
 

@@ -1,10 +1,13 @@
 """For many replicates at once: the best factor of one mode, given each one's other factors."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.api.task import Task
@@ -65,11 +68,36 @@ class Refitter:
             refitted[some, :, rows] = state["point"][:, :, rows]
         return refitted
 
+    def refit_left_out(self, points: Tensor, weights: Matrix, rows: Matrix) -> Tensor:
+        """As `refit`, where only the rows that are zero in the `[runs, n]` `rows` are wanted."""
+        if not self.problem.entrywise:  # then all the rows share one product
+            return self.refit(points, weights)
+        refitted, model = points.clone(), self.problem.model
+        for left_out in np.unique(rows == 0, axis=0):
+            runs, wanted = ((rows == 0) == left_out).all(1), np.ones(sum(model.sizes), bool)
+            wanted[model.rows[self.mode]] = left_out
+            own, columns = torch.from_numpy(runs), torch.from_numpy(wanted)
+            chosen, part = refitted[own], self._of_rows(left_out)
+            chosen[:, :, columns] = part.refit(chosen[:, :, columns], weights[runs])
+            refitted[own] = chosen
+        return refitted
+
     def misfit(self, problem: CP, points: Tensor, weights: Mapping[int, Matrix]) -> Matrix:
         """Each run's loss under these weights, in the units of `problem`."""
         parts = self._weighted(problem, points, weights)
         found = [own.misfit(own.model.factors(scaled)) for _, own, scaled in parts]
         return torch.cat(found).cpu().numpy()
+
+    def _of_rows(self, kept: NDArray[np.bool_]) -> "Refitter":
+        def cut(each: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], ...]:
+            return tuple(row[kept] if m == self.mode else row for m, row in enumerate(each))
+
+        data, model = self.problem.data.part(self.mode, torch.from_numpy(kept)), self.problem.model
+        profiles = model.profiles and cut(model.profiles)
+        model = replace(model, sizes=data.shape, occupied=cut(model.occupied), profiles=profiles)
+        part = copy(self)
+        part.problem = replace(self.problem, data=data, model=model)
+        return part
 
     def _one_mode(self) -> CP:
         """The other modes count as fixed, at whatever each run's point holds."""

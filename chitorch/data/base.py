@@ -104,6 +104,10 @@ class Data(ABC):
         """The same data with other `stored` values."""
         raise NotImplementedError
 
+    def part(self, mode: int, kept: Tensor) -> "Data":
+        """A copy of the rows of `mode` that the boolean `kept` chooses, for data in memory."""
+        raise NotImplementedError
+
     def by_rows(self, mode: int) -> Rows:
         """The entries, for a loss that must visit each. They are arranged once."""
         known = vars(self).setdefault("_by_rows", {})

@@ -148,6 +148,10 @@ class Dense(Data):
     def holding(self, values: Tensor) -> "Dense":
         return Dense(values.view(self.shape))
 
+    def part(self, mode: int, kept: Tensor) -> "Dense":
+        rows = kept.nonzero()[:, 0].to(self.array.device)
+        return Dense(self.array.index_select(mode, rows), self.gain, self.dtype, self.device)
+
     def _rows_of(self, mode: int, weights: "Dense | None" = None) -> Entries:
         return of_dense(mode, self._values(), weights._values() if weights else None)
 

@@ -70,6 +70,9 @@ class Masked(Data):
             return Masked(dense, self.weights, dense)
         return Masked(dense, self.weights, dense.holding(values * self.weights.stored()))
 
+    def part(self, mode: int, kept: Tensor) -> "Masked":
+        return self._each(lambda whole: whole.part(mode, kept))
+
     def _rows_of(self, mode: int) -> Entries:
         return self.values._rows_of(mode, self.weights)
 

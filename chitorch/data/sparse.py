@@ -91,6 +91,13 @@ class Sparse(Data):
         twin._patterns = self._patterns
         return twin
 
+    def part(self, mode: int, kept: Tensor) -> "Sparse":
+        shape, kept = list(self.shape), kept.to(self.device)
+        indices = self.indices[:, listed := kept[self.indices[mode]]]
+        shape[mode], indices[mode] = int(kept.sum()), kept.cumsum(0)[indices[mode]] - 1
+        observed = None if self.observed is None else self.observed[listed]
+        return Sparse(shape, indices, self.values[listed], observed)
+
     def _rows_of(self, mode: int) -> Entries:
         if mode not in self._patterns:
             self._patterns[mode] = pattern_of(mode, self.shape, self.indices)

@@ -95,9 +95,7 @@ def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(
-    ("rank", "n", "held"), [(1, 1, 0), (11, 1000, 0), (32, 33, 5), (99, 9, 0)]
-)
+@pytest.mark.parametrize(("rank", "n", "held"), [(1, 1, 0), (11, 1000, 0), (32, 33, 5), (99, 9, 0)])
 @pytest.mark.parametrize(
     ("loss", "sparse", "weighted"),
     [(KL, False, False), (KL, True, False), (SAITO, True, True), (HUBER, False, True)],
