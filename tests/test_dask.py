@@ -333,6 +333,31 @@ def test_symnmf_refuses_a_dask_array():
 
 
 @unconverged
+@unconverged
+def test_a_persisted_array_and_its_mask(client):
+    weights, options = 1.0 + (X.mean() < X), {"n_init": 1, "max_iter": 2, "random_state": 0}
+    data, mask = client.persist([da.from_array(a, (20, 25)) + 0 for a in (X, weights)])
+    found = chitorch.nmf(data, 2, mask=mask, client=client, **options)
+    assert found.objective == pytest.approx(chitorch.nmf(X, 2, mask=weights, **options).objective)
+
+
+@unconverged
+def test_sparse_chunks():
+    options = {"n_init": 1, "max_iter": 2, "random_state": 0}
+    found = chitorch.nmf(da.from_array(X, 20).map_blocks(scipy.sparse.csr_array), 2, **options)
+    assert found.objective == pytest.approx(chitorch.nmf(X, 2, **options).objective)
+
+
+def test_what_the_workers_cannot_take_is_named(client):
+    with pytest.raises(ValueError, match="'cuda:99' is not available on a worker"):
+        chitorch.nmf(X, 2, client=client, device="cuda:99")
+    with (
+        open(__file__) as file,
+        pytest.raises(TypeError, match="cannot send the residual to its workers"),
+    ):
+        chitorch.least_squares(lambda x, own=file.buffer: x - own.closed, 1, client=client)
+
+
 def test_a_zarr_array_twice_a_workers_memory(tmp_path):
     import zarr  # which scripts/test-oldest does not install
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,12 +11,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from chitorch import cards
 from chitorch.api import arrays, curves, inputs
 from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, flag, whole_number
 from chitorch.engine import Outcome, memory, minimise
 from chitorch.engine.runner import quiet_torch
-from chitorch.errors import ConvergenceWarning, warn
+from chitorch.errors import ConvergenceWarning, TooLargeError, warn
 from chitorch.options import SearchOptions, Settings, documented, parse
 from chitorch.problems import Residual
 from chitorch.problems.box import Box
@@ -66,14 +68,39 @@ def least_squares(
     box = _box(bounds, size, nonnegative)
     init = _starts(settings.init, size, box)
     settings = replace(settings, n_init=max(settings.n_init, len(init)))
-    with quiet_torch():
-        point = init[0] if init else box.unit(np.random.default_rng(0).random(size))
-        function, probe = Function.probed(residual, point, _probes(settings))
+    point = init[0] if init else box.unit(np.random.default_rng(0).random(size))
+
+    def fit(function: Function, probe: Tensor) -> Result:
         problem = Residual(function, probe, box, init)
-        settings = replace(settings, device=settings.device or probe.device)
+        placed = replace(settings, device=probe.device)
         given = [_fingerprint(function, size, nonnegative), *init, *(() if bounds is None else box)]
-        outcome = minimise(problem, settings, probe.device, "least_squares", began, given)
-        return _judged(problem, outcome, settings, began)
+        outcome = minimise(problem, placed, probe.device, "least_squares", began, given)
+        return _judged(problem, outcome, placed, began)
+
+    with quiet_torch():
+        function, probe = Function.probed(residual, point, probes := _probes(settings))
+        if settings.device and probe.device.type != probes[0][0].type:
+            warn(
+                f"residual cannot take a tensor on {settings.device}, so the work is done on the "
+                "CPU. Write it in torch, with its data on that device",
+                RuntimeWarning,
+            )
+        try:
+            return fit(function, probe)
+        except (torch.cuda.OutOfMemoryError, TooLargeError):
+            if probe.is_cpu or not (on_host := _on_host(residual, point, probe.dtype)):
+                raise
+        cards.warn_of_full(probe.device)
+        return fit(*on_host)
+
+
+def _on_host(
+    residual: Callable[[Any], Any], point: NDArray[np.float64], dtype: torch.dtype
+) -> tuple[Function, Tensor] | None:
+    """None if its own tensors tie it to the card."""
+    with suppress(RuntimeError, TypeError):
+        return Function.probed(residual, point, [(cards.CPU, dtype)])
+    return None
 
 
 def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float) -> Result:
@@ -157,8 +184,10 @@ def _starts(init: Any, size: int, box: Box) -> list[NDArray[np.float64]]:
 
 def _probes(options: Settings) -> list[tuple[torch.device, torch.dtype]]:
     """The devices and dtypes that the options allow, the best first."""
-    devices = [inputs.work_device(options, None)]
-    if options.device is None and devices[0].type != "cpu":
-        devices.append(torch.device("cpu"))
+    init = options.init
+    first = init[0] if isinstance(init, list | tuple) and init else init
+    first = first.x if isinstance(first, Result) else first
+    home = first.device if isinstance(first, Tensor) and first.is_cuda else None
+    devices = dict.fromkeys([inputs.work_device(options, home), cards.CPU])
     dtypes = [options.dtype] if options.dtype else [torch.float64, torch.float32]
     return [(device, dtype) for device in devices for dtype in dtypes]

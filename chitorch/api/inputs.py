@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,14 @@ class Input:
 
 
 def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input:
+    if not (isinstance(X, Tensor) and X.is_cuda):
+        return _read(name, X, options, symmetric)
+    with suppress(torch.cuda.OutOfMemoryError):
+        return _read(name, X, options, symmetric)
+    return replace(_read(name, X.cpu(), options, symmetric), home=X.device)
+
+
+def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
     home = X.device if isinstance(X, Tensor) else None
     X, axes = Labelled.of(name, X)
     mask = Labelled.of("mask", _filled(options.mask)).like("mask", axes, name).values

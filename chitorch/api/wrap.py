@@ -74,7 +74,7 @@ def wrap(
 
     best, solution = runs[table.leader], outcome.solutions[table.leader]
     point = [array.copy() for array in solution.arrays]
-    point = [torch.from_numpy(array).to(home) for array in point] if home else point
+    point = _at(home, point) if home else point
     error = solution.error
     if model == "least_squares" and (initial := table.history[:, 0].min()):
         error = math.sqrt(best.objective / initial)
@@ -136,3 +136,11 @@ def _why_unfinished(best: Run, stop: Stop | None, options: Settings) -> str:
         limit = f"{stop.value}={getattr(options, stop.value)}"
         return f"the search reached {limit} before its best run had converged: raise {stop.value}"
     return f"the best run was {best.status} before it had converged: use discard='none'"
+
+
+def _at(home: torch.device, arrays: list[Any]) -> list[torch.Tensor]:
+    try:
+        return [torch.from_numpy(array).to(home) for array in arrays]
+    except torch.cuda.OutOfMemoryError:
+        warn(f"{home} has run out of memory, so the result is on the CPU", RuntimeWarning)
+        return [*map(torch.from_numpy, arrays)]

@@ -19,6 +19,7 @@ from torch import Tensor
 from chitorch.data.base import Data, Step, Survey
 from chitorch.data.dense import Dense, as_tensor
 from chitorch.data.masked import Masked, dense_or_masked
+from chitorch.extras import is_instance
 from chitorch.kernels.entries import parts_of
 from chitorch.options import default_device
 
@@ -40,6 +41,8 @@ class _Reader:
 
     def read(self, chunk: Any, mask: Any) -> Dense | Masked:
         device = self.device or default_device()
+        if hasattr(chunk, "toarray"):  # SciPy's sparse arrays
+            chunk = chunk.toarray()
         if np.ma.isMaskedArray(chunk):
             chunk = np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data)
         weights = None if mask is None else as_tensor(np.asarray(mask)).to(device)
@@ -201,7 +204,10 @@ class _SpreadRows:
 
 
 def _optimized(array: Any) -> Graph:
-    return dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    """Optimising drops the futures of persisted chunks, whose keys would then be mere tuples."""
+    graph = array.__dask_graph__()
+    futures = {key: f for key, f in graph.items() if is_instance(f, "distributed", "Future")}
+    return futures | dict(array.__dask_optimize__(graph, array.__dask_keys__()))
 
 
 def _sum_tree(graph: Graph, keys: list[Any], name: str) -> Any:

@@ -17,6 +17,7 @@ from weakref import WeakKeyDictionary
 import torch
 from distributed import Client, Future, Worker, WorkerPlugin, get_worker
 
+from chitorch.cards import why_unusable
 from chitorch.engine import cores, memory
 from chitorch.engine.clients import PATIENCE, shared_depot, workers_of
 from chitorch.engine.depot import Depot, Parcel
@@ -43,6 +44,8 @@ class _Resident(WorkerPlugin):
     def runner(self, worker: Worker) -> Runner:
         if self._runner is None:
             job, device = self.job.open(worker), self.device or default_device()
+            if self.device and device.type == "cuda" and (reason := why_unusable(device)):
+                raise ValueError(f"device={str(device)!r} is not available on a worker: {reason}")
             if self.device is None and not isinstance(job.problem, Residual):
                 device = for_factorizing(device)
             self._runner = Runner(job, device)
@@ -97,8 +100,10 @@ class Cluster(Executor):
         # A residual may write to its arrays, so only X is ever kept for another search.
         usable = shared and shared.client is client and job.problem.factorization
         depot = shared if shared and usable else self._depot
+        self._registered = False
         try:
-            client.register_plugin(_Resident(depot.send(job), device), name=self.name)
+            resident, self._registered = _Resident(depot.send(job), device), True
+            client.register_plugin(resident, name=self.name)
             asked = [
                 self._submit(_free_bytes, self.name, threads, worker=worker)
                 for worker, threads in self._threads.items()
@@ -116,7 +121,7 @@ class Cluster(Executor):
     def close(self) -> None:
         held = [holding.batch for holding in self._holdings(range(self.n_runs))]
         super().close()
-        if self.client.status == "running":
+        if self._registered and self.client.status == "running":
             with contextlib.suppress(OSError, ValueError, KeyError):  # the cluster is gone already
                 self.client.cancel([*self._pending, *(b for b in held if not isinstance(b, Batch))])
                 self.client.unregister_worker_plugin(self.name)

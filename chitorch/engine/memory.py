@@ -59,9 +59,11 @@ def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
 
 def too_large(job: Job, device: torch.device, free: float | None = None) -> TooLargeError:
     free = free_bytes(device) if free is None else free
+    advice = "lower the rank, or " if job.problem.factorization else "lower "
+    advice += "the size of the problem" + "; or use device='cpu'" * (device.type != "cpu")
     return TooLargeError(
         f"one run needs about {_readable(run_bytes(job))} of memory, and {_readable(free)} is free "
-        f"on {device}: lower the rank, or the size of the problem"
+        f"on {device}: {advice}"
     )
 
 

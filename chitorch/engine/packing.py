@@ -29,7 +29,13 @@ def pack(value: object) -> list[Buffer]:
             buffers.append(found)
         return not large
 
-    _Pickler(file, 5, stays_inside).dump(value)
+    try:
+        _Pickler(file, 5, stays_inside).dump(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise TypeError(
+            f"client cannot send the residual to its workers ({error}): let it refer only to "
+            "things that can be pickled, or leave out client"
+        ) from error
     return [np.frombuffer(file.getbuffer(), np.uint8), *buffers]
 
 

@@ -53,6 +53,8 @@ class Function:
                         return Function(function, probe, numpy), probe
             except _REFUSALS as error:
                 errors.append(error)
+        if "device" in str(errors[0]):
+            errors[0].add_note("Pass the device that holds the residual's data as device=")
         raise errors[0]
 
     @torch.no_grad()

@@ -79,7 +79,33 @@ def test_a_search_ends_on_the_host_when_the_card_is_full(card, loss, max_iter):
     assert result.objective == pytest.approx(expected.objective, rel=1e-6)
 
 
-def test_so_does_a_bootstrap(card):
+def test_factors_that_find_no_room_on_the_card_stay_on_the_host(card):
+    data = torch.tensor(X[:20, :20], device="cuda")
+    with pytest.warns(RuntimeWarning, match="out of memory"):
+        result = chitorch.nmf(data, 1, **OPTIONS, callback=filling(card))
+    assert result.factors[0].is_cpu
+    assert result.objective == pytest.approx(
+        objective(X[:20, :20], [*map(np.asarray, result.factors)])
+    )
+
+
+def test_the_cpu_can_take_x_from_a_card_that_is_nearly_full(card):
+    data = torch.tensor(X, device="cuda")
+    card.limit = card.used + X.nbytes // 4
+    with pytest.raises(chitorch.TooLargeError, match="device='cpu'"):
+        chitorch.nmf(data, 1, **OPTIONS)
+    result = chitorch.nmf(data, 1, **OPTIONS, device="cpu")
+    assert result.factors[0].is_cuda
+    assert result.objective == pytest.approx(chitorch.nmf(X, 1, **OPTIONS, device="cpu").objective)
+
+
+def test_least_squares_begins_anew_on_the_host(card):
+    with pytest.warns(RuntimeWarning, match="out of memory"):
+        result = chitorch.least_squares(lambda x: x**3 - 8, 1, segment=1, callback=filling(card))
+    assert result.x.item() == pytest.approx(2)
+
+
+def test_a_bootstrap_ends_on_the_host(card):
     options = OPTIONS | {"n_replicates": 2, "max_iter": 10}
     expected = chitorch.bootstrap(X[:20, :20], 1, **options)
     with pytest.warns(RuntimeWarning, match="out of memory"):

@@ -50,6 +50,26 @@ def test_without_triton_only_a_factorization_prefers_the_cpu(card, how, monkeypa
     assert named.objective == pytest.approx(on_host.objective)
 
 
+@pytest.mark.cuda_build
+def test_a_residual_goes_where_its_data_is(card):
+    options = {"n_init": 1, "random_state": 0}
+    there, here = torch.tensor([1.0, 2], device="cuda:1").double(), torch.tensor([1.0, 2]).double()
+    assert chitorch.least_squares(lambda x: x - there, 2, init=0 * there).x.device == there.device
+    with pytest.raises(RuntimeError, match="as device="):
+        chitorch.least_squares(lambda x: x - there, 2, **options)
+    with pytest.warns(RuntimeWarning, match="cannot take a tensor on cuda"):
+        result = chitorch.least_squares(lambda x: x - here, 2, device="cuda", **options)
+    torch.testing.assert_close(result.x, here)
+
+    def filled(x):
+        out = torch.zeros(2, dtype=x.dtype)
+        out[0], out[1] = x[0] - 1, x[1] - 2
+        return out
+
+    for residual in (filled, lambda x: torch.from_numpy(x.detach().numpy() - here.numpy())):
+        assert chitorch.least_squares(residual, 2, **options).x.tolist() == pytest.approx([1, 2])
+
+
 def test_every_new_tensor_names_its_device():
     """Or it would follow `torch.set_default_device`."""
     makers = {f"torch.{function.__name__}" for function in _device_constructors()}
