@@ -1,3 +1,6 @@
+import math
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,6 +11,7 @@ import chitorch
 TIMES = torch.linspace(0, 4, 30, dtype=torch.float64)
 VALUES = 2 * torch.exp(-0.7 * TIMES) + 0.05 * torch.sin(9 * TIMES)
 A, B = (torch.tensor(np.random.default_rng(0).standard_normal(shape)) for shape in ((20, 6), 20))
+FEW = {"n_init": 3, "random_state": 0}
 
 
 def decay(x):
@@ -210,10 +214,66 @@ def test_parameters_that_cannot_be_told_apart():
     np.testing.assert_allclose(held.standard_errors, [*expected, 0], rtol=1e-5)
 
 
+def test_masked_entries_are_no_observations():
+    gaps = np.arange(len(TIMES)) % 5 > 0
+    _, covariance = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), TIMES.numpy()[~gaps], VALUES[~gaps]
+    )
+    result = chitorch.least_squares(lambda x: np.ma.array(numpy_decay(x), mask=gaps), 2, **FEW)
+    np.testing.assert_allclose(result.covariance, covariance, rtol=1e-4)
+
+
+def offset_decay(x, time=1.0):
+    return x[0] * torch.exp(-time * TIMES / x[1]) + x[2] - (VALUES + 0.5)
+
+
+@pytest.mark.parametrize(
+    ("time", "bounds"), [(1e-10, None), (1, (-1e20, 1e20)), (1, (0, np.finfo(float).max))]
+)
+def test_a_tiny_parameter_and_bounds_that_stand_for_none(time, bounds):
+    expected = scipy.optimize.least_squares(lambda x: offset_decay(torch.tensor(x)), [1, 1, 1]).x
+    residual = partial(offset_decay, time=time)
+    result = chitorch.least_squares(residual, 3, bounds=bounds, random_state=0)
+    np.testing.assert_allclose(result.x, expected * [1, time, 1], rtol=1e-4)
+
+
+def test_large_terms_that_cancel_have_not_converged():
+    with pytest.warns(chitorch.ConvergenceWarning, match=r"x\[2\] went off"):
+        result = chitorch.least_squares(offset_decay, 3, init=[-4e5, -1e6, 4e5], n_init=1)
+    assert not result.converged
+
+
+def test_a_threshold_has_no_slope_and_says_so():
+    with pytest.warns(chitorch.ConvergenceWarning, match=r"does not depend on x\[1\]"):
+        chitorch.least_squares(lambda x: x[0] * (x[1] > TIMES) - VALUES, 2, init=[1, 2], n_init=1)
+
+
+@pytest.mark.filterwarnings("error:__array_wrap__")
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda x: numpy_decay([x[0], math.sqrt(x[1] - 2) ** 2 - 1]),
+        lambda x: x[0] * np.exp((3 - x[1]) * TIMES.numpy()) - VALUES.numpy(),
+        lambda x: list(decay([x[0], x[1] - 3])),
+        lambda x: numpy_decay([x[0], x[1] - 3]).tolist(),
+    ],
+    ids=["undefined near zero", "NumPy that passes tensors", "list of tensors", "list"],
+)
+def test_other_ways_to_write_a_residual(residual):
+    expected = scipy.optimize.least_squares(numpy_decay, [1, 1]).x + np.array([0, 3])
+    result = chitorch.least_squares(residual, 2, random_state=0)
+    np.testing.assert_allclose(result.x, expected, rtol=1e-4)
+
+
+def test_a_gap_in_the_data_is_named():
+    with pytest.raises(chitorch.DivergenceError, match="first in entry 4"):
+        chitorch.least_squares(lambda x: decay(x).index_fill(0, torch.tensor(4), np.nan), 2)
+
+
 def test_bad_input():
     for call, message in (
         (lambda: chitorch.least_squares(3, 2), "residual must be a function"),
-        (lambda: chitorch.least_squares(lambda x: [1.0], 2), "residual must return"),
+        (lambda: chitorch.least_squares(lambda x: "1.0", 2), "residual must return"),
         (lambda: chitorch.least_squares(decay, 0), "size"),
         (lambda: chitorch.least_squares(decay, 10**9), "size"),
         (lambda: chitorch.least_squares(decay, 2, solver="anls"), "solver"),

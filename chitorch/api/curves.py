@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from chitorch.problems import Residual
 from chitorch.problems.model import Matrix
 
 _IDLE = 1e-5  # of the residual's norm: a change that is none
-_FAR = 1e3  # times the start
+_FAR = 1e3  # times the start, or times what is left of terms that cancel
+_NEAR = 1e-4  # of a parameter: a step over which a smooth residual changes, even at its extreme
 _STEEP = 1e-3  # the cosine between the residual and a column of J
 
 
@@ -51,12 +53,20 @@ def _judged(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
     # J cannot tell a plateau from a parameter that is rightly zero. A long step outward can.
     far = (points + np.where(points < 0, -reach, reach)).clip(*problem.box)
     far = np.where(far == points, (points - np.sign(points) * reach / 2).clip(*problem.box), far)
-    probes = np.where(np.eye(points.shape[1], dtype=bool), far[:, None], points[:, None])
-    moves = (problem.function(torch.from_numpy(probes).to(x)) - residuals[:, None]).norm(dim=2)
-    moves = np.where(far == points, np.inf, moves.double().cpu().numpy())
+    near = (points + _NEAR * (far - points)).clip(*problem.box)
+    long, short = (_moves(problem, points, ends, residuals) for ends in (far, near))
+    level = (short == 0) & (jacobians == 0).all(2).cpu().numpy() & (points != 0)
+    moves = np.where(level, 0, long)
     arrays = (tensor.double().cpu().numpy() for tensor in (residuals, jacobians))
     with np.errstate(all="ignore"):
         return [_verdict(problem, *run) for run in zip(points, starts, moves, *arrays, strict=True)]
+
+
+def _moves(problem: Residual, points: Matrix, ends: Matrix, residuals: Tensor) -> Matrix:
+    """How far the residual moves when each parameter alone goes to its end."""
+    probes = np.where(np.eye(points.shape[1], dtype=bool), ends[:, None], points[:, None])
+    moves = problem.function(torch.from_numpy(probes).to(residuals)) - residuals[:, None]
+    return np.where(ends == points, np.inf, moves.norm(dim=2).double().cpu().numpy())
 
 
 def named(parameters: "list[int] | np.ndarray") -> str:
@@ -75,7 +85,7 @@ def _verdict(
     seen = values > eps**0.6 * values[0]
     root = left[:, seen] / values[seen] / scale[:, None]  # of (JᵀJ)⁻¹
     lost = (np.square(left[:, seen]).sum(1) < 1 - eps**0.4) & (lower < upper)
-    spare = len(residual) - int((lower < upper).sum())
+    spare = problem.function.observed - int((lower < upper).sum())
     covariance = root @ root.T * (misfit**2 / max(spare, 1))
     covariance[lost | (spare <= 0)] = covariance[:, lost | (spare <= 0)] = np.inf
 
@@ -84,9 +94,14 @@ def _verdict(
     idle = moves <= _IDLE * misfit
     drifting = (np.abs(x) > _FAR * np.abs(start)) & (start != 0) & open_way
     drifting &= lost | (newton * np.sign(x) > np.abs(x) / 2)
+    # Large terms that cancel, and can no longer be told apart, have drifted as well.
+    terms, net = np.linalg.norm(lost * effect * x), np.linalg.norm((lost * x) @ jacobian)
+    drifting |= lost & open_way & (terms > _FAR * net) & (net > misfit / 10)
     steep = open_way & (np.abs(slope) / scale > _STEEP * misfit + rounding)
-    fault = None
-    if misfit > rounding:
+    fault, blind = None, np.linalg.norm(problem.function.sample)
+    if misfit <= rounding and lost.any() and not problem.init and _FAR * misfit > blind > 0:
+        fault = f"{named(np.flatnonzero(lost))} grew so large that rounding hides f"
+    elif misfit > rounding:
         for parameters, cause in (
             (
                 steep,

@@ -17,12 +17,14 @@ from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, flag, whole_number
 from chitorch.engine import Outcome, memory, minimise
 from chitorch.engine.runner import quiet_torch
-from chitorch.errors import ConvergenceWarning, TooLargeError, warn
+from chitorch.errors import ConvergenceWarning, DivergenceError, TooLargeError, warn
 from chitorch.options import SearchOptions, Settings, documented, parse
 from chitorch.problems import Residual
 from chitorch.problems.box import Box
 from chitorch.problems.function import Function
 from chitorch.result import Result, Run, Status
+
+_TRIES = 30  # further points, for one at which the residual has a value
 
 
 @documented
@@ -68,7 +70,8 @@ def least_squares(
     box = _box(bounds, size, nonnegative)
     init = _starts(settings.init, size, box)
     settings = replace(settings, n_init=max(settings.n_init, len(init)))
-    point = init[0] if init else box.unit(np.random.default_rng(0).random(size))
+    generator = np.random.default_rng(0)
+    points = [init[0] if init else box.unit(generator.random(size)), *box.draw(generator, _TRIES)]
 
     def fit(function: Function, probe: Tensor) -> Result:
         problem = Residual(function, probe, box, init)
@@ -78,7 +81,7 @@ def least_squares(
         return _judged(problem, outcome, placed, began)
 
     with quiet_torch():
-        function, probe = Function.probed(residual, point, probes := _probes(settings))
+        function, probe = Function.probed(residual, points, probes := _probes(settings))
         if settings.device and probe.device.type != probes[0][0].type:
             warn(
                 f"residual cannot take a tensor on {settings.device}, so the work is done on the "
@@ -88,24 +91,24 @@ def least_squares(
         try:
             return fit(function, probe)
         except (torch.cuda.OutOfMemoryError, TooLargeError):
-            if probe.is_cpu or not (on_host := _on_host(residual, point, probe.dtype)):
+            if probe.is_cpu or not (on_host := _on_host(residual, points, probe.dtype)):
                 raise
         cards.warn_of_full(probe.device)
         return fit(*on_host)
 
 
 def _on_host(
-    residual: Callable[[Any], Any], point: NDArray[np.float64], dtype: torch.dtype
+    residual: Callable[[Any], Any], points: list[NDArray[np.float64]], dtype: torch.dtype
 ) -> tuple[Function, Tensor] | None:
     """None if its own tensors tie it to the card."""
     with suppress(RuntimeError, TypeError):
-        return Function.probed(residual, point, [(cards.CPU, dtype)])
+        return Function.probed(residual, points, [(cards.CPU, dtype)])
     return None
 
 
 def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float) -> Result:
     """A run whose values are flat has converged only if that is because it is at a minimum."""
-    table, home = outcome.table, None if problem.function.takes_numpy else problem.device
+    table, home = outcome.table, problem.device if problem.function.in_torch else None
     runs = sorted({table.leader, *np.flatnonzero(table.has(Status.CONVERGED)).tolist()})
     verdicts = {}
     if np.isfinite(table.best.min()):
@@ -118,6 +121,8 @@ def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float
             table.end(run, Status.STALLED)
         if options.target is None:  # so that exact fits count as one minimum
             outcome = replace(outcome, target=max(outcome.target, verdicts[table.leader].rounding))
+    else:
+        _blame_the_data(problem, outcome)
     result = wrap("least_squares", outcome, options, home, None, began)
     verdict = verdicts[result.best_index]
     if table.status_of(result.best_index) == Status.STALLED:
@@ -137,11 +142,24 @@ def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float
     return replace(result, covariance=covariance if home else covariance.numpy())
 
 
+def _blame_the_data(problem: Residual, outcome: Outcome) -> None:
+    """Entries that are NaN at every start, while others are not, suggest a gap in the data."""
+    starts = problem.starts(outcome.seed, range(len(outcome.solutions)))
+    gaps = problem.function(starts).isnan().all(0).cpu().numpy()
+    if 0 < gaps.mean() < 1:
+        raise DivergenceError(
+            f"the residual is NaN at every start in {gaps.sum()} of its entries, first in entry "
+            f"{gaps.argmax()}: leave out those points if the data has NaN there, or else pass "
+            "bounds or init within which it is finite"
+        )
+
+
 def _fingerprint(function: Function, size: int, nonnegative: bool) -> list[object]:
     """A function has none, so its value at the probe stands for it."""
     sample = function.sample
     signs = np.random.default_rng(0).choice([-1, 1], len(sample))
-    sums = [f"{(sample * weights).sum():.8e}" for weights in (signs, sample)]
+    with np.errstate(all="ignore"):
+        sums = [f"{(sample * weights).sum():.8e}" for weights in (signs, sample)]
     return [size, nonnegative, len(signs), sums]
 
 

@@ -1,6 +1,8 @@
 """A user's residual, called at many points at once in the fastest way that it allows."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,11 +27,15 @@ class Function:
 
     Attributes:
         sample: its value at the probe.
+        observed: how many entries of that are not masked.
+        in_torch: whether it makes a tensor of a tensor, whatever it is handed.
     """
 
     def __init__(self, function: Callable[[Any], Any], probe: Tensor, takes_numpy: bool) -> None:
         self._function, self.takes_numpy, self._vectorised = function, takes_numpy, False
-        self.sample = self._one(probe).detach().cpu().numpy()
+        self.sample = self._flat(value := self._call(probe), probe).detach().cpu().numpy()
+        self.observed = int(value.count()) if np.ma.isMaskedArray(value) else len(self.sample)
+        self.in_torch = not takes_numpy
         if not takes_numpy:
             try:
                 torch.func.vmap(self._one)(torch.stack([probe, probe]))
@@ -40,22 +46,41 @@ class Function:
     @staticmethod
     def probed(
         function: Callable[[Any], Any],
-        point: np.ndarray,
+        points: Iterable[np.ndarray],
         probes: list[tuple[torch.device, torch.dtype]],
     ) -> tuple["Function", Tensor]:
-        """With the first of these devices and dtypes that it accepts, or else with NumPy."""
-        errors = []
-        for device, dtype, numpy in [*((*probe, False) for probe in probes), (*probes[0], True)]:
-            probe = torch.tensor(point, device="cpu" if numpy else device, dtype=dtype)
-            try:
-                with np.errstate(all="ignore"):
-                    if numpy or isinstance(function(probe.clone()), Tensor):
-                        return Function(function, probe, numpy), probe
-            except _REFUSALS as error:
-                errors.append(error)
+        """With the first of these devices and dtypes that it accepts, or else with NumPy.
+
+        The next of the `points` is tried if it may just have no value at this one.
+        """
+        errors: list[Exception] = []
+        forms = [*((*probe, False) for probe in probes), (torch.device("cpu"), probes[0][1], True)]
+        # NumPy's functions take tensors, but warn of it.
+        quiet = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
+        with quiet, np.errstate(all="ignore"):
+            for point in points:
+                for device, dtype, numpy in forms:
+                    probe = torch.tensor(point, device=device, dtype=dtype)
+                    try:
+                        if numpy or _is_torch(function(probe.clone())):
+                            return Function(function, probe, numpy)._fastest(probe), probe
+                    except (*_REFUSALS, *_UNDEFINED) as error:
+                        errors.append(error)
+                if not any(isinstance(error, _UNDEFINED) for error in errors):
+                    break
         if "device" in str(errors[0]):
             errors[0].add_note("Pass the device that holds the residual's data as device=")
         raise errors[0]
+
+    def _fastest(self, probe: Tensor) -> "Function":
+        """Code written for NumPy often passes a tensor through, but runs far faster on arrays."""
+        if self.in_torch and not self._vectorised and probe.is_cpu:
+            with suppress(*_REFUSALS):
+                if not _is_torch(self._function(probe.numpy().copy())):
+                    twin = Function(self._function, probe, takes_numpy=True)
+                    twin.in_torch = True
+                    return twin if np.allclose(twin.sample, self.sample, atol=0) else self
+        return self
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
@@ -97,13 +122,17 @@ class Function:
             return x.new_full(self.sample.shape, torch.nan)
 
     def _one(self, x: Tensor) -> Tensor:
+        return self._flat(self._call(x), x)
+
+    def _call(self, x: Tensor) -> Any:
         # A copy, since a function that writes to x must not move the run.
-        value = self._function(x.numpy().copy() if self.takes_numpy else x.clone())
-        if (
-            isinstance(value, np.floating)
-            or hasattr(value, "to_numpy")
-            or isinstance(value, np.ndarray)
-        ):
+        return self._function(x.numpy().copy() if self.takes_numpy else x.clone())
+
+    @staticmethod
+    def _flat(value: Any, x: Tensor) -> Tensor:
+        if isinstance(value, list | tuple):
+            value = torch.stack(list(value)) if _is_torch(value) else np.array(value)
+        if isinstance(value, np.floating | np.ndarray) or hasattr(value, "to_numpy"):
             value = torch.from_numpy(np.array(np.ma.filled(np.ma.asarray(value), 0), ndmin=1))
         if not isinstance(value, Tensor) or not value.is_floating_point() or not value.numel():
             found = (
@@ -111,3 +140,8 @@ class Function:
             )
             raise TypeError(f"residual must return a real, nonempty tensor or array, not {found}")
         return value.reshape(-1).to(x.device, x.dtype)
+
+
+def _is_torch(value: object) -> bool:
+    parts = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(part, Tensor) for part in parts)

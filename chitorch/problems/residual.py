@@ -68,7 +68,8 @@ class Residual(Problem):
         """The last is the point itself, so that it wins no tie."""
         fresh = self.box.draw(generator, _OFFSPRING)
         which, how = generator.random((2, *fresh.shape))
-        near = (point * 10 ** generator.normal(0, 0.5, fresh.shape)).clip(*self.box)
+        with np.errstate(over="ignore"):
+            near = (point * 10 ** generator.normal(0, 0.5, fresh.shape)).clip(*self.box)
         changed = which <= np.maximum(which.min(1, keepdims=True), 0.7 / len(point))
         trials = np.where(changed, np.where(how < 0.5, fresh, near), point) if generation else fresh
         trials[-1] = point

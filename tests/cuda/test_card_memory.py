@@ -84,9 +84,8 @@ def test_factors_that_find_no_room_on_the_card_stay_on_the_host(card):
     with pytest.warns(RuntimeWarning, match="out of memory"):
         result = chitorch.nmf(data, 1, **OPTIONS, callback=filling(card))
     assert result.factors[0].is_cpu
-    assert result.objective == pytest.approx(
-        objective(X[:20, :20], [*map(np.asarray, result.factors)])
-    )
+    W, H = (factor.numpy() for factor in result.factors)
+    assert result.objective == pytest.approx(objective(X[:20, :20], [W, H]))
 
 
 def test_the_cpu_can_take_x_from_a_card_that_is_nearly_full(card):
