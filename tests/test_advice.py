@@ -113,14 +113,14 @@ def test_each_remedy_for_a_degenerate_fit(remedy):
 
 def test_starts_where_the_residual_is_finite():
     def residual(x):
-        return torch.log(x - 2e12) - 27
+        return torch.log(x - 2e90) - 207
 
     with pytest.raises(chitorch.DivergenceError, match="or init"):
         chitorch.least_squares(residual, 1)
     with pytest.raises(ValueError, match="use 'lm'"):
         chitorch.least_squares(residual, 1, solver="anls")
-    assert chitorch.least_squares(residual, 1, init=[2.5e12], solver="lm").x == pytest.approx(
-        [2e12 + np.exp(27)]
+    assert chitorch.least_squares(residual, 1, init=[2.5e90], solver="lm").x == pytest.approx(
+        [2e90 + np.exp(207)]
     )
 
 

@@ -333,7 +333,6 @@ def test_symnmf_refuses_a_dask_array():
 
 
 @unconverged
-@unconverged
 def test_a_persisted_array_and_its_mask(client):
     weights, options = 1.0 + (X.mean() < X), {"n_init": 1, "max_iter": 2, "random_state": 0}
     data, mask = client.persist([da.from_array(a, (20, 25)) + 0 for a in (X, weights)])
@@ -358,6 +357,7 @@ def test_what_the_workers_cannot_take_is_named(client):
         chitorch.least_squares(lambda x, own=file.buffer: x - own.closed, 1, client=client)
 
 
+@unconverged
 def test_a_zarr_array_twice_a_workers_memory(tmp_path):
     import zarr  # which scripts/test-oldest does not install
 

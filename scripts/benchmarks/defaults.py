@@ -92,7 +92,9 @@ def _ours(X: Any, rank: int, device: str) -> Curve:
 
     began = time.perf_counter()
     result = chitorch.nmf(X, rank, random_state=0, device=device, progress=False, callback=note)
-    return [*curve, Point(time.perf_counter() - began, objective(X, list(result.factors)))]
+    curve.append(Point(time.perf_counter() - began, objective(X, list(result.factors))))
+    # On the way f is a running sum, which rounding can take below its later, exact values.
+    return [Point(p.seconds, max(later.f for later in curve[at:])) for at, p in enumerate(curve)]
 
 
 def _theirs(peer: peers.DefaultCall, X: Any, rank: int, max_iter: int | None) -> Curve:

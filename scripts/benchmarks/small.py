@@ -1,5 +1,6 @@
 """Fixed costs: small calls, the import, and the first calls on a new machine."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -45,6 +46,7 @@ def measure(device: str, quick: bool) -> dict[str, float]:
     }
     if quick:
         return found
+    compileall.compile_dir(chitorch.__path__[0], quiet=1)  # as pip does on installing
     found["import, after torch's"] = median(_printed(_IMPORT) for _ in range(3))
     for name, shape, arguments in (
         ("30×20, rank 3", (30, 20), "3"),
