@@ -40,7 +40,8 @@ def use_own(n):
 fit(0)
 with multiprocessing.get_context("fork").Pool(2) as pool:
     check(pool.map_async(fit, range(2)).get(200))
-    assert pool.apply_async(use_own, [10]).get(200) == 45
+    if chitorch.kernels.threads.openmp("omp_pause_resource_all"):  # which torch 2.6 lacks
+        assert pool.apply_async(use_own, [10]).get(200) == 45
 """
     python("-c", PRELUDE + code, OMP_NUM_THREADS=2)
 

@@ -55,6 +55,17 @@ def test_nonnegative_agrees_with_nnls():
     np.testing.assert_allclose(result.x, expected, atol=1e-9)
 
 
+def test_a_parameter_that_is_rightly_zero_has_converged_from_a_tiny_start():
+    expected, _ = scipy.optimize.nnls(A, B)
+    init = np.where(expected == 0, 1e-15, expected / 1e4)
+    assert chitorch.least_squares(lambda x: A @ x - B, 6, True, init=init, n_init=1).converged
+
+
+def test_no_blind_start_is_too_small_to_move():
+    result = chitorch.least_squares(lambda x: A @ x - B, 6, random_state=0, discard="none")
+    assert result.n_reached == len(result.runs)
+
+
 def test_the_best_of_many_minima():
     def wave(x):
         return torch.cat([torch.sin(25 * (x - 0.6)), x - 0.6])

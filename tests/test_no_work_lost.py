@@ -81,10 +81,16 @@ def test_a_killed_search_resumes_to_the_same_answer(tmp_path):
         "callback=lambda state: state.round == 3 and os.kill(os.getpid(), 9))"
     )
     assert python("-c", code, cwd=tmp_path, check=False).returncode == -9
-    states = []
-    resumed = chitorch.nmf(X, 8, checkpoint=tmp_path / "search", callback=states.append)
-    assert states[0].round > 1
-    assert_identical(resumed, chitorch.nmf(X, 8, random_state=resumed.random_state))
+    # Again from the cache: a kernel that this process has compiled for itself may round otherwise.
+    code = """
+import chitorch, numpy
+X, states = numpy.load("X.npy"), []
+(resumed := chitorch.nmf(X, 8, checkpoint="search", callback=states.append)).save("resumed")
+chitorch.nmf(X, 8, random_state=resumed.random_state).save("unbroken")
+assert states[0].round > 1
+"""
+    python("-c", code, cwd=tmp_path)
+    assert_identical(*(chitorch.load(tmp_path / name) for name in ("resumed", "unbroken")))
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from chitorch.problems.model import Matrix
 _IDLE = 1e-5  # of the residual's norm: a change that is none
 _FAR = 1e3  # times the start, or times what is left of terms that cancel
 _NEAR = 1e-4  # of a parameter: a step over which a smooth residual changes, even at its extreme
+_ON_BOUND = 1e-9  # of the residual's norm: what is left of the way to a bound
 _STEEP = 1e-3  # the cosine between the residual and a column of J
 
 
@@ -50,20 +51,26 @@ def _judged(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
     )
     residuals = problem.function(x)
     jacobians = problem.jacobian(x, residuals, steps)
-    # J cannot tell a plateau from a parameter that is rightly zero. A long step outward can.
-    far = (points + np.where(points < 0, -reach, reach)).clip(*problem.box)
-    far = np.where(far == points, (points - np.sign(points) * reach / 2).clip(*problem.box), far)
-    near = (points + _NEAR * (far - points)).clip(*problem.box)
-    long, short = (_moves(problem, points, ends, residuals) for ends in (far, near))
-    level = (short == 0) & (jacobians == 0).all(2).cpu().numpy() & (points != 0)
-    moves = np.where(level, 0, long)
+    # J cannot tell a plateau from a parameter that is rightly zero. A long step outward can: as
+    # long as the parameter has been, or as it takes to matter if its slope were to last.
+    effects = jacobians.double().norm(dim=2)
+    enough = (residuals.norm(dim=1, keepdim=True) / effects).nan_to_num(0, 0).cpu().numpy()
+    long, longer, short = (
+        _moves(problem, points, length, residuals)
+        for length in (reach, np.maximum(reach, enough), _NEAR * reach)
+    )
+    level = (short == 0) & (effects == 0).cpu().numpy() & (points != 0)
+    moves = np.where(level, 0, np.fmax(long, longer))
     arrays = (tensor.double().cpu().numpy() for tensor in (residuals, jacobians))
     with np.errstate(all="ignore"):
         return [_verdict(problem, *run) for run in zip(points, starts, moves, *arrays, strict=True)]
 
 
-def _moves(problem: Residual, points: Matrix, ends: Matrix, residuals: Tensor) -> Matrix:
-    """How far the residual moves when each parameter alone goes to its end."""
+def _moves(problem: Residual, points: Matrix, length: Matrix, residuals: Tensor) -> Matrix:
+    """How far the residual moves when each parameter alone goes outward, or off its bound."""
+    ends = (points + np.where(points < 0, -length, length)).clip(*problem.box)
+    inward = (points - np.sign(points) * length / 2).clip(*problem.box)
+    ends = np.where(ends == points, inward, ends)
     probes = np.where(np.eye(points.shape[1], dtype=bool), ends[:, None], points[:, None])
     moves = problem.function(torch.from_numpy(probes).to(residuals)) - residuals[:, None]
     return np.where(ends == points, np.inf, moves.norm(dim=2).double().cpu().numpy())
@@ -81,7 +88,7 @@ def _verdict(
     effect, misfit = np.linalg.norm(jacobian, axis=1), float(np.linalg.norm(residual))
     rounding = 64 * eps * float(np.linalg.norm(effect * x))
     scale = np.where((effect > 0) & (lower < upper), effect, np.inf)
-    left, values, right = np.linalg.svd(jacobian / scale[:, None], full_matrices=False)
+    left, values, _ = np.linalg.svd(jacobian / scale[:, None], full_matrices=False)
     seen = values > eps**0.6 * values[0]
     root = left[:, seen] / values[seen] / scale[:, None]  # of (JᵀJ)⁻¹
     lost = (np.square(left[:, seen]).sum(1) < 1 - eps**0.4) & (lower < upper)
@@ -89,8 +96,11 @@ def _verdict(
     covariance = root @ root.T * (misfit**2 / max(spare, 1))
     covariance[lost | (spare <= 0)] = covariance[:, lost | (spare <= 0)] = np.inf
 
-    slope, newton = jacobian @ residual, -root @ (right[seen] @ residual)
-    open_way = np.where(slope > 0, x > lower, x < upper)
+    slope = jacobian @ residual
+    room = np.where(slope > 0, x - lower, upper - x)
+    open_way = (room > 0) & ~(room * effect < _ON_BOUND * misfit)
+    free = np.where(open_way, scale, np.inf)
+    newton = -np.linalg.lstsq((jacobian / free[:, None]).T, residual, eps**0.6)[0] / free
     idle = moves <= _IDLE * misfit
     drifting = (np.abs(x) > _FAR * np.abs(start)) & (start != 0) & open_way
     drifting &= lost | (newton * np.sign(x) > np.abs(x) / 2)

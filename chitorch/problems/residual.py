@@ -15,6 +15,7 @@ from chitorch.problems.model import Matrix
 
 _PLAIN = 5  # one start in so many is uniform in [0, 1]
 _GENERATIONS, _OFFSPRING = 12, 48
+_LIFTS, _HARMLESS = 1e3 ** np.arange(9), 1e-3
 
 
 class Residual(Problem):
@@ -62,7 +63,21 @@ class Residual(Problem):
             )
             values = self.value(self._tensor(trials)).nan_to_num(torch.inf, torch.inf)
             points[blind] = trials[np.arange(len(blind)), values.argmin(1).cpu().numpy()]
+        if blind and not self.box.closed:
+            points[blind] = self._lifted(points[blind])
         return self._tensor(points)
+
+    def _lifted(self, points: Matrix) -> Matrix:
+        """A tiny value often wins just by standing for zero, and no difference would see its slope.
+        So each is made as large as it can be without mattering."""
+        for index in np.flatnonzero((np.abs(points) < 1 / _LIFTS[1]).any(0)):
+            trials, own = np.repeat(points[:, None], len(_LIFTS), 1), points[:, [index]]
+            raised = own.clip(-1, 1) * _LIFTS
+            trials[:, :, index] = np.where(np.abs(raised) < 1, raised, own)
+            values = self.value(self._tensor(trials := trials.clip(*self.box))).cpu().numpy()
+            harmless = (values <= values[:, :1] * (1 + _HARMLESS)) & (np.abs(raised) < 1)
+            points = trials[np.arange(len(points)), harmless[:, 1:].cumprod(1).sum(1)]
+        return points
 
     def _offspring(self, point: Matrix, generator: np.random.Generator, generation: int) -> Matrix:
         """The last is the point itself, so that it wins no tie."""

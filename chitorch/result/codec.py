@@ -204,7 +204,7 @@ _PLAIN_BUILDERS: dict[str, Callable[..., Any]] = {
     "str": np.str_,
     "bytes": bytes.fromhex,
     "scalar": lambda dtype, data: np.frombuffer(data, dtype)[0],
-    "calendar": np.busdaycalendar,
+    "calendar": lambda days, holidays: np.busdaycalendar(days.tolist(), holidays),
     "tuple": lambda *values: values,
     "list": lambda *values: list(values),
     "frozenset": lambda *values: frozenset(values),
