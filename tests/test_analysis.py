@@ -7,6 +7,8 @@ import scipy.sparse
 import tlviz
 import xarray as xr
 from helpers import for_model, planted, random_factors, unconverged
+from scipy.cluster.hierarchy import cophenet, linkage
+from scipy.spatial.distance import squareform
 from tensorly.cp_tensor import CPTensor
 
 import chitorch
@@ -151,3 +153,19 @@ def test_ctrl_c_keeps_the_ranks_that_are_done():
         assert list(
             chitorch.sweep_ranks(for_model("nmf"), range(1, 9), callback=interrupt).results
         ) == [1, 2]
+
+
+@unconverged
+def test_core_consistency_of_a_results_factors_is_that_of_the_result():
+    X = planted((12, 9, 6), 2, noise=0.05)
+    result = chitorch.ncp(X, 3, n_init=1, max_iter=30, random_state=0)
+    expected = tlviz.model_evaluation.core_consistency(result.cp_tensor, X)
+    assert chitorch.core_consistency(result.factors, X) == pytest.approx(expected)
+
+
+def test_empty_rows_are_in_no_cluster():
+    X = np.r_[np.random.default_rng(0).random((20, 12)), np.zeros((5, 12))]
+    found = chitorch.consensus(chitorch.nmf(X, 5, discard="none", random_state=0))
+    np.testing.assert_array_equal(found.matrix[20:], np.eye(25)[20:])
+    distances = squareform(1 - found.matrix[:20, :20])
+    assert found.cophenetic == pytest.approx(cophenet(linkage(distances, "average"), distances)[0])

@@ -257,3 +257,34 @@ def test_the_consensus_explains_counts_that_most_replicates_lack(resample):
 def test_a_sweep_that_was_cut_short_says_so():
     with pytest.warns(chitorch.ConvergenceWarning, match="not judged fairly"):
         chitorch.sweep_ranks(counts(rank=3), range(2, 9), max_iter=2, random_state=0)
+
+
+@pytest.mark.parametrize("known", [3, 4])
+def test_a_known_component_that_is_absent_is_the_least_stable(known):
+    random = np.random.default_rng(0)
+    H = random.dirichlet([0.4] * 20, 4).T
+    X = random.poisson(random.gamma(0.7, 300, (60, 3)) @ H[:, [0, 1, 3]].T)
+    stability = chitorch.bootstrap(X, 4, loss="kl", fixed={1: H[:, :known]}, **FEW).stability
+    assert stability[2] < 0.9 < np.delete(stability, 2).min()
+
+
+@pytest.mark.parametrize("loss", ["squared", "kl"])
+def test_a_sample_without_data_is_zero_in_every_replicate(loss):
+    X = counts()
+    X[3] = np.nan
+    assert not chitorch.bootstrap(X, 2, resample="rows", loss=loss, **FEW).replicates[0][:, 3].any()
+
+
+def test_one_low_prediction_does_not_decide_the_rank_under_itakura_saito():
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        model = random.gamma(0.7, 60, (30, 3)) @ (random.dirichlet([0.4] * 14, 3) + 0.002)
+        X = model * random.gamma(20, 1 / 20, model.shape)
+        sweep = chitorch.sweep_ranks(X, range(1, 5), loss="itakura-saito", n_init=2, random_state=0)
+        assert sweep.suggested_rank == 3
+
+
+@pytest.mark.parametrize("shape", [(20, 1), (1, 6), (1, 1)])
+def test_a_vector_has_rank_one(shape):
+    X = np.random.default_rng(0).random(shape)
+    assert chitorch.sweep_ranks(X, [1, 2], random_state=0).plausible_ranks == [1]

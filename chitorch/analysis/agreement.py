@@ -11,6 +11,8 @@ from chitorch.api.factors import mode_number
 from chitorch.errors import warn
 from chitorch.result import Result, Run, Status
 
+Rows = NDArray[np.intp]
+
 _SAME_VOTE = 0.025  # in the cophenetic correlation, and in the mean entry of the matrix
 
 
@@ -69,9 +71,10 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
     """The consensus matrix of Brunet et al. (2004), from the runs that were finished.
 
     In each run, a row belongs to the component in which it is largest, the other modes having
-    unit columns. A duplicate counts as the run that it had joined. Discarded runs do not count,
-    so search with `discard="none"` to see the poorer minima too. It warns if the runs that do not
-    count would have changed the answer, as they stood, or if there was nothing to disagree on.
+    unit columns. A row of zeros belongs to none, and is left out of `cophenetic`. A duplicate
+    counts as the run that it had joined. Discarded runs do not count, so search with
+    `discard="none"` to see the poorer minima too. It warns if the runs that do not count would
+    have changed the answer, as they stood, or if there was nothing to disagree on.
 
     Args:
         result: of a factorization.
@@ -83,24 +86,32 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
     votes = Counter(end for end in map(result.original, result.runs) if end.finished)
     if not votes:
         raise ValueError(f"result has no run that was finished: {_for_more_votes(result)}")
-    found = _vote(votes, mode)
-    if doubt := _doubt(result, votes, found, mode):
+    loadings = factors_of("result", result)[mode]
+    placed = np.flatnonzero(loadings.any(1))
+    found = _vote(votes, mode, placed)
+    if doubt := _doubt(result, votes, found, mode, placed):
         warn(f"this consensus may overstate the agreement: {doubt}", UserWarning)
-    return found
+    if len(placed) == len(loadings):
+        return found
+    matrix = np.eye(len(loadings))
+    matrix[np.ix_(placed, placed)] = found.matrix
+    return Consensus(matrix, found.cophenetic)
 
 
-def _doubt(result: Result, votes: Counter[Run], found: Consensus, mode: int) -> str | None:
+def _doubt(
+    result: Result, votes: Counter[Run], found: Consensus, mode: int, rows: Rows
+) -> str | None:
     starts = Counter(run for run in result.runs if run.status != Status.DIVERGED)
     if len(starts) == 1:
         return "there was one start, which agrees with itself. Raise n_init"
-    if found.matrix.min() == 1:
+    if found.matrix.min(initial=1) == 1:
         return "every run puts all rows in one cluster"
     firsts = [run.history[0] if run.n_iter else run.objective for run in starts]
     if np.allclose(firsts, firsts[0], rtol=1e-6, atol=0):
         return "all starts were the same after one iteration. Leave out init, or vary it"
     if votes == starts:
         return None
-    everyone = _vote(starts, mode)
+    everyone = _vote(starts, mode, rows)
     shifts = everyone.cophenetic - found.cophenetic, np.abs(everyone.matrix - found.matrix).mean()
     if votes.total() > 1 and np.abs(shifts).max() <= _SAME_VOTE:
         return None
@@ -119,14 +130,14 @@ def _for_more_votes(result: Result) -> str:
     return "search with discard='none'"
 
 
-def _vote(votes: Counter[Run], mode: int) -> Consensus:
+def _vote(votes: Counter[Run], mode: int, rows: Rows) -> Consensus:
     from scipy.cluster.hierarchy import cophenet
     from scipy.spatial.distance import squareform
 
     matrix: Any = 0
     for run, count in votes.items():
         norms, factors = split_weights(factors_of("result", run))
-        cluster = np.abs(factors[mode] * norms).argmax(1)
+        cluster = np.abs(factors[mode][rows] * norms).argmax(1)
         matrix += count * (cluster[:, None] == cluster)
     matrix = matrix / votes.total()
     distances = squareform(1 - matrix, checks=False)

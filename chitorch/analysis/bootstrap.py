@@ -167,15 +167,18 @@ def _summary(
         compared.remove(mode)
     elif task.schedule:
         compared = [0]
-    if all(held[m] == len(best[0].T) for m in compared):  # only the samples' factor is free
-        compared = [mode]
     fits = {number: matched(fit, best, compared, held) for number, fit in fits.items()}
     if not task.schedule:
         fits = {number: rescaled(fit, best, mode, held) for number, fit in fits.items()}
     pairs = [(best, fit) for fit in fits.values()]
     if kind == "halves":
         pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
-    stability = np.mean([likeness(*pair, compared).diagonal() for pair in pairs], axis=0)
+    stability, of_amounts = (
+        np.mean([likeness(*pair, modes).diagonal() for pair in pairs], axis=0)
+        for modes in (compared, [mode])
+    )
+    known = slice(min(held[m] for m in compared))  # their fixed columns recur even if absent
+    stability[known] = of_amounts[known]
     replicates = [np.stack(same_mode) for same_mode in zip(*fits.values(), strict=True)]
     medians = [np.median(same_mode, axis=0) for same_mode in replicates]
     if task.pair.loss.positive:  # a count that most replicates lack must not become impossible
@@ -207,9 +210,8 @@ def _with_all_rows(
         across = np.array([r.gamma(evenness, size=shape[refitter.across]) for r in generators])
         across /= evenness
         points = refitter.points([fits[number] for number in numbers], rows, scheme.modes)
-        factors = refitter.factors(
-            refitter.refit(points, across * rows if task.schedule else across)
-        )
+        points = refitter.refit(points, across * rows if task.schedule else across)
+        factors = refitter.factors(refitter.problem.model.without_idle_parts(points))
         for number, *fit in zip(numbers.tolist(), *factors, strict=True):
             found[number] = [fit[mode]] * 2 if task.schedule else fit
     return found

@@ -9,6 +9,7 @@ import torch
 
 from chitorch.analysis.models import factors_of, split_weights
 from chitorch.api import inputs
+from chitorch.api.factors import is_factor_list
 from chitorch.data import Data
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import warn
@@ -30,14 +31,17 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
     It is defined for least squares, and warns of a `Result` with another loss.
 
     Args:
-        result: a `Result`, a tensorly `CPTensor`, or a list of factors. Any weights go into the
-            first mode.
+        result: a `Result`, a tensorly `CPTensor`, or a list of factors. The first mode gets the
+            weights of a `CPTensor`, and the components' norms of the others.
         X: the data. NaN means missing, and the core is fitted to the other entries.
         mask: the mask or weights with which the model was fitted.
     """
     with quiet_torch():
         given = inputs.read("X", X, Settings(mask=mask))
     factors = factors_of("result", result, given.axes)
+    if is_factor_list(result):
+        norms, factors = split_weights(factors)
+        factors[0] *= norms
     alive = np.all([factor.any(0) for factor in factors], axis=0)
     if not alive.any():
         raise ValueError("result has only zero components")

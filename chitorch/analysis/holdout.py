@@ -26,6 +26,7 @@ from chitorch.problems.replicates import Folds
 FOLDS = 5
 _STARTS = 2
 _FLOOR = 1e-3  # of the mean, added to a prediction of counts, which a zero would make infinite
+_RATIO_FLOOR = 0.1  # for a loss that grows as x/m, where one low prediction would outweigh all
 
 
 class Trial(NamedTuple):
@@ -49,8 +50,6 @@ class Trial(NamedTuple):
 
 
 def check_splittable(task: Task) -> None:
-    if sorted(task.pair.data.shape)[-2] == 1:
-        raise ValueError(f"X has shape {task.pair.data.shape}, so its rank is 1")
     if isinstance(task.given.data, Chunked) and task.pair.entrywise:
         raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
 
@@ -58,6 +57,8 @@ def check_splittable(task: Task) -> None:
 def trial_of(task: Task, tol: float, part: str) -> Trial:
     """If a budget ends the replicates' search, they count as they stand."""
     shape = task.pair.data.shape
+    if sorted(shape)[-2] == 1:  # no entry of a vector tells of another, whatever the rank
+        return Trial(np.ones(1), task.pair.size * task.pair.unit, 1.0, 1.0, None)
     mode = int(np.argmax(shape))
     modes = (0, 1) if task.schedule else (mode,)
     count = min(FOLDS, shape[mode])
@@ -152,5 +153,6 @@ def _symmetric(
 def _lifted(refitter: Refitter, points: torch.Tensor) -> torch.Tensor:
     if (profiles := refitter.problem.model.profiles) is None:
         return points
-    faint = torch.from_numpy(np.concatenate(profiles) * _FLOOR ** (1 / len(profiles))).to(points)
+    floor = _FLOOR if refitter.problem.loss.degree else _RATIO_FLOOR
+    faint = torch.from_numpy(np.concatenate(profiles) * floor ** (1 / len(profiles))).to(points)
     return torch.cat([points, faint.expand(len(points), 1, -1)], 1)

@@ -67,6 +67,9 @@ class RankSweep:
 
         return sweep(self, ax)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"plausible_ranks": [state["suggested_rank"]]} | state)  # an older pickle
+
     def __repr__(self) -> str:
         return f"{table_as_text(self.table)}\nsuggested rank: {self.suggested_rank}{self._doubt()}"
 

@@ -25,7 +25,8 @@ class Bootstrap:
     Attributes:
         result: the best fit to X itself. All else is in the order and on the scale of its factors.
         stability: for each component, from 0 to 1, the mean likeness to its partner in a
-            replicate: the product of their cosines, over the modes whose rows were not drawn.
+            replicate: the product of their cosines, over the modes whose rows were not drawn. A
+            component that is fixed in all of those is judged by its amounts in the samples.
         consensus: the fit to X of the replicates' median factors, with that of `mode` refitted.
         replicates: for each mode, `[n_replicates, n, rank]`: every replicate's factor.
         resample: `"counts"`, `"rows"`, `"halves"` or `"starts"`.
