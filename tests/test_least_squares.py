@@ -300,3 +300,16 @@ def test_bad_input():
             call()
     with pytest.raises(ZeroDivisionError):
         chitorch.least_squares(lambda x: 1 / 0, 2)
+
+
+def test_a_residual_may_check_its_own_domain():
+    def density(x):
+        return torch.distributions.Normal(x[0], x[1]).log_prob(TIMES)
+
+    def asserting(x):
+        assert (x > 0).all()
+        return x - truth
+
+    truth = torch.tensor([0.5, 0.7], dtype=torch.float64)
+    for residual in (lambda x: density(x) - density(truth), asserting):
+        np.testing.assert_allclose(chitorch.least_squares(residual, 2, **FEW).x, truth, 1e-6)

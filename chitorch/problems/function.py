@@ -12,7 +12,7 @@ from torch import Tensor
 _REFUSALS = (RuntimeError, NotImplementedError, TypeError, ValueError, AttributeError, IndexError)
 """How a function says that it cannot take this kind of argument."""
 
-_UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
+_UNDEFINED = (ArithmeticError, AssertionError, ValueError, torch.linalg.LinAlgError)
 """How a function that is known to work says that it has no value at this point."""
 
 _AT_ONCE = {"cpu": 2**17, "cuda": 2**24}  # entries of the residuals: their temporaries stay cached
@@ -92,7 +92,9 @@ class Function:
                 parts = [torch.func.vmap(self._one)(part) for part in flat.split(step)]
                 values = parts[0] if len(parts) == 1 else torch.cat(parts)
                 return values.view(*points.shape[:-1], -1)
-            except _UNDEFINED:
+            except torch.cuda.OutOfMemoryError:
+                raise
+            except (*_UNDEFINED, RuntimeError):  # vmap's, if a complaint quotes the point
                 pass
         with np.errstate(all="ignore"):
             return torch.stack([self._or_nan(x) for x in flat]).view(*points.shape[:-1], -1)
