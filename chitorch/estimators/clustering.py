@@ -72,7 +72,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
 
     Attributes:
         labels_: each sample's cluster, numbered from 0 without gaps.
-        affinity_matrix_: the symmetric affinities, before they are normalised.
+        affinity_matrix_: the symmetric affinities, before they are normalised. For `"auto"` it
+            is a NumPy array up to 5000 samples, and sparse above.
         n_iter_: the iterations of the best start.
         result_: the whole `Result`, whose `factors[0]` is W (in float32 above 200 000 entries).
 
@@ -171,6 +172,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             else ByAffinity(rows, W, graph.extension(W))
         )
         self.labels_ = self._predictor.labels
+        if self.affinity == "auto" and len(W) <= _DENSE:
+            self.affinity_matrix_ = _dense(self.affinity_matrix_)
         return self
 
     def predict(self, X: Any) -> Indices:
@@ -184,6 +187,17 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         check_is_fitted(self)
         X = self._read(X, fitting=False)
         return self._predictor.predict(X if self.affinity in _ON_DISTANCE else self._to_fitted(X))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks some arguments, and has only `labels_` to predict from."""
+        super().__setstate__(vars(SymNMFClustering()) | state)
+        if "labels_" in state and "_predictor" not in state:
+            W, self._fitted_axis = np.eye(self.labels_.max() + 1)[self.labels_], None
+            self._predictor = (
+                ByAffinity(scipy.sparse.csr_array(self.affinity_matrix_), W, W / W.sum(0))
+                if self._samples is None
+                else ByDistance(self._samples, W, None)
+            )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -266,12 +280,15 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         return rows
 
 
+def _dense(matrix: Matrix) -> Matrix:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def _distances(X: Matrix, some: Indices) -> Matrix:
     return euclidean_distances(X[some])
 
 
 def _gaps(affinity: Matrix, some: Indices) -> Matrix:
     """The distances at which a Gaussian kernel would give these affinities."""
-    among = affinity[np.ix_(some, some)] / affinity.max()
-    among = among if isinstance(among, np.ndarray) else among.toarray()
+    among = _dense(affinity[np.ix_(some, some)] / affinity.max())
     return np.sqrt(-np.log(among.clip(np.finfo(float).tiny, 1)))

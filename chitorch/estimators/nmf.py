@@ -20,6 +20,7 @@ from chitorch.estimators.coefficients import coefficients, distance
 from chitorch.estimators.starts import nndsvd
 from chitorch.options import Device, Discard, LossName, Seed
 from chitorch.problems.model import Matrix
+from chitorch.result import Axis
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 _LOSSES: dict[LossName, tuple[str, int]] = {
@@ -67,6 +68,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         (3, 2)
     """
 
+    _features: Axis | None = None
+
     def __init__(
         self,
         n_components: int | str | None = "auto",
@@ -113,7 +116,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         one_of("cd", "mu")("solver", self.solver)
         axes = Labelled.of("X", X).axes if hasattr(X, "columns") or hasattr(X, "dims") else None
         X, seed = self._checked(X, reset=True), bridge.as_seed(self.random_state)
-        self._features = axes and axes[1]
+        self._features = axes[1] if axes else None
         if W is not None and H is not None:
             start = [W, H.T if hasattr(H, "T") else np.asarray(H).T]
             W, H = map(np.asanyarray, Layout(X.shape, axes).aligned_model("init", start)[0])

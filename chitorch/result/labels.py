@@ -1,8 +1,8 @@
 """The labels of a mode."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ class Axis:
 
     name: str | None
     labels: NDArray[Any]
-    _index: "Index | None" = field(default=None, init=False, repr=False)
+    _index = cast("Index | None", None)  # no field, so that `asdict` and `astuple` leave it out
 
     @classmethod
     def of(cls, index: "Index", name: Hashable = None) -> Self:
