@@ -262,3 +262,11 @@ def test_anndata(form, tmp_path):
     found = chitorch.nmf(cells, 3, fixed={1: shuffled(H)}, **FEW).labelled_factors[0]
     np.testing.assert_allclose(found.loc[ROWS, NAMES], W, atol=1e-6)
     assert NMF(3, **FEW).fit(cells).reconstruction_err_ < 1e-6
+
+
+def test_labels_with_nothing_in_common_can_be_left_out_as_advised():
+    mask = SEEN.add_suffix("_seen")
+    with pytest.raises(ValueError, match="pass mask without labels"):
+        chitorch.nmf(X, 3, mask=mask, **FEW)
+    fits = (chitorch.nmf(X, 3, mask=own, **FEW) for own in (mask.to_numpy(), SEEN))
+    assert_same(*fits)

@@ -100,7 +100,11 @@ def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.in
     own, other = _comparable(given), _comparable(wanted)
     strays = {name: own[~own.isin(other)], owner: other[~other.isin(own)]}
     if lacks := [f"only {who} has {_some(some)}" for who, some in strays.items() if len(some)]:
-        raise ValueError(f"the labels of {name} do not match those of {owner}: {'; '.join(lacks)}")
+        apart = len(own) == len(other) == len(strays[name])
+        advice = f". To go by position, pass {name} without labels" if apart else ""
+        raise ValueError(
+            f"the labels of {name} do not match those of {owner}: {'; '.join(lacks)}{advice}"
+        )
     for who, index in ((name, own), (owner, other)):
         if not index.is_unique:
             raise ValueError(
