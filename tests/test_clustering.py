@@ -103,9 +103,8 @@ def test_the_defaults_match_spectral_clustering(data):
     theirs = SpectralClustering(count, affinity="nearest_neighbors", random_state=0).fit(data)
     model = cluster(data, count)
     assert agreement(truth, model.labels_) > agreement(truth, theirs.labels_) - 0.02
-    assert np.count_nonzero(model.affinity_matrix_) <= (21 if data.shape[1] == 2 else 41) * len(
-        data
-    )
+    links = np.count_nonzero(model.affinity_matrix_)
+    assert links <= (21 if data.shape[1] == 2 else 41) * len(data)
 
 
 @pytest.mark.parametrize("load", [load_iris, load_wine])

@@ -11,8 +11,6 @@ from chitorch.api.factors import mode_number
 from chitorch.errors import warn
 from chitorch.result import Result, Run, Status
 
-Rows = NDArray[np.intp]
-
 _SAME_VOTE = 0.025  # in the cophenetic correlation, and in the mean entry of the matrix
 
 
@@ -82,24 +80,24 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
     """
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
-    mode = mode_number("mode", mode, len(factors_of("result", result)))
+    factors = factors_of("result", result)
+    mode = mode_number("mode", mode, len(factors))
     votes = Counter(end for end in map(result.original, result.runs) if end.finished)
     if not votes:
         raise ValueError(f"result has no run that was finished: {_for_more_votes(result)}")
-    loadings = factors_of("result", result)[mode]
-    placed = np.flatnonzero(loadings.any(1))
+    n, placed = len(factors[mode]), np.flatnonzero(factors[mode].any(1))
     found = _vote(votes, mode, placed)
     if doubt := _doubt(result, votes, found, mode, placed):
         warn(f"this consensus may overstate the agreement: {doubt}", UserWarning)
-    if len(placed) == len(loadings):
+    if len(placed) == n:
         return found
-    matrix = np.eye(len(loadings))
+    matrix = np.eye(n)
     matrix[np.ix_(placed, placed)] = found.matrix
     return Consensus(matrix, found.cophenetic)
 
 
 def _doubt(
-    result: Result, votes: Counter[Run], found: Consensus, mode: int, rows: Rows
+    result: Result, votes: Counter[Run], found: Consensus, mode: int, rows: NDArray[np.intp]
 ) -> str | None:
     starts = Counter(run for run in result.runs if run.status != Status.DIVERGED)
     if len(starts) == 1:
@@ -130,7 +128,7 @@ def _for_more_votes(result: Result) -> str:
     return "search with discard='none'"
 
 
-def _vote(votes: Counter[Run], mode: int, rows: Rows) -> Consensus:
+def _vote(votes: Counter[Run], mode: int, rows: NDArray[np.intp]) -> Consensus:
     from scipy.cluster.hierarchy import cophenet
     from scipy.spatial.distance import squareform
 

@@ -173,12 +173,9 @@ def _summary(
     pairs = [(best, fit) for fit in fits.values()]
     if kind == "halves":
         pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
-    stability, of_amounts = (
-        np.mean([likeness(*pair, modes).diagonal() for pair in pairs], axis=0)
-        for modes in (compared, [mode])
-    )
-    known = slice(min(held[m] for m in compared))  # their fixed columns recur even if absent
-    stability[known] = of_amounts[known]
+    stability = _mean_likeness(pairs, compared)
+    if known := min(held[m] for m in compared):  # their fixed columns recur even if absent
+        stability[:known] = _mean_likeness(pairs, [mode])[:known]
     replicates = [np.stack(same_mode) for same_mode in zip(*fits.values(), strict=True)]
     medians = [np.median(same_mode, axis=0) for same_mode in replicates]
     if task.pair.loss.positive:  # a count that most replicates lack must not become impossible
@@ -195,6 +192,10 @@ def _summary(
         resample=kind,
         mode=mode,
     )
+
+
+def _mean_likeness(pairs: list[tuple[list[Matrix], list[Matrix]]], modes: list[int]) -> Matrix:
+    return np.mean([likeness(*pair, modes).diagonal() for pair in pairs], axis=0)
 
 
 def _with_all_rows(

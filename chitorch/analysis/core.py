@@ -39,7 +39,7 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
     with quiet_torch():
         given = inputs.read("X", X, Settings(mask=mask))
     factors = factors_of("result", result, given.axes)
-    if is_factor_list(result):
+    if is_factor_list(result):  # only now: before alignment its columns may be in unlike orders
         norms, factors = split_weights(factors)
         factors[0] *= norms
     alive = np.all([factor.any(0) for factor in factors], axis=0)

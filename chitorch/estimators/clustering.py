@@ -19,6 +19,7 @@ from chitorch.estimators.neighbours import (
     NEIGHBOURS,
     Indices,
     Matrix,
+    dense,
     distinct,
     enough_neighbours,
     self_tuning_graph,
@@ -173,7 +174,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         )
         self.labels_ = self._predictor.labels
         if self.affinity == "auto" and len(W) <= _DENSE:
-            self.affinity_matrix_ = _dense(self.affinity_matrix_)
+            self.affinity_matrix_ = dense(self.affinity_matrix_)
         return self
 
     def predict(self, X: Any) -> Indices:
@@ -280,15 +281,11 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         return rows
 
 
-def _dense(matrix: Matrix) -> Matrix:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
 def _distances(X: Matrix, some: Indices) -> Matrix:
     return euclidean_distances(X[some])
 
 
 def _gaps(affinity: Matrix, some: Indices) -> Matrix:
     """The distances at which a Gaussian kernel would give these affinities."""
-    among = _dense(affinity[np.ix_(some, some)] / affinity.max())
+    among = dense(affinity[np.ix_(some, some)] / affinity.max())
     return np.sqrt(-np.log(among.clip(np.finfo(float).tiny, 1)))

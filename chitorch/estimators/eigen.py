@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import lobpcg
 
-from chitorch.estimators.neighbours import Matrix
+from chitorch.estimators.neighbours import Matrix, dense
 
 _SMALL = 500  # samples, for a dense solver
 _PATCHES = 1000
@@ -24,7 +24,7 @@ def leading_eigenvectors(
     """`[n, count]`, given those of the eigenvalue 1, which are `known` and not negative."""
     n, sparse = len(known), scipy.sparse.issparse(matrix)
     if n <= max(_SMALL, 10 * count):
-        return scipy.linalg.eigh(scipy.sparse.csr_array(matrix).toarray())[1][:, -count:]
+        return scipy.linalg.eigh(dense(matrix))[1][:, -count:]
     laplacian = scipy.sparse.eye_array(n, format="csr") - matrix
     inverse = _rough_inverse(laplacian, known.sum(1), random) if sparse else None
     guess = random.standard_normal((n, count - known.shape[1]))

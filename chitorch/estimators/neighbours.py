@@ -47,6 +47,10 @@ def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int 
     return scipy.sparse.csr_array(links, shape=(n, n))
 
 
+def dense(matrix: Matrix) -> NDArray[np.float64]:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def distinct(X: Matrix) -> tuple[Indices, Indices]:
     """Where each distinct row first occurs, and which of those each row is."""
     if isinstance(X, np.ndarray):

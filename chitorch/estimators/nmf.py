@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
@@ -17,6 +16,7 @@ from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
 from chitorch.estimators import bridge
 from chitorch.estimators.coefficients import coefficients, distance
+from chitorch.estimators.neighbours import dense
 from chitorch.estimators.starts import nndsvd
 from chitorch.options import Device, Discard, LossName, Seed
 from chitorch.problems.model import Matrix
@@ -184,7 +184,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 f"X has zeros, where beta_loss={self.beta_loss!r} is infinite: add a small number "
                 "to X, or use 'kullback-leibler'"
             )
-        return X.toarray() if scipy.sparse.issparse(X) else X
+        return dense(X)
 
     def _rank(self, X: Any, H: Any) -> int:
         if self.n_components == "auto" and self.init == "custom" and H is not None:
