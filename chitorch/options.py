@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from numpy.typing import DTypeLike
 
-from chitorch import cards, checks
+from chitorch import checks, gpus
 from chitorch.checks import Integer, Real, flag, nonnegative_number, one_of, whole_number
 from chitorch.result import SearchState
 
@@ -339,5 +339,5 @@ def documented(function: Function) -> Function:
 
 def default_device() -> torch.device:
     """Where work is done on input that is not a torch tensor."""
-    card = torch.device("cuda")
-    return cards.unless(cards.why_unusable(card), card) if torch.cuda.is_available() else cards.CPU
+    gpu = torch.device("cuda")
+    return gpus.unless(gpus.why_unusable(gpu), gpu) if torch.cuda.is_available() else gpus.CPU

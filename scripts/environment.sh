@@ -12,7 +12,7 @@ prepare() {
     if [ "$build" = oldest ]; then
         pins=$("$python" "$root/scripts/pins.py" oldest)
     elif [ -z "$build" ] && [ "$(uname -s)" = Linux ] && ! nvidia-smi -L >/dev/null 2>&1; then
-        # PyPI's torch for Linux brings 3 GB of CUDA. Without a card, look for a CPU build first:
+        # PyPI's torch for Linux brings 3 GB of CUDA. Without a GPU, look for a CPU build first:
         # on the indexes that pip already has, then on PyTorch's own.
         "$python" -c "import torch" 2>/dev/null ||
             "$python" -m pip install -q "$("$python" "$root/scripts/pins.py" cpu)" 2>/dev/null ||

@@ -71,7 +71,7 @@ assert seen() == {2}
 
 alone, before = fit(0), threading.active_count()
 threads._waited, threads._GLANCE = time.monotonic, 0  # as if it always waited for a core
-assert fit(0) == alone and threads.Courtesy._crowded
+assert fit(0) == alone and threads.SpinWaitControl._crowded
 for thread in threading.enumerate():
     if "_sleeping_team" in thread.name:
         thread.join(20)

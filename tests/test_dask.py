@@ -13,7 +13,7 @@ from distributed.comm import tcp
 from helpers import assert_same, for_model, objective, planted, unconverged
 
 import chitorch
-from chitorch.engine import clients, cores, depot, packing
+from chitorch.engine.dask import buffers, clients, cores, packing
 
 X = planted((30, 25), 12, noise=0.1)
 
@@ -65,13 +65,13 @@ def frames(monkeypatch):
         return made
 
     monkeypatch.setattr(tcp, "to_frames", weighed)
-    monkeypatch.setattr(depot, "PIECE", 100_000)
+    monkeypatch.setattr(buffers, "PIECE", 100_000)
     return sizes
 
 
 def copies_sent(frames, size):
     """To the scheduler and on to two workers, without the small frames of Dask's own talk."""
-    assert max(frames) <= depot.PIECE
+    assert max(frames) <= buffers.PIECE
     return sum(frame for frame in frames if frame > 20_000) / (3 * size)
 
 
@@ -245,7 +245,7 @@ def test_a_worker_uses_its_share_and_is_left_as_it_was(client, nthreads, omp, ex
     def pretend(dask_worker):
         dask_worker.pretence = pretence = pytest.MonkeyPatch()
         pretence.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
-        pretence.setattr("chitorch.engine.cores.quota", lambda: 6)
+        pretence.setattr("chitorch.engine.dask.cores.quota", lambda: 6)
         pretence.setattr("chitorch.kernels.threads.quota", lambda: 6)
         pretence.setattr(dask_worker.state, "nthreads", nthreads)
         pretence.setenv("OMP_NUM_THREADS", str(omp))

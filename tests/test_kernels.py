@@ -10,7 +10,7 @@ from helpers import python, unconverged
 import chitorch
 from chitorch.kernels import Method, cpu, reference
 from chitorch.kernels.cpu import small
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.nnls import block_gram
 from chitorch.kernels.trials.updates import compare, example

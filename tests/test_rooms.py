@@ -10,10 +10,12 @@ ROOMS = [
     {"scheduling"},
     {"solvers"},
     {"problems"},
+    {"models"},
+    {"constraints"},
     {"losses"},
     {"data"},
     {"kernels"},
-    {"options", "cards", "checks", "result", "errors", "extras", "system"},
+    {"options", "gpus", "checks", "result", "errors", "extras", "system"},
 ]
 LEVEL = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
 PACKAGE = ROOT / "chitorch"

@@ -10,7 +10,7 @@ import chitorch
 
 assert "scipy.sparse" not in sys.modules
 import scipy.sparse
-from chitorch.kernels import patience
+from chitorch.kernels import compile_policy
 
 def compiled():
     return any(pathlib.Path(os.environ["NUMBA_CACHE_DIR"]).rglob("*.nbc"))
@@ -28,7 +28,7 @@ again = functools.partial(fit, scipy.sparse.csr_array(X), solver="lm")  # which 
 first = again()
 assert not compiled()
 
-patience._seconds_left = 0.005  # as after many such calls
+compile_policy._seconds_left = 0.005  # as after many such calls
 print("small calls are over", file=sys.stderr)
 later = again(seed=1)
 assert compiled()

@@ -2,11 +2,11 @@
 
 from chitorch.analysis.agreement import Consensus, consensus, match_score
 from chitorch.analysis.bootstrap import bootstrap
-from chitorch.analysis.calls import ModelOptions
-from chitorch.analysis.core import core_consistency
+from chitorch.analysis.bootstrap_result import Bootstrap
+from chitorch.analysis.corcondia import core_consistency
 from chitorch.analysis.files import load
+from chitorch.analysis.model_options import ModelOptions
 from chitorch.analysis.ranks import RankSweep, SweepOptions, sweep_ranks
-from chitorch.analysis.recurrence import Bootstrap
 
 __all__ = [
     "Bootstrap",

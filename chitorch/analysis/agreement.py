@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.analysis.models import axes_of, factors_of, split_weights
+from chitorch.analysis.host_factors import axes_of, factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.errors import warn
 from chitorch.result import Result, Run, Status

@@ -6,7 +6,10 @@ from typing import Literal, TypeAlias, Unpack, get_args
 import numpy as np
 import torch
 
-from chitorch.analysis.calls import (
+from chitorch.analysis.bootstrap_result import Bootstrap
+from chitorch.analysis.host_factors import split_weights
+from chitorch.analysis.matching import likeness, matched, rescaled, winners
+from chitorch.analysis.model_options import (
     REPLICATE_TOL,
     Model,
     ModelOptions,
@@ -14,9 +17,6 @@ from chitorch.analysis.calls import (
     settings_of,
     task_of,
 )
-from chitorch.analysis.matching import likeness, matched, rescaled, winners
-from chitorch.analysis.models import split_weights
-from chitorch.analysis.recurrence import Bootstrap
 from chitorch.analysis.refit import Refitter
 from chitorch.api.factors import named_mode
 from chitorch.api.task import Task
@@ -24,12 +24,11 @@ from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, one_of, whole_number
 from chitorch.data import Chunked, Factored
 from chitorch.engine import Outcome, Stop
-from chitorch.engine.clients import sending_once
+from chitorch.engine.dask.clients import sending_once
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, warn
 from chitorch.problems import replicates as kinds
-from chitorch.problems.model import Matrix
-from chitorch.result import Result, Status
+from chitorch.result import Matrix, Result, Status
 
 Resample: TypeAlias = Literal["auto", "counts", "rows", "halves", "starts"]
 

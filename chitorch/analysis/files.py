@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from chitorch.analysis.recurrence import Bootstrap
+from chitorch.analysis.bootstrap_result import Bootstrap
 from chitorch.result import Result, archive
 from chitorch.result.file import decode_result, encode_result
 

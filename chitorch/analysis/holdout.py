@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from chitorch.analysis.calls import for_replicates
 from chitorch.analysis.matching import likeness, matched
+from chitorch.analysis.model_options import for_replicates
 from chitorch.analysis.refit import Refitter
 from chitorch.api.task import Task
 from chitorch.data import Chunked
 from chitorch.engine import Stop
 from chitorch.losses import Squared
 from chitorch.problems import CP
-from chitorch.problems.model import Matrix
 from chitorch.problems.replicates import Folds
+from chitorch.result import Matrix
 
 FOLDS = 5
 _STARTS = 2

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from chitorch.analysis.models import split_weights
+from chitorch.analysis.host_factors import split_weights
 from chitorch.engine import Outcome
-from chitorch.problems.model import Matrix
-from chitorch.result import Status
+from chitorch.result import Matrix, Status
 
 
 def winners(outcome: Outcome, finished: bool = True) -> dict[int, list[Matrix]]:

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.analysis.agreement import match_score
-from chitorch.analysis.calls import REPLICATE_TOL, Model, settings_of, task_of
 from chitorch.analysis.holdout import Trial, check_splittable, trial_of
+from chitorch.analysis.model_options import REPLICATE_TOL, Model, settings_of, task_of
 from chitorch.analysis.suggestion import plausible, suggest
-from chitorch.api import soundness
+from chitorch.api import degeneracy
 from chitorch.api.factorize import Schedule
 from chitorch.api.factors import Modes
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, whole_number
-from chitorch.engine.clients import sending_once
+from chitorch.engine.dask.clients import sending_once
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
@@ -174,7 +174,7 @@ def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
             "components: try higher ranks",
             UserWarning,
         )
-    soundness.check(result, task.given, task.options, task.pair)
+    degeneracy.check(result, task.given, task.options, task.pair)
 
 
 def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, NDArray[Any]]:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from chitorch.api.task import Task
 from chitorch.problems import CP
-from chitorch.problems.model import Matrix
 from chitorch.problems.replicates import Rows, scales_of, weighted
+from chitorch.result import Matrix
 from chitorch.solvers import SolverSpec
 
 _SEGMENT, _MOST_SEGMENTS = 3, 40

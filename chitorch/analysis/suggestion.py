@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from chitorch.analysis.holdout import Trial
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 _NEGLIGIBLE = 0.02
 _EXACT = 1e-9  # a held-out loss, which replicates do not resolve any further

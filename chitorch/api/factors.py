@@ -11,8 +11,7 @@ from chitorch.api import arrays, labels
 from chitorch.api.labels import Axes, Labelled
 from chitorch.checks import Integer
 from chitorch.extras import is_instance, require
-from chitorch.problems.model import Matrix
-from chitorch.result import Axis, Result, Run
+from chitorch.result import Axis, Matrix, Result, Run
 
 Modes: TypeAlias = bool | np.bool_ | Integer | Iterable[Integer] | None
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch import cards
+from chitorch import gpus
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Labelled
 from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
-from chitorch.engine.clients import workers_of
+from chitorch.engine.dask.clients import workers_of
 from chitorch.extras import is_instance, require
 from chitorch.kernels.availability import for_factorizing
 from chitorch.options import Settings, default_device
@@ -90,10 +90,10 @@ def work_device(options: Settings, home: torch.device | None) -> torch.device:
     if device.type == "meta":
         raise ValueError("device='meta' holds no values to work on")
     if device.type != "cuda":
-        return cards.CPU if device.type in ("cpu", "mps") else device
-    reason = cards.why_unusable(device)
-    if options.device is None:  # then any reason against the card is enough
-        return cards.unless(reason, device)
+        return gpus.CPU if device.type in ("cpu", "mps") else device
+    reason = gpus.why_unusable(device)
+    if options.device is None:  # then any reason against the GPU is enough
+        return gpus.unless(reason, device)
     if reason:
         raise ValueError(f"device={str(device)!r} is not available: {reason}")
     return device

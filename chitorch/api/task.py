@@ -8,14 +8,14 @@ from typing import TypeVar
 
 import torch
 
-from chitorch.api import domain, factors, inputs, soundness
+from chitorch.api import degeneracy, factors, inputs, loss_checks
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import wrap
-from chitorch.cards import CPU, warn_of_full
 from chitorch.checks import Integer, whole_number
 from chitorch.data import Chunked
 from chitorch.engine import Outcome, minimise
 from chitorch.errors import TooLargeError, warn
+from chitorch.gpus import CPU, warn_of_full
 from chitorch.options import Settings
 from chitorch.problems import CP, Problem, Symmetric
 from chitorch.problems.replicates import Replicates
@@ -62,7 +62,7 @@ class Task:
             _check_symmetric(given, options)
         device = inputs.factorizing_device(options, given.home)
         signs = factors.nonnegative_modes(nonnegative, len(shape))
-        loss, given = domain.loss_of(given, options, all(signs))
+        loss, given = loss_checks.loss_of(given, options, all(signs))
         layout = factors.Layout(shape, given.axes, owner=name)
         fixed, layout = factors.fixed_factors(options.fixed, layout, rank)
         init = factors.starts(options.init, layout, rank, symmetric)
@@ -82,7 +82,7 @@ class Task:
             l2=factors.per_mode("l2", options.l2, len(shape)),
             weight_unit=given.weight_unit,
         )
-        domain.check_problem(pair, options)
+        loss_checks.check_problem(pair, options)
         options = replace(options, n_init=max(options.n_init, len(init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
             options = replace(options, client=None)
@@ -101,7 +101,7 @@ class Task:
         return self.result(self.search(part))
 
     def finishing(self, work: Callable[["Task"], Found]) -> Found:
-        """Do what remains after a search: on the host, if the card has no room for it."""
+        """Do what remains after a search: on the host, if the GPU has no room for it."""
         if self.device == CPU:
             return work(self)
         with suppress(torch.cuda.OutOfMemoryError, TooLargeError):
@@ -112,7 +112,7 @@ class Task:
     def result(self, outcome: Outcome) -> Result:
         given, labels = self.given, (self.given.axes, self.began, self.components)
         result = wrap(self.model, outcome, self.options, given.home, *labels)
-        soundness.check(result, given, self.options, self.pair)
+        degeneracy.check(result, given, self.options, self.pair)
         return result
 
     def _identity(self, replicates: Replicates | None) -> Iterator[object]:

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.kernels.entries import Rows
+from chitorch.kernels.interface.entries import Rows
 
 Step = Callable[[], Tensor]
 
@@ -63,9 +63,9 @@ class Data(ABC):
     @abstractmethod
     def on(self, device: torch.device, dtype: torch.dtype) -> "Data": ...
 
-    def within_reach(self, card: torch.device) -> "Data":
-        """As `on` in its own dtype, for data that the card will mostly need in float32."""
-        return self.on(card, self.dtype)
+    def within_reach(self, gpu: torch.device) -> "Data":
+        """As `on` in its own dtype, for data that the GPU will mostly need in float32."""
+        return self.on(gpu, self.dtype)
 
     @abstractmethod
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:

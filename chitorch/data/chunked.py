@@ -20,7 +20,7 @@ from chitorch.data.base import Data, Step, Survey
 from chitorch.data.dense import Dense, as_tensor
 from chitorch.data.masked import Masked, dense_or_masked
 from chitorch.extras import is_instance
-from chitorch.kernels.entries import parts_of
+from chitorch.kernels.interface.entries import parts_of
 from chitorch.options import default_device
 
 Index = tuple[int, ...]
@@ -34,7 +34,7 @@ class _Reader:
     """How a worker turns a chunk into data. It travels with each task, so it is small."""
 
     dtype: torch.dtype
-    device: torch.device | None  # None is the worker's card, if it has one
+    device: torch.device | None  # None is the worker's GPU, if it has one
     gain: float = 1.0
     weights_only: bool = False
     squared: bool = False

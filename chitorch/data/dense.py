@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey, split_of
-from chitorch.kernels.entries import Entries, of_dense
+from chitorch.kernels.interface.entries import Entries, of_dense
 
 COPY_LIMIT = 2**24
 """A tensor with more entries gets no second copy in another dtype, and is cast block by block."""
 
-LEAST_ON_CARD = 2**18  # entries of a block: a smaller one is not worth its launches
-BLOCKS_ON_CARD = 32  # so that a few float64 blocks at a time take a third of the float32 whole
+LEAST_ON_GPU = 2**18  # entries of a block: a smaller one is not worth its launches
+BLOCKS_ON_GPU = 32  # so that a few float64 blocks at a time take a third of the float32 whole
 
 _PANEL = 1024  # MKL is up to 1.6 times slower on a much wider float32 output
 _SAFE_GAIN = 1e28  # beyond this, float32 could overflow before the gain is applied
@@ -78,11 +78,11 @@ class Dense(Data):
             return moved
         return Dense(moved._values())
 
-    def within_reach(self, card: torch.device) -> "Dense":
-        """A large float64 array stays on the host: it would treble what the card must hold."""
+    def within_reach(self, gpu: torch.device) -> "Dense":
+        """A large float64 array stays on the host: it would treble what the GPU must hold."""
         if self.array.is_cpu and self.array.dtype == torch.float64 and self.cost > COPY_LIMIT:
-            return Dense(self.array, self.gain, self.dtype, torch.empty(0, device=card).device)
-        return Dense(self.array.to(card), self.gain, self.dtype)
+            return Dense(self.array, self.gain, self.dtype, torch.empty(0, device=gpu).device)
+        return Dense(self.array.to(gpu), self.gain, self.dtype)
 
     def survey(self, weights: "Dense | None" = None) -> Survey:
         matrix = self.matrix
@@ -200,11 +200,11 @@ class Dense(Data):
         return [by_blocks]
 
     def _tiling(self, copies: int) -> list[tuple[slice, slice]]:
-        """Blocks of the matrix of which `copies` fit in the cache, or keep a card busy."""
+        """Blocks of the matrix of which `copies` fit in the cache, or keep a GPU busy."""
         height, width = self.matrix.shape
         size = max(2**12, 2**19 // copies)
         if self.device.type != "cpu":
-            size = max(LEAST_ON_CARD, height * width // BLOCKS_ON_CARD // copies)
+            size = max(LEAST_ON_GPU, height * width // BLOCKS_ON_GPU // copies)
         across = min(width, max(size // height, math.isqrt(size)))
         down = size // across
         return [

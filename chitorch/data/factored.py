@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
-from chitorch.kernels import card_kernels
+from chitorch.kernels import gpu_kernels
 from chitorch.kernels.reference.compensated import Pair, inner
 
 
@@ -60,7 +60,7 @@ class Factored(Data):
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         own = [factor[None] for factor in self.factors]
-        kernels = card_kernels(self.device)
+        kernels = gpu_kernels(self.device)
         high, low = kernels.inner(factors, own)
         squares = kernels.inner(own, own).plus(kernels.inner(factors, factors))
         return squares.minus(Pair(2 * high, 2 * low)).clamp(min=0)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
 from chitorch.data.dense import Dense
-from chitorch.kernels.entries import Entries
+from chitorch.kernels.interface.entries import Entries
 
 
 class Masked(Data):
@@ -44,8 +44,8 @@ class Masked(Data):
     def on(self, device: torch.device, dtype: torch.dtype) -> "Masked":
         return self._each(lambda part: part.on(device, dtype))
 
-    def within_reach(self, card: torch.device) -> "Masked":
-        return self._each(lambda part: part.within_reach(card))
+    def within_reach(self, gpu: torch.device) -> "Masked":
+        return self._each(lambda part: part.within_reach(gpu))
 
     def _each(self, move: Callable[[Dense], Dense]) -> "Masked":
         values = move(self.values)

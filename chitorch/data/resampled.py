@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from chitorch.data.base import Data, Step
-from chitorch.kernels.entries import PADDING, Entries
+from chitorch.kernels.interface.entries import PADDING, Entries
 
 
 class Resampled(Data):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from chitorch import kernels
 from chitorch.data.base import Data, Step, Survey
-from chitorch.kernels.entries import Entries, of_sparse, pattern_of
+from chitorch.kernels.interface.entries import Entries, of_sparse, pattern_of
 
 _COST_OF_ENTRY = 4  # per mode: a scattered multiply-add against one in a matrix product
 
@@ -70,7 +70,7 @@ class Sparse(Data):
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         """The sum over the listed entries, plus the model's norm over all others."""
-        backend = kernels.card_kernels(self.device)
+        backend = kernels.gpu_kernels(self.device)
         total, listed = backend.listed_squares(self.indices, self.values, self.observed, factors)
         if self.observed is None:
             total = total + backend.inner(factors, factors).minus(listed).clamp(min=0)

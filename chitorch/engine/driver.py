@@ -16,8 +16,8 @@ from chitorch.engine.progress import Bar
 from chitorch.engine.runner import Job
 from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import Search, rounds
-from chitorch.kernels.patience import compiling_when_worth_it
-from chitorch.kernels.threads import Courtesy
+from chitorch.kernels.compile_policy import compiling_when_worth_it
+from chitorch.kernels.threads import SpinWaitControl
 from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.problems.replicates import Replicates
@@ -90,7 +90,7 @@ def _patience(job: Job, options: Settings) -> AbstractContextManager[None]:
 def _executor(job: Job, options: Settings, device: torch.device) -> Executor:
     if options.client is None:
         return Local(job, options.n_init, device)
-    from chitorch.engine.cluster import Cluster
+    from chitorch.engine.dask.cluster import Cluster
 
     return Cluster(job, options.n_init, options.client, options.device)
 
@@ -122,9 +122,9 @@ def _target(problem: Problem, options: Settings) -> float:
 def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
     """Run the search, and tell what cut it short."""
     try:
-        with handling_interrupts(), Courtesy() as courtesy:
+        with handling_interrupts(), SpinWaitControl() as spin_wait:
             for advanced in rounds(*search):
-                courtesy.look()
+                spin_wait.look()
                 for watch in watching:
                     if stop := watch(advanced):
                         return stop

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from chitorch.cards import CPU, warn_of_full
 from chitorch.engine import memory
 from chitorch.engine.runner import Batch, Job, Runner
 from chitorch.errors import is_out_of_memory
+from chitorch.gpus import CPU, warn_of_full
 from chitorch.problems import Solution
 from chitorch.scheduling import Report, Runs
 from chitorch.scheduling.table import Floats
@@ -20,7 +20,7 @@ from chitorch.solvers import SolverSpec
 
 
 @dataclass(eq=False)
-class Holding:
+class PlacedBatch:
     """A `Batch`, or a future of one, and those of its runs that are still at home in it."""
 
     batch: Any
@@ -34,13 +34,13 @@ class Call:
     """One operation of `Runner`."""
 
     operation: str
-    parts: list[Holding]
+    parts: list[PlacedBatch]
     runs: list[int]
     arguments: tuple[object, ...] = ()
     worker: str | None = None
 
 
-Segments = list[tuple[Holding, Report]]
+Segments = list[tuple[PlacedBatch, Report]]
 
 
 class Executor(ABC):
@@ -55,20 +55,20 @@ class Executor(ABC):
     def __init__(self, job: Job, n_runs: int) -> None:
         self.job, self.n_runs = job, n_runs
         self.solutions: dict[int, Solution] = {}
-        self._home: dict[int, Holding] = {}
-        self._latest: list[Holding] = []
+        self._home: dict[int, PlacedBatch] = {}
+        self._latest: list[PlacedBatch] = []
 
     @abstractmethod
-    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
+    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[PlacedBatch, Any]]:
         """For each call, its new batch and, with `wait`, its reply."""
 
     @abstractmethod
     def _too_large(self) -> Exception: ...
 
-    def _can_leave_card(self) -> bool:
+    def _can_leave_gpu(self) -> bool:
         return False
 
-    def _leave_card(self) -> None:
+    def _leave_gpu(self) -> None:
         """Go on with the search on the host, where the states now are."""
         raise NotImplementedError
 
@@ -125,9 +125,9 @@ class Executor(ABC):
         return [batch for _, batch in self._perform(calls)]
 
     def adopt(self, batches: list[Batch]) -> None:
-        self._settle([Holding(batch, batch.runs, on_host=True) for batch in batches])
+        self._settle([PlacedBatch(batch, batch.runs, on_host=True) for batch in batches])
 
-    def _move(self, holdings: list[Holding]) -> None:
+    def _move(self, holdings: list[PlacedBatch]) -> None:
         """Give runs their new holdings, and free the memory that they leave behind."""
         runs = [run for holding in holdings for run in holding.runs]
         for run in runs:
@@ -137,13 +137,13 @@ class Executor(ABC):
         self._shrink(dict.fromkeys([*left, *self._latest] if crowded else left), on_host=crowded)
         self._latest = holdings
 
-    def _settle(self, holdings: list[Holding]) -> None:
+    def _settle(self, holdings: list[PlacedBatch]) -> None:
         self._home.update((run, holding) for holding in holdings for run in holding.runs)
 
-    def _holdings(self, runs: Iterable[int]) -> list[Holding]:
+    def _holdings(self, runs: Iterable[int]) -> list[PlacedBatch]:
         return list(dict.fromkeys(self._home[run] for run in runs if run in self._home))
 
-    def _shrink(self, holdings: Iterable[Holding], on_host: bool) -> None:
+    def _shrink(self, holdings: Iterable[PlacedBatch], on_host: bool) -> None:
         calls = []
         for held in holdings:
             runs = [run for run in held.runs if self._home[run] is held]
@@ -161,7 +161,7 @@ class Executor(ABC):
                 calls.append(Call(operation, self._holdings(some), some, arguments, worker))
         return calls
 
-    def _retrying(self, plan: Callable[[], list[Call]]) -> list[tuple[Holding, Any]]:
+    def _retrying(self, plan: Callable[[], list[Call]]) -> list[tuple[PlacedBatch, Any]]:
         while True:
             calls = plan()
             try:
@@ -170,14 +170,14 @@ class Executor(ABC):
                 if not is_out_of_memory(error):
                     raise
                 largest = max(len(call.runs) for call in calls)
-                if largest == 1 and not self._can_leave_card():
+                if largest == 1 and not self._can_leave_gpu():
                     raise self._too_large() from error
             # Outside the handler, whose traceback would keep the failed call's tensors alive.
             self.capacity = max(1, largest // 2)
             self._latest = []
             self._shrink(self._holdings(range(self.n_runs)), on_host=True)
             if largest == 1:
-                self._leave_card()
+                self._leave_gpu()
 
 
 def _even_pieces(runs: list[int], most: int) -> list[list[int]]:
@@ -198,23 +198,23 @@ class Local(Executor):
         except torch.cuda.OutOfMemoryError as error:
             raise memory.data_too_large(job, device, free) from error
 
-    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
+    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[PlacedBatch, Any]]:
         results = []
         for call in calls:
             parts = [held.batch for held in call.parts]
             batch, reply = getattr(self.runner, call.operation)(parts, call.runs, *call.arguments)
-            results.append((Holding(batch, call.runs), reply))
+            results.append((PlacedBatch(batch, call.runs), reply))
         return results
 
     def _too_large(self) -> Exception:
         return memory.too_large(self.job, self.device)
 
-    def _can_leave_card(self) -> bool:
-        """Once the search has begun. A residual may be tied to the card by its own tensors."""
+    def _can_leave_gpu(self) -> bool:
+        """Once the search has begun. A residual may be tied to the GPU by its own tensors."""
         begun = len(self._home) == self.n_runs
         return begun and self.device != CPU and self.job.problem.factorization is not None
 
-    def _leave_card(self) -> None:
+    def _leave_gpu(self) -> None:
         warn_of_full(self.device)
         self.device, self.runner = CPU, Runner(self.job, CPU)
         self.capacity = memory.capacity(self.job, CPU)

@@ -1,4 +1,4 @@
-"""Holding Ctrl-C back for the moment in which the records disagree with the states."""
+"""PlacedBatch Ctrl-C back for the moment in which the records disagree with the states."""
 
 import signal
 import threading

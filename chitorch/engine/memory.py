@@ -7,19 +7,19 @@ from pathlib import Path
 import torch
 
 from chitorch import system
-from chitorch.engine import footprint
+from chitorch.engine import gpu_memory
 from chitorch.engine.runner import Job
 from chitorch.errors import TooLargeError
 from chitorch.problems import Problem
 
 _SHARE = 0.5  # of the free memory, since the estimates leave out the allocator's waste
-_LEAST_LEFT = 0.2  # of a card, by the data: its estimate is a bound, and a batch can still halve
+_LEAST_LEFT = 0.2  # of a GPU, by the data: its estimate is a bound, and a batch can still halve
 _RECORD_BYTES = 4096  # of a run on the host, apart from its point: history, sketch, objects
 _ALWAYS_FREE = 2**20  # on the host: Python itself takes memory in pieces of this size
 
 
 def free_bytes(device: torch.device) -> float:
-    """On a card, what torch can still get. On the host, the least that any limit leaves."""
+    """On a GPU, what torch can still get. On the host, the least that any limit leaves."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -38,9 +38,9 @@ def run_bytes(job: Job) -> int:
 
 
 def peak_bytes(job: Job, runs: int) -> float:
-    """The most that a card holds for a search with this many runs at once, to its very end."""
-    each = (run_bytes(job) + footprint.blocks_of_run(job)) / _SHARE
-    return footprint.shared(job) + footprint.chunks(job, runs) + runs * each
+    """The most that a GPU holds for a search with this many runs at once, to its very end."""
+    each = (run_bytes(job) + gpu_memory.blocks_of_run(job)) / _SHARE
+    return gpu_memory.shared(job) + gpu_memory.chunks(job, runs) + runs * each
 
 
 def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
@@ -49,8 +49,8 @@ def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
     if need > free:
         raise too_large(job, device, free)
     if device.type != "cpu":
-        free = max(free - footprint.shared(job), _LEAST_LEFT * free)
-        need += footprint.blocks_of_run(job)
+        free = max(free - gpu_memory.shared(job), _LEAST_LEFT * free)
+        need += gpu_memory.blocks_of_run(job)
     fitting = max(1, int(_SHARE * free // need))
     if job.replicates and job.problem.factorization:
         return min(fitting, job.replicates.width(job.problem.factorization, device))

@@ -122,7 +122,7 @@ class Runner:
         if not on_host:
             with suppress(torch.cuda.OutOfMemoryError):
                 return parts[0].only(runs), None
-        return parts[0].to(torch.device("cpu")).only(runs), None  # which needs no room on a card
+        return parts[0].to(torch.device("cpu")).only(runs), None  # which needs no room on a GPU
 
     def export(self, parts: list[Batch], runs: list[int]) -> tuple[None, Batch]:
         return None, self.keep(parts, runs, True)[0]

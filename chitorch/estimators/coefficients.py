@@ -10,7 +10,7 @@ import scipy.special
 from chitorch import api
 from chitorch.estimators import bridge
 from chitorch.options import LossName
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 
 def coefficients(X: Any, H: Matrix, loss: LossName, l1: float, l2: float) -> Matrix:

@@ -19,8 +19,7 @@ from chitorch.estimators.coefficients import coefficients, distance
 from chitorch.estimators.neighbours import dense
 from chitorch.estimators.starts import nndsvd
 from chitorch.options import Device, Discard, LossName, Seed
-from chitorch.problems.model import Matrix
-from chitorch.result import Axis
+from chitorch.result import Axis, Matrix
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 _LOSSES: dict[LossName, tuple[str, int]] = {

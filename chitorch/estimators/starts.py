@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 
 def nndsvd(X: Any, rank: int, variant: str, seed: int) -> list[Matrix]:

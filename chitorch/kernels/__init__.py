@@ -6,12 +6,12 @@ from typing import cast
 import torch
 
 from chitorch.kernels import reference
-from chitorch.kernels.block import Backend, Block, Method
-from chitorch.kernels.card import CardKernels
-from chitorch.kernels.entries import Entries, Rows
 from chitorch.kernels.guard import Guarded
+from chitorch.kernels.interface.block import Backend, Block, Method
+from chitorch.kernels.interface.conjugate import GPUKernels
+from chitorch.kernels.interface.entries import Entries, Rows
 
-__all__ = ["Backend", "Block", "Method", "backend", "backend_for", "card_kernels"]
+__all__ = ["Backend", "Block", "Method", "backend", "backend_for", "gpu_kernels"]
 
 _COMPILERS = {"cpu": "Numba", "cuda": "Triton"}
 
@@ -24,9 +24,9 @@ def backend(device: torch.device) -> Backend:
     return cast(Backend, Guarded(device.type, _COMPILERS[device.type], device))
 
 
-def card_kernels(device: torch.device) -> CardKernels:
-    """Those of `backend` on a card, and plain torch elsewhere."""
-    return cast(CardKernels, backend(device) if device.type == "cuda" else reference)
+def gpu_kernels(device: torch.device) -> GPUKernels:
+    """Those of `backend` on a GPU, and plain torch elsewhere."""
+    return cast(GPUKernels, backend(device) if device.type == "cuda" else reference)
 
 
 def backend_for(rows: Rows, device: torch.device) -> Backend:

@@ -1,21 +1,21 @@
-"""Whether a card that works is also worth choosing."""
+"""Whether a GPU that works is also worth choosing."""
 
 from functools import cache
 
 import torch
 
-from chitorch import cards
+from chitorch import gpus
 from chitorch.errors import is_out_of_memory
 from chitorch.kernels import backend
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.momentum import initial_momentum
 
 
 def for_factorizing(device: torch.device) -> torch.device:
     """`device`, which the user did not name; or the CPU, with a warning, if that will be faster."""
-    return cards.unless(reason_to_avoid_card(device), device) if device.type == "cuda" else device
+    return gpus.unless(reason_to_avoid_gpu(device), device) if device.type == "cuda" else device
 
 
-def reason_to_avoid_card(device: torch.device) -> str | None:
+def reason_to_avoid_gpu(device: torch.device) -> str | None:
     """Why the CPU is the better default, if it is.
 
     Without Triton an iteration takes thousands of launches, each of which costs the host more
@@ -23,19 +23,19 @@ def reason_to_avoid_card(device: torch.device) -> str | None:
     """
     try:
         cause = _why_no_triton(device)
-    except (MemoryError, RuntimeError):  # a full card says nothing about Triton, and may pass
+    except (MemoryError, RuntimeError):  # a full GPU says nothing about Triton, and may pass
         return None
     if cause is None and backend(device).NAME == "torch":
         cause = "one of its kernels has failed"
     return cause and (
-        f"Triton cannot be used ({cause}), and without it a card is likely to be slower than the "
-        "CPU. Triton needs Linux and a C compiler; device='cuda' uses the card as it is"
+        f"Triton cannot be used ({cause}), and without it a GPU is likely to be slower than the "
+        "CPU. Triton needs Linux and a C compiler; device='cuda' uses the GPU as it is"
     )
 
 
 @cache
 def _why_no_triton(device: torch.device) -> str | None:
-    """Only a launch tells: Triton also needs a C compiler, Python's headers and a recent card."""
+    """Only a launch tells: Triton also needs a C compiler, Python's headers and a recent GPU."""
     try:
         from chitorch.kernels import cuda
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from chitorch.errors import is_out_of_memory, warn
-from chitorch.kernels import patience, reference, trials
+from chitorch.kernels import compile_policy, reference, trials
 
 
 class Guarded:
@@ -37,7 +37,11 @@ class Guarded:
 
     def _call(self, name: str, *arguments: object) -> object:
         """A compiler fails before its kernel has written anything, so the call can be repeated."""
-        kernels, search, plain = self._kernels, patience.current.get(), getattr(reference, name)
+        kernels, search, plain = (
+            self._kernels,
+            compile_policy.current.get(),
+            getattr(reference, name),
+        )
         if (fast := getattr(kernels, name)) is not plain and not (search and search.skips(name)):
             try:
                 trial = trials.of_call(kernels, name, arguments)
@@ -46,7 +50,7 @@ class Guarded:
                         trial.check(kernels, self.device)
                         self._passed.add(trial)
                 return fast(*arguments)
-            except patience.NotCompiled:
+            except compile_policy.NotCompiled:
                 assert search
                 search.do_without(name)
             except Exception:

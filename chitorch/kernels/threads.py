@@ -86,7 +86,7 @@ def using(threads: int) -> Iterator[None]:
             set_team(before)
 
 
-class Courtesy:
+class SpinWaitControl:
     """Keeps OpenMP's idle threads from spinning while other programs want the cores.
 
     A thread that spins for a partner who has no core wastes its whole time slice. GNU OpenMP stops
@@ -100,8 +100,8 @@ class Courtesy:
         self._dismiss: threading.Event | None = None
         self._seen = time.monotonic(), _waited()
 
-    def __enter__(self) -> "Courtesy":
-        self._follow(Courtesy._crowded)
+    def __enter__(self) -> "SpinWaitControl":
+        self._follow(SpinWaitControl._crowded)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -112,8 +112,8 @@ class Courtesy:
         if (span := time.monotonic() - self._seen[0]) > _GLANCE:
             before, self._seen = self._seen[1], (time.monotonic(), _waited())
             share = (self._seen[1] - before) / span
-            Courtesy._crowded = share > (_CALM if self._dismiss else _CROWDED)
-            self._follow(Courtesy._crowded)
+            SpinWaitControl._crowded = share > (_CALM if self._dismiss else _CROWDED)
+            self._follow(SpinWaitControl._crowded)
 
     def _follow(self, crowded: bool) -> None:
         if (

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from chitorch.data import Data
 from chitorch.kernels import backend_for
-from chitorch.kernels.entries import Terms
+from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.base import Loss
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from chitorch.kernels.elementwise import clip, if_above, sqrt
-from chitorch.kernels.entries import Terms
+from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.entrywise import Entrywise
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from chitorch.kernels.elementwise import if_above, log_gap
-from chitorch.kernels.entries import Terms
+from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.entrywise import Entrywise
 
 

@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.analysis import agreement
-from chitorch.analysis.models import factors_of, split_weights
+from chitorch.analysis.host_factors import factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.checks import one_of
 from chitorch.plot.axes import AS_TEXT, label_ticks, pyplot, single, text_of, whole_ticks
-from chitorch.problems.model import Matrix
-from chitorch.result import Axis, Result
+from chitorch.result import Axis, Matrix, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

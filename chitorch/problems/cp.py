@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from chitorch.data import Data, Dense, Survey
-from chitorch.kernels.patience import never_compiled
+from chitorch.kernels.compile_policy import never_compiled
 from chitorch.losses import Loss, Squared
-from chitorch.problems import normal, starts
+from chitorch.models import starts
+from chitorch.models.cp import Matrix, Model, component_norms, units_of
+from chitorch.problems import normal
 from chitorch.problems.base import DIRECT_LIMIT, Linearization, Problem, Solution
-from chitorch.problems.model import Matrix, Model, component_norms, units_of
 from chitorch.problems.penalty import Penalty
 
 SKETCH_SIZE = 32

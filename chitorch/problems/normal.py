@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from chitorch.data import Data, Dense, Sparse, Step
-from chitorch.kernels import card_kernels
+from chitorch.kernels import gpu_kernels
 from chitorch.kernels.reference.conjugate import by_mode
 from chitorch.kernels.reference.nnls import cholesky_solve, others_gram
 from chitorch.problems.base import Linearization, Operator
@@ -80,7 +80,7 @@ def linearize(
 
     diagonal = torch.stack(ridged)
     if data.weights is None:
-        times = card_kernels(grams.device).normal_operator(diagonal, grams, factors)
+        times = gpu_kernels(grams.device).normal_operator(diagonal, grams, factors)
     else:
         times = _weighted_operator(data.weights, factors, l2)
 
@@ -94,7 +94,7 @@ def block_inverse(blocks: Tensor, sizes: Sequence[int], shift: Tensor) -> Operat
     identity = torch.eye(blocks.shape[3], dtype=blocks.dtype, device=blocks.device)
     lower, failed = torch.linalg.cholesky_ex(blocks + shift[:, :, None] * identity)
     inverses = torch.where(failed[..., None, None] > 0, identity, cholesky_solve(lower, identity))
-    return card_kernels(blocks.device).block_operator(inverses, sizes)
+    return gpu_kernels(blocks.device).block_operator(inverses, sizes)
 
 
 def _matrix(
@@ -130,7 +130,7 @@ def _matrix(
 
 def _weighted_operator(weights: Data, factors: Sequence[Tensor], l2: Sequence[float]) -> Operator:
     """Entry by entry if a kernel can read the weights where they are, and else by MTTKRPs."""
-    like, kernels = factors[0], card_kernels(factors[0].device)
+    like, kernels = factors[0], gpu_kernels(factors[0].device)
     if kernels.NAME != "torch":
         ridges = torch.cat([like.new_full((1,), ridge) for ridge in l2])
         if isinstance(weights, Sparse):

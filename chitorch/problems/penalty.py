@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch.kernels.ledger import Tariff
-from chitorch.kernels.reference.ledger import best_scales, sizes_of
-from chitorch.problems.model import Model
+from chitorch.kernels.interface.scales import PenaltyWeights
+from chitorch.kernels.reference.scales import best_scales, sizes_of
+from chitorch.models.cp import Model
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class Penalty:
         terms = [self.l1[m] * size[:, 0] + self.l2[m] * size[:, 1] for m, size in sizes.items()]
         return torch.stack(terms).sum((0, 2)) + self.constant
 
-    def tariff(self, model: Model, device: torch.device) -> Tariff:
+    def tariff(self, model: Model, device: torch.device) -> PenaltyWeights:
         prices = {mode: (self.l1[mode], self.l2[mode]) for mode in self.l1}
-        return Tariff.of(model.rows, model.held, model.rank, prices, device)
+        return PenaltyWeights.of(model.rows, model.held, model.rank, prices, device)
 
     def scales(self, model: Model, factors: Sequence[Tensor]) -> dict[int, Tensor]:
         """For each free mode the best `[runs, rank]` scales, and zero for a dead component."""

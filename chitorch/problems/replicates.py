@@ -13,7 +13,7 @@ import torch
 from chitorch.data import Data
 from chitorch.data.resampled import Redrawn, Rescaled
 from chitorch.problems.cp import CP
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 _MOST_RUNS = {"cpu": 64, "cuda": 1024}  # in a round: more would take memory, and gain nothing
 _MOST_ENTRIES = {"cpu": 2**22, "cuda": 2**27}  # of the replicates that are in memory at once

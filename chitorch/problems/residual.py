@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from chitorch.constraints.box import Box
+from chitorch.models.residual import Function
 from chitorch.problems.base import Problem, Solution, generator_of
-from chitorch.problems.box import Box
-from chitorch.problems.function import Function
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 _PLAIN = 5  # one start in so many is uniform in [0, 1]
 _GENERATIONS, _OFFSPRING = 12, 48

@@ -7,9 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from chitorch.models.cp import largest_first
 from chitorch.problems.base import Linearization, Problem, Solution
 from chitorch.problems.cp import CP
-from chitorch.problems.model import largest_first
 from chitorch.problems.normal import block_inverse
 
 

@@ -22,6 +22,7 @@ else:
     Array = TypeVar("Array")
 
 Floats: TypeAlias = NDArray[np.floating]
+Matrix: TypeAlias = NDArray[np.float64]
 
 SAME_MINIMUM = 1e-5
 """Finished runs whose objectives agree to this fraction count as having found the same minimum."""

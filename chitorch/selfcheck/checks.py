@@ -17,7 +17,7 @@ _TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 _LOSSES = losses.named("kl"), losses.named("itakura-saito"), losses.named("huber", 0.3)
 
 
-def kernels(card: torch.device) -> int:
+def kernels(gpu: torch.device) -> int:
     """Without the guard, which would put the reference in the place of a wrong kernel."""
     print("the Triton kernels against plain torch")
     terms = [loss.terms for loss in _LOSSES if isinstance(loss, Entrywise)]
@@ -25,7 +25,7 @@ def kernels(card: torch.device) -> int:
     for dtype in _TOLERANCE:
         for name, trial in trials.thorough(getattr(torch, dtype), terms):
             groups[name, dtype].append(trial)
-    return sum(_line(*key, partial(_tried, group, card)) for key, group in groups.items())
+    return sum(_line(*key, partial(_tried, group, gpu)) for key, group in groups.items())
 
 
 def calls(device: torch.device) -> int:
@@ -38,9 +38,9 @@ def calls(device: torch.device) -> int:
     )
 
 
-def _tried(group: list[trials.Trial], card: torch.device) -> str:
+def _tried(group: list[trials.Trial], gpu: torch.device) -> str:
     for trial in group:
-        trial.check(importlib.import_module("chitorch.kernels.cuda"), card)
+        trial.check(importlib.import_module("chitorch.kernels.cuda"), gpu)
     return "ok"
 
 

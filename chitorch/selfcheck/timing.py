@@ -23,17 +23,17 @@ def batching(device: torch.device) -> None:
 
 def against_cpu(device: torch.device) -> int:
     """Print a Markdown table, and return for how many jobs the device's fit is worse."""
-    on_card, worse = device.type != "cpu", 0
+    on_gpu, worse = device.type != "cpu", 0
     print("\nWhole calls with 32 starts and default options, without the time to compile:\n")
-    header = ["job", "CPU, s", *[f"{device}, s", "speed-up", "f ÷ the CPU's"] * on_card]
+    header = ["job", "CPU, s", *[f"{device}, s", "speed-up", "f ÷ the CPU's"] * on_gpu]
     print(_row(header), _row(["---"] * len(header)), sep="\n")
     for name, fit in _jobs():
         host = _warm(partial(fit, n_init=32, device="cpu"))
         cells = [name, f"{host.elapsed:.2f}"]
-        if on_card:
-            card = _warm(partial(fit, n_init=32, device=device))
-            ratio = card.objective / host.objective
-            cells += f"{card.elapsed:.2f}", f"{host.elapsed / card.elapsed:.1f}×", f"{ratio:.6f}"
+        if on_gpu:
+            gpu = _warm(partial(fit, n_init=32, device=device))
+            ratio = gpu.objective / host.objective
+            cells += f"{gpu.elapsed:.2f}", f"{host.elapsed / gpu.elapsed:.1f}×", f"{ratio:.6f}"
             worse += not ratio <= 1 + _SAME_FIT
         print(_row(cells), flush=True)
     print()

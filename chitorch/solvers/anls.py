@@ -13,9 +13,9 @@ from contextlib import contextmanager, suppress
 import torch
 from torch import Tensor
 
-from chitorch.kernels.block import proximal_ridge
-from chitorch.kernels.ledger import Ledger
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.block import proximal_ridge
+from chitorch.kernels.interface.momentum import initial_momentum
+from chitorch.kernels.interface.scales import ColumnScales
 from chitorch.problems import CP, Problem
 from chitorch.solvers.base import Solver, State, common_state
 from chitorch.solvers.fading import Fade
@@ -105,7 +105,7 @@ class ANLS(Alternating):
                 for iteration, change in enumerate(changes):
                     self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
             elif self._tariff:
-                ledger = Ledger(self._tariff, updates.point, updates.grams)
+                ledger = ColumnScales(self._tariff, updates.point, updates.grams)
                 for change in updates.rationed(self.spare, state["age"], changes):
                     updates.iterate_penalised(ledger, change)
             else:

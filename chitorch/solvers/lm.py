@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from chitorch.kernels import card_kernels
-from chitorch.kernels.card import Conjugate
+from chitorch.kernels import gpu_kernels
+from chitorch.kernels.interface.conjugate import Conjugate
 from chitorch.kernels.reference.nnls import cholesky_solve
 from chitorch.problems import Linearization, Problem
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
@@ -101,7 +101,7 @@ def _solve(model: Linearization, shift: Tensor, rhs: Tensor, free: Tensor | None
 def _conjugate_gradients(model: Linearization, shift: Tensor, rhs: Tensor, keep: Tensor) -> Tensor:
     """A fixed number of steps, so that nothing waits. A run that is done stands still."""
     assert model.preconditioner is not None
-    precondition, kernels = model.preconditioner(shift), card_kernels(rhs.device)
+    precondition, kernels = model.preconditioner(shift), gpu_kernels(rhs.device)
     rhs, keep = rhs.contiguous(), keep.contiguous()
     direction = keep * precondition(rhs)
     energy = (rhs * direction).sum(1, keepdim=True)

@@ -6,8 +6,8 @@ The run's point, and its f, are those of H, whose product with M the update of W
 import torch
 from torch import Tensor
 
-from chitorch.kernels.coupling import Coupling, Snapshot, adaptive, geometric
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.coupling import Coupling, Snapshot, adaptive, geometric
+from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.problems import Symmetric
 from chitorch.problems.normal import plan_row_grams
 from chitorch.problems.symmetric import twice

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from chitorch.data.base import Step, split_of
 from chitorch.kernels import Block, Method, backend, backend_for
-from chitorch.kernels.block import Segment
-from chitorch.kernels.ledger import Ledger
+from chitorch.kernels.interface.block import Segment
+from chitorch.kernels.interface.scales import ColumnScales
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
@@ -121,18 +121,18 @@ class Updates:
                 block.spare = allowed
             yield change
 
-    def iterate_penalised(self, ledger: Ledger, change: Tensor) -> None:
+    def iterate_penalised(self, ledger: ColumnScales, change: Tensor) -> None:
         """An iteration that ends at the best scales, and is undone if a revival has raised f."""
         modes = range(len(self.factors))
-        self.kernels.recount(ledger, modes)
+        self.kernels.measure_columns(ledger, modes)
         ledger.remember()
         for place, mode in enumerate(self._modes):
             block = self.prepare(place)
-            self.kernels.charge(ledger, mode)
+            self.kernels.majorize_penalty(ledger, mode)
             block.penalty = ledger.charged[mode]
             self.update(block, change)
-            self.kernels.recount(ledger, modes[mode : mode + 1])
-        self.kernels.settle(ledger, change)
+            self.kernels.measure_columns(ledger, modes[mode : mode + 1])
+        self.kernels.rebalance(ledger, change)
         self.adapt(change)
 
 

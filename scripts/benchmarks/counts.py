@@ -156,7 +156,7 @@ def _over_arithmetic(job: Job, X: Any, device: str) -> float:
     products = []
     for _ in range(9):
         began = time.perf_counter()
-        float(torch.mm(square, square, out=out)[0, 0])  # waits for a card
+        float(torch.mm(square, square, out=out)[0, 0])  # waits for a GPU
         products.append(time.perf_counter() - began)
     return float(STARTS * np.median(seconds / iterations) / np.median(products))
 

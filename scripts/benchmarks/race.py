@@ -161,7 +161,7 @@ def _products(matrix: Any, sides: list[Any], outs: list[Any], panel: int) -> flo
         torch.mm(sides[0], matrix, out=outs[1])
         for out, rows in zip(outs[0].split(panel, 1), matrix.split(panel), strict=True):
             out.addmm_(sides[1], rows.T, beta=0)
-    float(outs[0][0, 0])  # waits for a card
+    float(outs[0][0, 0])  # waits for a GPU
     return (time.perf_counter() - began) / 3
 
 
@@ -192,5 +192,5 @@ def _against_a_copy(device: str, quick: bool) -> dict[str, float]:
 
 
 def _least_seconds(call: Callable[[], torch.Tensor]) -> float:
-    """Reading an entry waits for a card."""
+    """Reading an entry waits for a GPU."""
     return min(timeit.repeat(lambda: float(call().view(-1)[0]), number=1, repeat=5))

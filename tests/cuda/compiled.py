@@ -1,4 +1,4 @@
-"""Compiling what a launch would run, without a card, and reading the compiler's report."""
+"""Compiling what a launch would run, without a GPU, and reading the compiler's report."""
 
 import re
 import subprocess

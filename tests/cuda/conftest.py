@@ -2,7 +2,7 @@ import importlib.util
 
 import pytest
 import torch
-from pretend import Card
+from pretend import GPU
 
 import chitorch.kernels
 from chitorch.kernels import reference
@@ -17,11 +17,11 @@ def _the_cuda_build(request):
 
 
 @pytest.fixture
-def card(monkeypatch):
-    """A pretend card, beside a CPU that compiles nothing."""
+def gpu(monkeypatch):
+    """A pretend GPU, beside a CPU that compiles nothing."""
     monkeypatch.delitem(chitorch.kernels._COMPILERS, "cpu")
-    with Card() as card:
-        yield card
+    with GPU() as gpu:
+        yield gpu
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
-"""A pretend card that holds values.
+"""A pretend GPU that holds values.
 
-Its tensors are ordinary ones whose storage bears the card's mark. While a `Card` is entered, torch
+Its tensors are ordinary ones whose storage bears the GPU's mark. While a `GPU` is entered, torch
 treats them as it treats those on a real one: they say "cuda", do not mix with others, and do not
-turn into NumPy arrays. Each torch function that writes to the card is a launch. What it
+turn into NumPy arrays. Each torch function that writes to the GPU is a launch. What it
 allocates only for itself is not seen.
 """
 
@@ -45,7 +45,7 @@ def _storages(tensor):
 
 
 def _place(tensor):
-    return next((getattr(storage, "card", CPU) for storage in _storages(tensor)), CPU)
+    return next((getattr(storage, "gpu", CPU) for storage in _storages(tensor)), CPU)
 
 
 def _tensors(values):
@@ -71,13 +71,13 @@ def _common_place(name, tensors):
     return places.pop() if places else CPU
 
 
-class Card(TorchFunctionMode):
-    """Two cards, in fact, that share `limit` bytes.
+class GPU(TorchFunctionMode):
+    """Two GPUs, in fact, that share `limit` bytes.
 
     Attributes:
         used, peak: in bytes.
         launches: by the name of the function or kernel.
-        fault: what every use of the card raises, if it is set.
+        fault: what every use of the GPU raises, if it is set.
         no_triton: why Triton cannot be used, if it is set.
     """
 
@@ -147,15 +147,15 @@ class Card(TorchFunctionMode):
         return result
 
     def hold(self, result, place):
-        """Put on the card what is not yet there, and tell whether there was any."""
+        """Put on the GPU what is not yet there, and tell whether there was any."""
         if self.fault:
             raise self.fault
         found = {id(s): s for tensor in _tensors([result]) for s in _storages(tensor)}
-        new = [storage for storage in found.values() if not hasattr(storage, "card")]
+        new = [storage for storage in found.values() if not hasattr(storage, "gpu")]
         for storage in new:
             if self.used + (size := storage.nbytes()) > self.limit:
                 raise torch.cuda.OutOfMemoryError(f"CUDA out of memory: tried for {size} bytes")
-            storage.card, self.used = place, self.used + size
+            storage.gpu, self.used = place, self.used + size
             self.peak = max(self.peak, self.used)
             weakref.finalize(storage, self._release, size)
         return bool(new)
@@ -197,8 +197,8 @@ class _Kernels:
 
     NAME = "triton"
 
-    def __init__(self, card):
-        self._card = card
+    def __init__(self, gpu):
+        self._gpu = gpu
         found = importlib.util.find_spec("triton")
         self._real = importlib.import_module("chitorch.kernels.cuda") if found else None
 
@@ -213,6 +213,6 @@ class _Kernels:
             place = _common_place(name, _tensors([*args, *kwargs.values()]))
             result = getattr(reference, name)(*args, **kwargs)
             replaced = list(vars(args[0]).values()) if name == "couple" else []
-            self._card.hold([result, replaced], place)
-        self._card.launches[name] += 1
+            self._gpu.hold([result, replaced], place)
+        self._gpu.launches[name] += 1
         return result

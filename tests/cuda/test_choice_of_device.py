@@ -1,4 +1,4 @@
-"""A card that torch lists, but cannot use; and torch's default device."""
+"""A GPU that torch lists, but cannot use; and torch's default device."""
 
 import ast
 
@@ -20,9 +20,9 @@ X = for_model("nmf")
         "Cannot re-initialize CUDA in forked subprocess",
     ],
 )
-def test_an_unusable_card_gives_way_unless_it_was_named(card, reason):
+def test_an_unusable_gpu_gives_way_unless_it_was_named(gpu, reason):
     options = {"n_init": 1, "random_state": 0}
-    card.fault = RuntimeError(f"{reason}\nand advice on debugging")
+    gpu.fault = RuntimeError(f"{reason}\nand advice on debugging")
     with pytest.warns(RuntimeWarning, match=f"done on the CPU: {reason}. device") as warned:
         result = chitorch.nmf(X, 1, **options)
         x = chitorch.least_squares(lambda x: x - 2, 1, **options).x
@@ -33,25 +33,25 @@ def test_an_unusable_card_gives_way_unless_it_was_named(card, reason):
 
 
 @pytest.mark.parametrize("how", ["absent", "given up"])
-def test_without_triton_only_a_factorization_prefers_the_cpu(card, how, monkeypatch):
+def test_without_triton_only_a_factorization_prefers_the_cpu(gpu, how, monkeypatch):
     options = {"n_init": 1, "random_state": 0}
     if how == "absent":
-        card.no_triton = "no C compiler"
+        gpu.no_triton = "no C compiler"
     else:
         monkeypatch.setattr(chitorch.kernels.backend(torch.device("cuda")), "NAME", "torch")
     with pytest.warns(RuntimeWarning, match="done on the CPU: Triton cannot be used") as warned:
         on_host = chitorch.nmf(X, 1, **options)
-        assert card.launches.total() < 5  # those that try the card
+        assert gpu.launches.total() < 5  # those that try the GPU
         assert chitorch.nmf(torch.tensor(X, device="cuda"), 1, **options).factors[0].is_cuda
         assert chitorch.least_squares(lambda x: x - 2, 1, **options).x.is_cuda
-        card.launches.clear()
+        gpu.launches.clear()
         named = chitorch.nmf(X, 1, device="cuda", **options)
-    assert len(warned) <= 2 and card.launches["update"]
+    assert len(warned) <= 2 and gpu.launches["update"]
     assert named.objective == pytest.approx(on_host.objective)
 
 
 @pytest.mark.cuda_build
-def test_a_residual_goes_where_its_data_is(card):
+def test_a_residual_goes_where_its_data_is(gpu):
     options = {"n_init": 1, "random_state": 0}
     there, here = torch.tensor([1.0, 2], device="cuda:1").double(), torch.tensor([1.0, 2]).double()
     assert chitorch.least_squares(lambda x: x - there, 2, init=0 * there).x.device == there.device
@@ -84,7 +84,7 @@ def test_every_new_tensor_names_its_device():
 
 
 @pytest.mark.cuda_build
-def test_the_pretend_card_refuses_what_a_real_one_does(card):
+def test_the_pretend_gpu_refuses_what_a_real_one_does(gpu):
     x, host = torch.ones(4, device="cuda"), torch.ones(4)
     for fault in (lambda: x + host, lambda: x + x.to("cuda:1"), lambda: host[x.long()]):
         with pytest.raises(RuntimeError, match="same device"):
@@ -92,9 +92,9 @@ def test_the_pretend_card_refuses_what_a_real_one_does(card):
     for fault in (x.numpy, lambda: np.asarray(x[1:])):
         with pytest.raises(TypeError, match="can't convert cuda:0"):
             fault()
-    card.launches.clear()
+    gpu.launches.clear()
     assert (x.view(2, 2).mul_(2) + torch.tensor(1)).cpu().numpy().sum() == 12
-    assert card.launches == {"mul_": 1, "add": 1} and card.used == 16
-    card.limit = 31
+    assert gpu.launches == {"mul_": 1, "add": 1} and gpu.used == 16
+    gpu.limit = 31
     with pytest.raises(torch.cuda.OutOfMemoryError):
         x.clone()

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import torch
 from compiled import Builder
-from test_fake_card import CARD, Launcher, Watch
+from test_fake_gpu import GPU, Launcher, Watch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import chitorch.kernels
 from chitorch import losses
 from chitorch.data import Sparse, dense_or_masked
 from chitorch.kernels import Method, reference
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.trials.updates import compare, example, example_entries
 from chitorch.problems import CP
 from chitorch.solvers import SolverSpec
@@ -44,7 +44,7 @@ def test_the_kernels_compile(loss, dtype, rank, capability, monkeypatch):
     newton.newton_update(block, entries, loss.terms, initial_momentum(1, CPU), change)
     for builder in builders.values():
         assert builder.asm["cubin"] and f"sm_{capability}" in builder.asm["ptx"]
-        assert builder.shared <= 48 * 1024  # which every card allows
+        assert builder.shared <= 48 * 1024  # which every GPU allows
         assert "tf32" not in builder.asm["ptx"] and "atom." not in builder.asm["ptx"]
 
 
@@ -59,7 +59,7 @@ def test_the_kernels_compile(loss, dtype, rank, capability, monkeypatch):
         (HUBER, "dense", (9, 8, 7), 25),
     ],
 )
-def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches, monkeypatch):
+def test_a_segment_stays_on_the_gpu_and_never_waits(loss, kind, shape, launches, monkeypatch):
     from chitorch.kernels import cuda
     from chitorch.kernels.cuda import newton_source, nnls_source
 
@@ -80,8 +80,8 @@ def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches
     here = spec.build(problem.on(CPU, spec.dtype))
     state, totals = here.start(here.problem.starts(0, range(2))), []
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        solver = spec.build(problem.on(CARD, spec.dtype))
-        state = {name: tensor.to(CARD) for name, tensor in state.items()}
+        solver = spec.build(problem.on(GPU, spec.dtype))
+        state = {name: tensor.to(GPU) for name, tensor in state.items()}
         for iterations in (1, 2, 3):
             watch.launches.clear()
             with watch:
@@ -89,7 +89,7 @@ def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches
             totals.append(watch.launches.total())
         with watch:
             factors = solver.problem.model.factors(state["point"])
-            assert loss.total(solver.problem.data, factors).device == CARD
+            assert loss.total(solver.problem.data, factors).device == GPU
     assert totals[2] - totals[1] == launches <= 20 * len(shape)
 
 
@@ -100,7 +100,7 @@ def test_a_segment_stays_on_the_card_and_never_waits(loss, kind, shape, launches
     ("loss", "sparse", "weighted"),
     [(KL, False, False), (KL, True, False), (SAITO, True, True), (HUBER, False, True)],
 )
-def test_on_a_real_card(loss, sparse, weighted, rank, n, held, dtype):
+def test_on_a_real_gpu(loss, sparse, weighted, rank, n, held, dtype):
     from chitorch.kernels import cuda
 
     block = example(3, rank, n, dtype, loss is not HUBER, Method.CYCLIC, False)
@@ -109,7 +109,7 @@ def test_on_a_real_card(loss, sparse, weighted, rank, n, held, dtype):
 
 
 @pytest.mark.gpu
-def test_a_search_on_a_real_card_repeats():
+def test_a_search_on_a_real_gpu_repeats():
     X = np.random.default_rng(0).poisson(3, (300, 200))
     first, second = (chitorch.nmf(X, 2, loss="kl", device="cuda", random_state=0) for _ in "ab")
     assert first.objective == second.objective

@@ -1,4 +1,4 @@
-"""The self-check on the pretend card, whose kernels are right, or not."""
+"""The self-check on the pretend GPU, whose kernels are right, or not."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.cuda_build
 
 
 @pytest.fixture
-def run(card, plain_triton, monkeypatch, capsys):
+def run(gpu, plain_triton, monkeypatch, capsys):
     """A short self-check, with only those trials of the update that `keep` is true of."""
     thorough = trials.thorough
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "pretend")

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from chitorch.kernels import Method, reference
-from chitorch.kernels.coupling import adaptive, geometric
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.trials.steps import CouplingTrial, LedgerTrial
+from chitorch.kernels.interface.coupling import adaptive, geometric
+from chitorch.kernels.trials.steps import CouplingTrial, ScalesTrial
 from chitorch.kernels.trials.updates import example
 
 CPU = torch.device("cpu")
@@ -35,7 +35,7 @@ def test_the_kernels_compile(dtype, rank, rule, capability, monkeypatch):
         built[kernel] = triton.compile(source, GPUTarget("cuda", capability, 32)).asm
 
     monkeypatch.setattr(triton.JITFunction, "run", build)
-    LedgerTrial(dtype, rank, 3).outcome(cuda, CPU)
+    ScalesTrial(dtype, rank, 3).outcome(cuda, CPU)
     CouplingTrial(dtype, rank, rule, per_row=True).outcome(cuda, CPU)
     exact.solve(example(1, rank, 1, dtype, False, Method.EXACT, per_row=rank > 1))
     assert len(built) == 7
@@ -43,16 +43,16 @@ def test_the_kernels_compile(dtype, rank, rule, capability, monkeypatch):
 
 
 @pytest.mark.cuda_build
-@pytest.mark.parametrize("wrong", ["recount", "charge", "settle", "couple"])
+@pytest.mark.parametrize("wrong", ["measure_columns", "majorize_penalty", "rebalance", "couple"])
 def test_torch_takes_over_from_a_wrong_kernel(wrong, monkeypatch):
     from chitorch.kernels import cuda
 
-    for name in ("recount", "charge", "settle", "couple"):
+    for name in ("measure_columns", "majorize_penalty", "rebalance", "couple"):
         monkeypatch.setattr(cuda, name, getattr(reference, name))
     monkeypatch.setattr(cuda, wrong, lambda *_: None)
     guarded = Guarded("cuda", "Triton", CPU)
     with pytest.warns(RuntimeWarning, match="differs from the reference"):
-        LedgerTrial(torch.float64, 3, 3).check(guarded, CPU)
+        ScalesTrial(torch.float64, 3, 3).check(guarded, CPU)
         CouplingTrial(torch.float64, 3, adaptive, per_row=False).check(guarded, CPU)
     assert guarded.NAME == "torch"
 
@@ -60,10 +60,10 @@ def test_torch_takes_over_from_a_wrong_kernel(wrong, monkeypatch):
 @pytest.mark.gpu
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("rank", "n"), [(1, 1), (16, 3000), (100, 33)])
-def test_on_a_real_card(rank, n, dtype):
+def test_on_a_real_gpu(rank, n, dtype):
     from chitorch.kernels import cuda
 
     device = torch.device("cuda", torch.cuda.device_count() - 1)
-    LedgerTrial(dtype, rank, 5, n).check(cuda, device)
+    ScalesTrial(dtype, rank, 5, n).check(cuda, device)
     for per_row in (False, True):
         CouplingTrial(dtype, rank, adaptive, per_row, n).check(cuda, device)

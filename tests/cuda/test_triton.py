@@ -16,7 +16,7 @@ import chitorch
 from chitorch import losses
 from chitorch.kernels import Method, reference
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.trials.updates import compare, example, example_entries
 
 pytestmark = pytest.mark.cuda_build

@@ -1,4 +1,4 @@
-"""Every public call on the pretend card, with "cuda" as torch's default device too."""
+"""Every public call on the pretend GPU, with "cuda" as torch's default device too."""
 
 import numpy as np
 import pytest
@@ -27,16 +27,16 @@ def on_host(array):
 
 
 @pytest.fixture
-def agree(card):
-    """Check that `call(device)` gives the same numbers on the card, within a budget."""
+def agree(gpu):
+    """Check that `call(device)` gives the same numbers on the GPU, within a budget."""
 
     def check(call, launches, tolerance=1e-3):
         expected = call("cpu")
-        card.limit = 2**21
-        card.launches.clear()
+        gpu.limit = 2**21
+        gpu.launches.clear()
         with torch.device("cuda"):
             found = call("cuda")
-        assert 2 < card.launches.total() <= launches
+        assert 2 < gpu.launches.total() <= launches
         for ours, theirs in zip(found, expected, strict=True):
             ours, theirs = on_host(ours), on_host(theirs)
             np.testing.assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max())
@@ -73,17 +73,17 @@ def moved(value, device):
 
 
 @cuda_build
-@pytest.mark.parametrize("given", ["host", "card"])
+@pytest.mark.parametrize("given", ["host", "gpu"])
 @pytest.mark.parametrize("case", FITS)
 def test_a_factorization(agree, case, given):
     model, data, options = FITS[case]
 
     def call(device):
         arguments = {"X": data, "device": device, **SHORT, **options}
-        if given == "card":
+        if given == "gpu":
             arguments = {name: moved(value, device) for name, value in arguments.items()}
         result = getattr(chitorch, model)(arguments.pop("X"), 2, **arguments)
-        if given == "card" and data is not FACTORED:
+        if given == "gpu" and data is not FACTORED:
             assert result.factors[0].device.type == device
             assert result.runs[0].factors[0].is_cpu
         return result.objective, result.reconstruct()
@@ -105,7 +105,7 @@ def test_a_search_to_its_end_in_float64(agree, data):
 @cuda_build
 @pytest.mark.filterwarnings("ignore:__array_wrap__")  # from the trial of NumPy code on a tensor
 @pytest.mark.parametrize("library", ["torch", "torch on the host", "numpy"])
-def test_least_squares(card, library):
+def test_least_squares(gpu, library):
     with torch.device("cuda"):
         t = torch.tensor(TIMES, device="cpu" if "host" in library else None)
         t, exp = (TIMES, np.exp) if library == "numpy" else (t, torch.exp)
@@ -115,7 +115,7 @@ def test_least_squares(card, library):
         assert on_host(result.standard_errors).shape == (2,)
     np.testing.assert_allclose(on_host(result.x), [2, 3], rtol=1e-4)
     assert getattr(result.x, "is_cuda", False) == (library == "torch")
-    assert card.launches.total() < 8000
+    assert gpu.launches.total() < 8000
 
 
 @cuda_build
@@ -171,26 +171,26 @@ def test_what_is_done_with_a_result(agree, tmp_path):
 
 
 @cuda_build
-def test_matmul(card):
+def test_matmul(gpu):
     with torch.device("cuda"):
         algorithm = chitorch.matmul.search(1, 2, 1, 2, n_init=1, random_state=0)
         product = algorithm(torch.tensor([[1.0, 2]]), torch.tensor([[3.0], [4]]))
     assert product.is_cuda and product.tolist() == [[11]]
-    assert 100 < card.launches.total() < 50000
+    assert 100 < gpu.launches.total() < 50000
 
 
 @cuda_build
-def test_the_cpu_by_name_leaves_the_default_card_alone(card):
+def test_the_cpu_by_name_leaves_the_default_gpu_alone(gpu):
     torch.set_default_device("cuda")
     try:
         result = chitorch.nmf(SPARSE, 2, device="cpu", **SHORT)
         assert np.allclose(result.reconstruct(), full(result.factors))
-        assert card.peak == 0 and torch.ones(1).is_cuda
+        assert gpu.peak == 0 and torch.ones(1).is_cuda
     finally:
         torch.set_default_device(None)
 
 
-# The next two need extras, so they run with the main tests. The pretend card needs no CUDA build.
+# The next two need extras, so they run with the main tests. The pretend GPU needs no CUDA build.
 
 
 @pytest.mark.filterwarnings("ignore:.*converge")
@@ -212,7 +212,7 @@ def test_a_dask_array(agree, loss):
 
     def call(device):
         options = SHORT | {"max_iter": 2, "loss": loss, "device": device}
-        with dask.config.set(scheduler="synchronous"):  # the card is this thread's alone
+        with dask.config.set(scheduler="synchronous"):  # the GPU is this thread's alone
             return [chitorch.nmf(array.from_array(X, 6), 2, mask=WEIGHTS, **options).objective]
 
     agree(call, 20000)

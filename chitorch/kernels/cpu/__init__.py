@@ -4,19 +4,19 @@ from chitorch.kernels.cpu.newton import newton_update, total
 from chitorch.kernels.cpu.nnls import adapt, update
 from chitorch.kernels.cpu.small import segment, segment_pays
 from chitorch.kernels.cpu.sparse import sparse_mttkrp
-from chitorch.kernels.reference import charge, couple, recount, settle
+from chitorch.kernels.reference import couple, majorize_penalty, measure_columns, rebalance
 
 __all__ = [
     "NAME",
     "adapt",
-    "charge",
     "compiled_rank",
     "couple",
+    "majorize_penalty",
+    "measure_columns",
     "newton_update",
-    "recount",
+    "rebalance",
     "segment",
     "segment_pays",
-    "settle",
     "sparse_mttkrp",
     "total",
     "update",

@@ -12,7 +12,7 @@ import numpy as np
 from chitorch.kernels import elementwise
 from chitorch.kernels.cpu import intrinsics
 from chitorch.kernels.cpu.intrinsics import Array, Vectors, generated, if_above, inlined
-from chitorch.kernels.entries import Terms
+from chitorch.kernels.interface.entries import Terms
 
 _LOSSES: dict[str, Terms] = {}
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from chitorch.kernels.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
 from chitorch.kernels.cpu.intrinsics import Array, in_parallel, jit
 from chitorch.kernels.cpu.launch import Team, threaded
 from chitorch.kernels.cpu.tile import shrink
+from chitorch.kernels.interface.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
 from chitorch.kernels.reference.nnls import block_gram
 
 

@@ -13,8 +13,8 @@ import numba
 import numpy as np
 import torch
 
+from chitorch.kernels.compile_policy import before_compiling
 from chitorch.kernels.cpu.intrinsics import address_of, event
-from chitorch.kernels.patience import before_compiling
 from chitorch.kernels.threads import openmp
 
 Team = tuple[int, int]

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch.kernels.block import Block, negligible, proximal_ridge
 from chitorch.kernels.cpu import quadratic, rows
 from chitorch.kernels.cpu.elementwise import as_argument
 from chitorch.kernels.cpu.intrinsics import (
@@ -25,7 +24,8 @@ from chitorch.kernels.cpu.intrinsics import (
     jit,
 )
 from chitorch.kernels.cpu.launch import Team, threaded
-from chitorch.kernels.entries import ROUNDS, SHORT_STEPS, Entries, Terms, least_model
+from chitorch.kernels.interface.block import Block, negligible, proximal_ridge
+from chitorch.kernels.interface.entries import ROUNDS, SHORT_STEPS, Entries, Terms, least_model
 
 _TILE_ENTRIES = 2**14
 _OLD, _NEW, _GRADIENT, _SLOPE, _INVERSE, _STEP, _ROOM = range(7)  # the arrays of a tile

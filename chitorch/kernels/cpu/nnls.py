@@ -11,7 +11,6 @@ import numpy as np
 from numba import types
 from torch import Tensor
 
-from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.cpu import quadratic, tile
 from chitorch.kernels.cpu.greedy import solve_greedy
 from chitorch.kernels.cpu.intrinsics import (
@@ -23,7 +22,8 @@ from chitorch.kernels.cpu.intrinsics import (
     jit,
 )
 from chitorch.kernels.cpu.launch import Team, entry, threaded
-from chitorch.kernels.momentum import next_momentum
+from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
+from chitorch.kernels.interface.momentum import next_momentum
 
 _TASK_ROWS = 512
 _TILES = 6  # of each thread

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from chitorch.kernels.block import Block, Segment
 from chitorch.kernels.cpu import nnls
 from chitorch.kernels.cpu.intrinsics import TILE_BYTES, Array, as_vectors, call_at, jit
 from chitorch.kernels.cpu.launch import ALONE, Team, entry
+from chitorch.kernels.interface.block import Block, Segment
 
 _WIDTH = TILE_BYTES // 8
 _WORTH_A_CALL = 1.2e5  # multiply-adds, in which BLAS makes up for the calls of one MTTKRP

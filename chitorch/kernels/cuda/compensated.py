@@ -1,4 +1,4 @@
-"""Sums in pairs of float64 for CUDA: launching the Triton kernels. See `CardKernels`."""
+"""Sums in pairs of float64 for CUDA: launching the Triton kernels. See `GPUKernels`."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from chitorch.kernels.cuda.launch import on_device_of
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.compensated import Pair
 
-_THREADS = 2**17  # that fill a card
+_THREADS = 2**17  # that fill a GPU
 _LEAST_TERMS = 16  # that are worth a thread
 
 

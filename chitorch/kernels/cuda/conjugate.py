@@ -1,4 +1,4 @@
-"""A step of conjugate gradients for CUDA: launching the Triton kernels. See `CardKernels`."""
+"""A step of conjugate gradients for CUDA: launching the Triton kernels. See `GPUKernels`."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import torch
 import triton
 from torch import Tensor
 
-from chitorch.kernels.card import Conjugate, Operator
 from chitorch.kernels.cuda import conjugate_source as source
 from chitorch.kernels.cuda.launch import on_device_of
+from chitorch.kernels.interface.conjugate import Conjugate, Operator
 from chitorch.kernels.reference.nnls import others_gram
 
 
@@ -71,7 +71,7 @@ def normal_operator(blocks: Tensor, grams: Tensor, factors: Sequence[Tensor]) ->
 
 
 def _edges(sizes: Sequence[int], device: torch.device) -> Tensor:
-    """Where the modes begin and end. A copy from the host would wait for the card."""
+    """Where the modes begin and end. A copy from the host would wait for the GPU."""
     ends = itertools.accumulate(sizes, initial=0)
     return torch.cat([torch.full((1,), end, device=device) for end in ends])
 

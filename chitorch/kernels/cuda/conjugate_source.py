@@ -1,6 +1,6 @@
 """A step of conjugate gradients in Triton.
 
-A run's vector is shared among up to `PARTS` programs, so that a single run can fill a card. Each
+A run's vector is shared among up to `PARTS` programs, so that a single run can fill a GPU. Each
 leaves its part of an inner product in memory, and each program of the next launch adds them all
 up, in the same order. Offsets are 64-bit.
 """

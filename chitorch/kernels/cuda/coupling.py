@@ -10,9 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from chitorch.kernels.coupling import Coupling, Snapshot
 from chitorch.kernels.cuda.elementwise import compiled
 from chitorch.kernels.cuda.launch import kernel, on_device_of
+from chitorch.kernels.interface.coupling import Coupling, Snapshot
 
 _TILE = 1024
 

@@ -8,8 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.cuda.launch import kernel, on_device_of
+from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.reference import nnls
 
 _TILE = 1024

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels import reference
-from chitorch.kernels.block import Block, negligible, proximal_ridge
 from chitorch.kernels.cuda import newton_source
 from chitorch.kernels.cuda.elementwise import compiled
 from chitorch.kernels.cuda.launch import on_device_of
-from chitorch.kernels.entries import Entries, Terms, least_model
+from chitorch.kernels.interface.block import Block, negligible, proximal_ridge
+from chitorch.kernels.interface.entries import Entries, Terms, least_model
 
 LARGEST_RANK = 128
 """Up to which a row's Hessian fits in registers, or nearly. Above it, torch does the work."""

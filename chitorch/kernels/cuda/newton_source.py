@@ -10,9 +10,9 @@ Triton cannot index a register tile, so a component is picked out by a mask. Off
 import triton
 import triton.language as tl
 
-from chitorch.kernels import entries
 from chitorch.kernels.cuda.launch import kernel
-from chitorch.kernels.momentum import FIELDS
+from chitorch.kernels.interface import entries
+from chitorch.kernels.interface.momentum import FIELDS
 
 _ROUNDS, _MOMENTUM_FIELDS = tl.constexpr(entries.ROUNDS), tl.constexpr(FIELDS)
 _SHORT_STEPS = tl.constexpr(entries.SHORT_STEPS)

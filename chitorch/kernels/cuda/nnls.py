@@ -5,11 +5,11 @@ from typing import Any
 import triton
 from torch import Tensor
 
-from chitorch.kernels.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.cuda import nnls_source
 from chitorch.kernels.cuda.exact import solve
 from chitorch.kernels.cuda.launch import on_device_of
-from chitorch.kernels.momentum import FIELDS, LAG, WINDOW
+from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
+from chitorch.kernels.interface.momentum import FIELDS, LAG, WINDOW
 from chitorch.kernels.reference.nnls import others_gram
 
 _WIDTH = 8

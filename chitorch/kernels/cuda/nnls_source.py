@@ -10,7 +10,7 @@ exist. The pointer is a scalar if the rows share the vector. A symmetric `matrix
 end to end, as one vector. A `window` is a tile's first component, 0 to `WIDTH`, and the rank.
 
 Triton cannot index a register tile, so a component is picked out by a mask. No `tl.dot` is used:
-it would round to TF32, and has no float64 on most cards. All offsets are 64-bit.
+it would round to TF32, and has no float64 on most GPUs. All offsets are 64-bit.
 """
 
 import triton
@@ -247,7 +247,7 @@ def adapt(
     FIELDS: tl.constexpr,
     RUNS: tl.constexpr,
 ) -> None:
-    """`chitorch.kernels.momentum.next_momentum`, which in torch would be thirty launches."""
+    """`chitorch.kernels.interface.momentum.next_momentum`, which in torch would be thirty launches."""
     run = tl.program_id(0).to(tl.int64) * RUNS + tl.arange(0, RUNS)
     real, fields = run < runs, momentum + run * FIELDS
     beta = tl.load(fields, mask=real, other=0.0)

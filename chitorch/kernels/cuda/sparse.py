@@ -9,9 +9,9 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from chitorch.kernels.cuda import sparse_source as source
 from chitorch.kernels.cuda.launch import on_device_of
-from chitorch.kernels.entries import Entries, pattern_of
+from chitorch.kernels.interface.entries import Entries, pattern_of
 
-_PROGRAMS = 2048  # that fill a card
+_PROGRAMS = 2048  # that fill a GPU
 _LEAST_ENTRIES = 256  # that are worth a program
 
 _patterns = WeakIdKeyDictionary()

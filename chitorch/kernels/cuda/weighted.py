@@ -1,4 +1,4 @@
-"""Jᵀ·weights·J·v for CUDA, in one launch a mode. See `CardKernels.weighted_operator`.
+"""Jᵀ·weights·J·v for CUDA, in one launch a mode. See `GPUKernels.weighted_operator`.
 
 A program has one row of one run, and walks along its entries. There the other modes' product and
 its derivative along v grow together, by the product rule, and give J·v. Offsets are 64-bit.
@@ -12,10 +12,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from chitorch.kernels.card import Operator
 from chitorch.kernels.cuda.launch import kernel, on_device_of
 from chitorch.kernels.cuda.sparse import known_pattern
-from chitorch.kernels.entries import parts_of
+from chitorch.kernels.interface.conjugate import Operator
+from chitorch.kernels.interface.entries import parts_of
 
 _SIDE, _ENTRIES = tl.constexpr(16), tl.constexpr(64)
 

@@ -9,26 +9,26 @@ from chitorch.kernels.reference.conjugate import (
     weighted_operator,
 )
 from chitorch.kernels.reference.coupling import couple
-from chitorch.kernels.reference.ledger import charge, recount, settle
 from chitorch.kernels.reference.newton import newton_update, total
 from chitorch.kernels.reference.nnls import adapt, update
+from chitorch.kernels.reference.scales import majorize_penalty, measure_columns, rebalance
 from chitorch.kernels.reference.sparse import listed_squares, sparse_mttkrp
 
 __all__ = [
     "NAME",
     "adapt",
     "block_operator",
-    "charge",
     "couple",
     "descend",
     "inner",
     "listed_squares",
+    "majorize_penalty",
+    "measure_columns",
     "newton_update",
     "normal_operator",
-    "recount",
+    "rebalance",
     "segment",
     "segment_pays",
-    "settle",
     "sparse_mttkrp",
     "total",
     "turn",

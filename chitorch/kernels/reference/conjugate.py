@@ -1,4 +1,4 @@
-"""The parts of a step of conjugate gradients, in plain torch. See `CardKernels`."""
+"""The parts of a step of conjugate gradients, in plain torch. See `GPUKernels`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from chitorch.kernels.card import Conjugate, Operator
+from chitorch.kernels.interface.conjugate import Conjugate, Operator
 from chitorch.kernels.reference.nnls import others_gram
 
 

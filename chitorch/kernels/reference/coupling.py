@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from chitorch.kernels.coupling import Coupling, Snapshot
+from chitorch.kernels.interface.coupling import Coupling, Snapshot
 
 
 def couple(coupling: Coupling, old: Snapshot, new: Snapshot, change: Tensor) -> None:

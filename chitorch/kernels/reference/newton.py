@@ -6,8 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from chitorch.kernels.block import Block, negligible
-from chitorch.kernels.entries import PADDING, ROUNDS, SHORT_STEPS, Entries, Rows, Terms, least_model
+from chitorch.kernels.interface.block import Block, negligible
+from chitorch.kernels.interface.entries import (
+    PADDING,
+    ROUNDS,
+    SHORT_STEPS,
+    Entries,
+    Rows,
+    Terms,
+    least_model,
+)
 from chitorch.kernels.reference.nnls import active_set
 
 _CHUNK = {"cpu": 2**20, "cuda": 2**25}  # numbers in a temporary

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from chitorch.kernels.block import (
+from chitorch.kernels.interface.block import (
     GREEDY_FRACTION,
     GREEDY_STEPS,
     Block,
@@ -11,7 +11,7 @@ from chitorch.kernels.block import (
     negligible,
     proximal_ridge,
 )
-from chitorch.kernels.momentum import next_momentum
+from chitorch.kernels.interface.momentum import next_momentum
 
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:

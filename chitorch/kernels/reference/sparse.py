@@ -27,7 +27,7 @@ def sparse_mttkrp(
 def listed_squares(
     indices: Tensor, values: Tensor, weights: Tensor | None, factors: Sequence[Tensor]
 ) -> tuple[Tensor, Pair]:
-    """See `CardKernels.listed_squares`."""
+    """See `GPUKernels.listed_squares`."""
     runs, rank, _ = factors[0].shape
     total = values.new_zeros(runs, dtype=torch.float64)
     listed, step = Pair.of(total), chunk_length(values.device, runs * rank)

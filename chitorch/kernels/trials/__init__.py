@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import torch
 
-from chitorch.kernels.block import Method
-from chitorch.kernels.coupling import adaptive
-from chitorch.kernels.entries import Terms
-from chitorch.kernels.trials import card
-from chitorch.kernels.trials.card import CardTrial
-from chitorch.kernels.trials.steps import CouplingTrial, LedgerTrial
+from chitorch.kernels.interface.block import Method
+from chitorch.kernels.interface.coupling import adaptive
+from chitorch.kernels.interface.entries import Terms
+from chitorch.kernels.trials import gpu
+from chitorch.kernels.trials.gpu import GPUTrial
+from chitorch.kernels.trials.steps import CouplingTrial, ScalesTrial
 from chitorch.kernels.trials.updates import NewtonTrial, UpdateTrial
 
 _RANKS = 1, 16, 33, 100
@@ -34,27 +34,27 @@ def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None
             return NewtonTrial.like(kernels, block.point, block.nonnegative, rows, loss)
         case "total", (rows, loss, point):
             return NewtonTrial.like(kernels, point, True, rows, loss)
-        case "recount" | "charge" | "settle", (ledger, *_):
-            return LedgerTrial(ledger.point.dtype, ledger.point.shape[1], len(ledger.sizes))
+        case "measure_columns" | "majorize_penalty" | "rebalance", (ledger, *_):
+            return ScalesTrial(ledger.point.dtype, ledger.point.shape[1], len(ledger.sizes))
         case "couple", (coupling, old, *_):
             pair = coupling.pair
             return CouplingTrial(pair.dtype, pair.shape[1], coupling.rule, old.gram.shape[3] > 1)
         case "sparse_mttkrp", (_, values, factors, *_):
-            return CardTrial(name, values.dtype, len(factors))
-    if name not in card.TRIALS:
+            return GPUTrial(name, values.dtype, len(factors))
+    if name not in gpu.TRIALS:
         return None
     floats = (a.dtype for a in arguments if torch.is_tensor(a) and a.is_floating_point())
-    return CardTrial(name, next(floats, torch.float64))
+    return GPUTrial(name, next(floats, torch.float64))
 
 
 def thorough(dtype: torch.dtype, losses: list[Terms]) -> Iterator[tuple[str, Trial]]:
-    """Every kernel of a card by name, at the ranks and sizes of real work."""
+    """Every kernel of a GPU by name, at the ranks and sizes of real work."""
     for rank, method, per_row in product(_RANKS, (Method.CYCLIC, Method.EXACT), (False, True)):
         yield "update", UpdateTrial(dtype, rank, method == Method.CYCLIC, method, per_row, _ROWS)
     for loss, (rank, sparse) in product(losses, ((11, True), (20, False), (50, False))):
         yield "newton_update", NewtonTrial(dtype, rank, True, loss, sparse, True, _ROWS)
     for rank in _RANKS[1:3]:
-        yield "penalties", LedgerTrial(dtype, rank, 3, 4 * _ROWS)
+        yield "penalties", ScalesTrial(dtype, rank, 3, 4 * _ROWS)
         yield "symmetric", CouplingTrial(dtype, rank, adaptive, rank == _RANKS[1], _ROWS)
-    for name in card.TRIALS:
-        yield name, CardTrial(name, dtype)
+    for name in gpu.TRIALS:
+        yield name, GPUTrial(name, dtype)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels import reference
-from chitorch.kernels.block import Backend
-from chitorch.kernels.coupling import Coupling, Rule, Snapshot
-from chitorch.kernels.ledger import Ledger, Tariff
+from chitorch.kernels.interface.block import Backend
+from chitorch.kernels.interface.coupling import Coupling, Rule, Snapshot
+from chitorch.kernels.interface.scales import ColumnScales, PenaltyWeights
 
 _RUNS = 4
 
 
-class LedgerTrial(NamedTuple):
+class ScalesTrial(NamedTuple):
     """An iteration with every kind of column. Run 0 has a dead component, and run 1 is undone."""
 
     dtype: torch.dtype
@@ -35,16 +35,18 @@ class LedgerTrial(NamedTuple):
         point[0, -1, :n] = 0
         grams = draw(_RUNS, self.modes, self.rank, self.rank)
         grams[0, 0, -1] = 0
-        ledger = Ledger(Tariff.of(rows, held, self.rank, prices, device), point, grams)
-        kernels.recount(ledger, modes)
+        ledger = ColumnScales(
+            PenaltyWeights.of(rows, held, self.rank, prices, device), point, grams
+        )
+        kernels.measure_columns(ledger, modes)
         ledger.remember()
         for mode in prices:
-            kernels.charge(ledger, mode)
+            kernels.majorize_penalty(ledger, mode)
             point[:, :, rows[mode]] *= 0.5 + draw(_RUNS, self.rank, n)
-            kernels.recount(ledger, modes[mode : mode + 1])
+            kernels.measure_columns(ledger, modes[mode : mode + 1])
         change = -2 * ledger.sizes.sum((0, 2, 3))
         change[1] *= -1
-        kernels.settle(ledger, change)
+        kernels.rebalance(ledger, change)
         return [point, grams, ledger.sizes, ledger.charged, change]
 
 
@@ -72,7 +74,7 @@ class CouplingTrial(NamedTuple):
         return [change, *(part for part in vars(coupling).values() if isinstance(part, Tensor))]
 
 
-def _compare(backend: Backend, trial: LedgerTrial | CouplingTrial, device: torch.device) -> None:
+def _compare(backend: Backend, trial: ScalesTrial | CouplingTrial, device: torch.device) -> None:
     outcomes = trial.outcome(backend, device), trial.outcome(reference, torch.device("cpu"))
     tolerance = 1e-9 if trial.dtype == torch.float64 else 1e-3
     for found, expected in zip(*outcomes, strict=True):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels import reference
-from chitorch.kernels.block import Backend, Block, Method
-from chitorch.kernels.entries import Entries, Terms, of_dense, of_sparse, pattern_of
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.block import Backend, Block, Method
+from chitorch.kernels.interface.entries import Entries, Terms, of_dense, of_sparse, pattern_of
+from chitorch.kernels.interface.momentum import initial_momentum
 
 Fields = TypeVar("Fields", Block, Entries)
 

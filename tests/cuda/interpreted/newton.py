@@ -9,9 +9,9 @@ import chitorch
 from chitorch import losses
 from chitorch.kernels import Method, cuda, reference
 from chitorch.kernels.cuda.newton import LARGEST_RANK
-from chitorch.kernels.entries import of_dense, of_sparse, parts_of, pattern_of
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.entries import of_dense, of_sparse, parts_of, pattern_of
+from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.trials.updates import compare, example, example_entries
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")  # masked lanes

@@ -4,10 +4,10 @@ import torch
 
 import chitorch
 from chitorch.kernels import Method, cuda, reference
-from chitorch.kernels.coupling import adaptive, geometric
 from chitorch.kernels.cuda import exact
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.trials.steps import CouplingTrial, LedgerTrial
+from chitorch.kernels.interface.coupling import adaptive, geometric
+from chitorch.kernels.trials.steps import CouplingTrial, ScalesTrial
 from chitorch.kernels.trials.updates import example
 from chitorch.solvers import updates
 
@@ -17,9 +17,9 @@ CPU = torch.device("cpu")
 @pytest.mark.parametrize(
     "trial",
     [
-        LedgerTrial(torch.float32, rank=3, modes=2),
-        LedgerTrial(torch.float64, rank=2, modes=5),
-        LedgerTrial(torch.float64, rank=1, modes=3, n=1100),
+        ScalesTrial(torch.float32, rank=3, modes=2),
+        ScalesTrial(torch.float64, rank=2, modes=5),
+        ScalesTrial(torch.float64, rank=1, modes=3, n=1100),
         CouplingTrial(torch.float32, 1, adaptive, per_row=False, n=1),
         CouplingTrial(torch.float64, 9, adaptive, per_row=True, n=70),
         CouplingTrial(torch.float64, 5, geometric, per_row=False, n=140),

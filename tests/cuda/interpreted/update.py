@@ -7,7 +7,7 @@ import torch
 import chitorch
 from chitorch.kernels import Method, cuda, reference
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.momentum import initial_momentum
+from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.trials.updates import compare, example
 from chitorch.solvers import updates
 

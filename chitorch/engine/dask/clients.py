@@ -6,12 +6,12 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from chitorch.engine.depot import Depot
+    from chitorch.engine.dask.buffers import SharedBuffers
 
 PATIENCE = 5.0
 """Seconds to wait for a first worker: a cluster may be starting one, or restarting it."""
 
-shared_depot: ContextVar["Depot | None"] = ContextVar("shared_depot", default=None)
+shared_depot: ContextVar["SharedBuffers | None"] = ContextVar("shared_depot", default=None)
 
 
 def workers_of(client: Any) -> list[str]:
@@ -36,9 +36,9 @@ def sending_once(client: Any) -> Iterator[None]:
     if client is None:
         yield
         return
-    from chitorch.engine.depot import Depot
+    from chitorch.engine.dask.buffers import SharedBuffers
 
-    with closing(Depot(client)) as depot:
+    with closing(SharedBuffers(client)) as depot:
         token = shared_depot.set(depot)
         try:
             yield

@@ -1,4 +1,4 @@
-"""Segments on tensors that claim to be on a card: they have devices and shapes, but no values."""
+"""Segments on tensors that claim to be on a GPU: they have devices and shapes, but no values."""
 
 import contextlib
 from collections import Counter
@@ -12,18 +12,18 @@ from torch.utils._pytree import tree_leaves
 
 import chitorch.kernels
 from chitorch import losses
+from chitorch.constraints.box import Box
 from chitorch.data import Factored, Sparse, dense_or_masked
 from chitorch.kernels import reference
+from chitorch.models.residual import Function
 from chitorch.problems import CP, Residual, Symmetric
 from chitorch.problems import cp as cp_module
-from chitorch.problems.box import Box
-from chitorch.problems.function import Function
 from chitorch.solvers import SolverSpec, updates
 from chitorch.solvers.fading import Fade
 
 pytestmark = pytest.mark.cuda_build
 
-CARD = torch.device("cuda:0")
+GPU = torch.device("cuda:0")
 WAITING = {
     *("_local_scalar_dense", "nonzero", "masked_select", "is_nonzero", "equal", "unique"),
     *("_linalg_check_errors", "cholesky_solve", "_linalg_eigh", "_linalg_solve_ex", "_linalg_svd"),
@@ -43,7 +43,7 @@ class Watch(TorchDispatchMode):
         assert name not in WAITING, f"{name} waits for the host"
         result = function(*args, **kwargs or {})
         tensors = [t for t in tree_leaves((args, kwargs, result)) if isinstance(t, torch.Tensor)]
-        assert all(t.device == CARD for t in tensors if t.dim()), f"{name} leaves the card"
+        assert all(t.device == GPU for t in tensors if t.dim()), f"{name} leaves the GPU"
         if not function.is_view and name not in NO_LAUNCH:
             self.launches[name] += 1
         return result
@@ -58,7 +58,7 @@ class Launcher:
     def __getitem__(self, grid):
         def launch(*arguments, **constants):
             tensors = [a for a in arguments if isinstance(a, torch.Tensor)]
-            assert all(t.device == CARD and t.is_contiguous() for t in tensors)
+            assert all(t.device == GPU and t.is_contiguous() for t in tensors)
             self.watch.launches["triton"] += 1
 
         return launch
@@ -113,19 +113,19 @@ def launches(monkeypatch):
         here = spec.build(problem.on(torch.device("cpu"), dtype))
         state = here.start(here.problem.starts(0, range(runs)))
         for module in (chitorch.kernels, updates):
-            monkeypatch.setattr(module, "backend", lambda on: kernels if on == CARD else reference)
+            monkeypatch.setattr(module, "backend", lambda on: kernels if on == GPU else reference)
         monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
         monkeypatch.setattr(triton.JITFunction, "__getitem__", Launcher(watch).__getitem__)
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-            solver = spec.build(problem.on(CARD, dtype))
-            state, totals = {name: tensor.to(CARD) for name, tensor in state.items()}, []
+            solver = spec.build(problem.on(GPU, dtype))
+            state, totals = {name: tensor.to(GPU) for name, tensor in state.items()}, []
             for iterations in (1, 1, 2) if spec.method == "anls" else (1,):
                 watch.launches.clear()
                 with watch:
                     state, changes = solver.advance(state, iterations)
                 totals.append(watch.launches.total())
-            assert changes.shape == (runs, iterations) and changes.device == CARD
-            assert solver.problem.sketch(state["point"]).device == CARD
+            assert changes.shape == (runs, iterations) and changes.device == GPU
+            assert solver.problem.sketch(state["point"]).device == GPU
         return totals[-1] - sum(totals[-2:-1])
 
     return count
@@ -147,7 +147,7 @@ KINDS += ["symmetric matrix", "symmetric matrix gaps"]
 
 @pytest.mark.parametrize("solver", ["gcd", "lm"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_segment_stays_on_the_card_and_never_waits(launches, kind, solver, monkeypatch):
+def test_a_segment_stays_on_the_gpu_and_never_waits(launches, kind, solver, monkeypatch):
     monkeypatch.setattr("chitorch.solvers.lm._CG_STEPS", 2)
     assert launches(kind, SolverSpec(solver, torch.float32), rank=2) > 0
 
@@ -190,7 +190,7 @@ def test_an_iteration_takes_at_most_twenty_launches_a_mode(launches, kind):
 
 def test_the_watch_notices_a_host_read_and_a_stray_tensor():
     with FakeTensorMode(), Watch():
-        x = torch.ones(3, 3, device=CARD)
+        x = torch.ones(3, 3, device=GPU)
         for fault in (lambda: bool(x.sum() > 0), lambda: torch.linalg.cholesky(x), x.cpu):
             with pytest.raises(AssertionError):
                 fault()

@@ -1,7 +1,7 @@
 """Segments on the workers of a Dask cluster.
 
 The job is a worker plugin: Dask sends it to each worker once, also to one that joins later, and
-removes it at the end. X comes from a `Depot`. A batch is a future that stays where it was made. If
+removes it at the end. X comes from a `SharedBuffers`. A batch is a future that stays where it was made. If
 its worker dies, Dask computes it again from the seed, which gives the same numbers.
 """
 
@@ -17,14 +17,15 @@ from weakref import WeakKeyDictionary
 import torch
 from distributed import Client, Future, Worker, WorkerPlugin, get_worker
 
-from chitorch.cards import why_unusable
-from chitorch.engine import cores, memory
-from chitorch.engine.clients import PATIENCE, shared_depot, workers_of
-from chitorch.engine.depot import Depot, Parcel
-from chitorch.engine.executor import Call, Executor, Holding
+from chitorch.engine import memory
+from chitorch.engine.dask import cores
+from chitorch.engine.dask.buffers import PackedValue, SharedBuffers
+from chitorch.engine.dask.clients import PATIENCE, shared_depot, workers_of
+from chitorch.engine.executor import Call, Executor, PlacedBatch
 from chitorch.engine.runner import Batch, Job, Runner, quiet_torch
+from chitorch.gpus import why_unusable
 from chitorch.kernels.availability import for_factorizing
-from chitorch.kernels.threads import Courtesy, using
+from chitorch.kernels.threads import SpinWaitControl, using
 from chitorch.options import default_device
 from chitorch.problems import Residual
 
@@ -37,7 +38,7 @@ _turns: WeakKeyDictionary[Worker, threading.Lock] = WeakKeyDictionary()
 class _Resident(WorkerPlugin):
     """A worker's copy of the job. It is unpacked in a task, where an error reaches the user."""
 
-    def __init__(self, job: Parcel, device: torch.device | None) -> None:
+    def __init__(self, job: PackedValue, device: torch.device | None) -> None:
         self.job, self.device = job, device
         self._runner: Runner | None = None
 
@@ -62,9 +63,9 @@ def _turn(name: str, threads: int) -> Iterator[Runner]:
     with _turns.setdefault(worker, threading.Lock()):
         others = sum(_PREFIX not in str(key) for key in worker.active_keys.copy())
         threads = max(1, min(threads, cores.threads_given(worker)) - others)
-        with using(threads), quiet_torch(), Courtesy() as courtesy:
+        with using(threads), quiet_torch(), SpinWaitControl() as spin_wait:
             yield cast(_Resident, worker.plugins[name]).runner(worker)
-            courtesy.look()
+            spin_wait.look()
 
 
 def _operate(
@@ -96,7 +97,7 @@ class Cluster(Executor):
         self._count_workers()
         self._issued = 0
         self._pending: list[Future] = []
-        self._depot, shared = Depot(client), shared_depot.get()
+        self._depot, shared = SharedBuffers(client), shared_depot.get()
         # A residual may write to its arrays, so only X is ever kept for another search.
         usable = shared and shared.client is client and job.problem.factorization
         depot = shared if shared and usable else self._depot
@@ -154,7 +155,7 @@ class Cluster(Executor):
             share += [homeless.pop() for _ in range(quota - len(share))]
         return [(worker, sorted(share)) for worker, share in shares.items() if share]
 
-    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[Holding, Any]]:
+    def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[PlacedBatch, Any]]:
         holdings, replies, self._pending = [], [], []
         for call in calls:
             parts = (held.batch for held in call.parts)
@@ -162,7 +163,7 @@ class Cluster(Executor):
             arguments = (self.name, threads, call.operation, call.runs, call.arguments, *parts)
             both = self._submit(_operate, *arguments, worker=call.worker)
             batch = self._submit(operator.getitem, both, 0, worker=call.worker)
-            holdings.append(Holding(batch, call.runs, call.worker))
+            holdings.append(PlacedBatch(batch, call.runs, call.worker))
             if wait:
                 replies.append(self._submit(operator.getitem, both, 1, worker=call.worker))
         answers = self._gather(replies) if wait else [None] * len(calls)

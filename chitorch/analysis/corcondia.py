@@ -7,15 +7,14 @@ from functools import reduce
 import numpy as np
 import torch
 
-from chitorch.analysis.models import factors_of, split_weights
+from chitorch.analysis.host_factors import factors_of, split_weights
 from chitorch.api import inputs
 from chitorch.api.factors import is_factor_list
 from chitorch.data import Data
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import warn
 from chitorch.options import Settings
-from chitorch.problems.model import Matrix
-from chitorch.result import Result
+from chitorch.result import Matrix, Result
 
 _DEPENDENT = 1e-6  # a singular value over the largest
 _LARGEST_CORE = 1728  # with gaps, its entries are the unknowns of one dense system

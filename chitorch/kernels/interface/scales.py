@@ -19,7 +19,7 @@ ROUNDING = 8 * torch.finfo(torch.float64).eps
 
 
 @dataclass(frozen=True, eq=False)
-class Tariff:
+class PenaltyWeights:
     """What each column of each factor costs.
 
     Attributes:
@@ -47,7 +47,7 @@ class Tariff:
         rank: int,
         prices: Mapping[int, tuple[float, float]],
         device: torch.device,
-    ) -> "Tariff":
+    ) -> "PenaltyWeights":
         """`prices` has the free modes, and `held` is how many columns of each mode are fixed."""
         modes = range(len(rows))
         spans = np.array([(rows[m].start, rows[m].stop) if m in prices else (0, 0) for m in modes])
@@ -58,10 +58,10 @@ class Tariff:
         steps = _NEWTON_STEPS if table.all(1).any() else 1
         tensors = (torch.from_numpy(array).to(device) for array in arrays)
         unit_modes = [mode for mode, price in prices.items() if not any(price)]
-        return Tariff({mode: rows[mode] for mode in prices}, unit_modes, steps, *tensors)
+        return PenaltyWeights({mode: rows[mode] for mode in prices}, unit_modes, steps, *tensors)
 
 
-class Ledger:
+class ColumnScales:
     """The accounts of one iteration on `point` and `grams`, which are as in a `Block`.
 
     Attributes:
@@ -70,7 +70,7 @@ class Ledger:
         old_point, old_grams, old_sizes: as they were before the iteration.
     """
 
-    def __init__(self, tariff: Tariff, point: Tensor, grams: Tensor) -> None:
+    def __init__(self, tariff: PenaltyWeights, point: Tensor, grams: Tensor) -> None:
         self.tariff, self.point, self.grams = tariff, point, grams
         self.charged = point.new_zeros(grams.shape[1], len(point), 2, point.shape[1])
         self.sizes = torch.zeros_like(self.charged, dtype=torch.float64)

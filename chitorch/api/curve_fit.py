@@ -11,17 +11,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch import cards
-from chitorch.api import arrays, curves, inputs
+from chitorch import gpus
+from chitorch.api import arrays, curve_diagnostics, inputs
+from chitorch.api.curve_diagnostics import named
 from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, flag, whole_number
+from chitorch.constraints.box import Box
 from chitorch.engine import Outcome, memory, minimise
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DivergenceError, TooLargeError, warn
+from chitorch.models.residual import Function
 from chitorch.options import SearchOptions, Settings, documented, parse
 from chitorch.problems import Residual
-from chitorch.problems.box import Box
-from chitorch.problems.function import Function
 from chitorch.result import Result, Run, Status
 
 _TRIES = 30  # further points, for one at which the residual has a value
@@ -93,16 +94,16 @@ def least_squares(
         except (torch.cuda.OutOfMemoryError, TooLargeError):
             if probe.is_cpu or not (on_host := _on_host(residual, points, probe.dtype)):
                 raise
-        cards.warn_of_full(probe.device)
+        gpus.warn_of_full(probe.device)
         return fit(*on_host)
 
 
 def _on_host(
     residual: Callable[[Any], Any], points: list[NDArray[np.float64]], dtype: torch.dtype
 ) -> tuple[Function, Tensor] | None:
-    """None if its own tensors tie it to the card."""
+    """None if its own tensors tie it to the GPU."""
     with suppress(RuntimeError, TypeError):
-        return Function.probed(residual, points, [(cards.CPU, dtype)])
+        return Function.probed(residual, points, [(gpus.CPU, dtype)])
     return None
 
 
@@ -114,7 +115,7 @@ def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float
     if np.isfinite(table.best.min()):
         ends = np.array([outcome.solutions[run].arrays[0] for run in runs], float)
         starts = problem.starts(outcome.seed, runs).double().cpu().numpy()
-        verdicts = dict(zip(runs, curves.judge(problem, ends, starts), strict=True))
+        verdicts = dict(zip(runs, curve_diagnostics.judge(problem, ends, starts), strict=True))
         for run in (
             run for run in runs if verdicts[run].fault and table.status_of(run) == Status.CONVERGED
         ):
@@ -133,7 +134,7 @@ def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float
         )
     elif verdict.confounded and result.converged:
         warn(
-            f"the data cannot tell the parameters {curves.named(verdict.confounded)} apart, so "
+            f"the data cannot tell the parameters {named(verdict.confounded)} apart, so "
             "their values are arbitrary and their standard errors infinite. Hold one of them, by "
             "equal bounds, or simplify the model",
             UserWarning,
@@ -179,7 +180,7 @@ def _box(bounds: Any, size: int, nonnegative: bool) -> Box:
     lower, upper = (np.broadcast_to(side, size).copy() for side in sides)
     lower = lower.clip(min=0) if nonnegative else lower
     if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
-        raise ValueError(f"bounds leave no value for {curves.named(np.flatnonzero(empty))}")
+        raise ValueError(f"bounds leave no value for {named(np.flatnonzero(empty))}")
     return Box(lower, upper)
 
 
@@ -194,8 +195,7 @@ def _starts(init: Any, size: int, box: Box) -> list[NDArray[np.float64]]:
     for start in starts:
         if len(outside := np.flatnonzero((start < box.lower) | (start > box.upper))):
             raise ValueError(
-                f"init is outside the bounds, or negative where it may not be, in "
-                f"{curves.named(outside)}"
+                f"init is outside the bounds, or negative where it may not be, in {named(outside)}"
             )
     return starts
 
@@ -206,6 +206,6 @@ def _probes(options: Settings) -> list[tuple[torch.device, torch.dtype]]:
     first = init[0] if isinstance(init, list | tuple) and init else init
     first = first.x if isinstance(first, Result) else first
     home = first.device if isinstance(first, Tensor) and first.is_cuda else None
-    devices = dict.fromkeys([inputs.work_device(options, home), cards.CPU])
+    devices = dict.fromkeys([inputs.work_device(options, home), gpus.CPU])
     dtypes = [options.dtype] if options.dtype else [torch.float64, torch.float32]
     return [(device, dtype) for device in devices for dtype in dtypes]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 _DECADES = 30.0  # the ratio of the bounds from which a box is filled on a logarithmic scale
 _SPREAD = 2.5  # decades: the typical distance of a free parameter from 1

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from chitorch.problems import Residual
-from chitorch.problems.model import Matrix
+from chitorch.result import Matrix
 
 _IDLE = 1e-5  # of the residual's norm: a change that is none
 _FAR = 1e3  # times the start, or times what is left of terms that cancel
@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
 
 
 def judge(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
-    """For `[runs, size]` ends and beginnings. In halves, if a card has no room for them all."""
+    """For `[runs, size]` ends and beginnings. In halves, if a GPU has no room for them all."""
     if len(points) == 1:
         return _judged(problem, points, starts)
     with suppress(torch.cuda.OutOfMemoryError):

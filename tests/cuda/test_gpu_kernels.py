@@ -1,4 +1,4 @@
-"""Conjugate gradients and sparse data on a card, and the choice of device without Triton."""
+"""Conjugate gradients and sparse data on a GPU, and the choice of device without Triton."""
 
 import contextlib
 import sys
@@ -6,14 +6,14 @@ from functools import partial
 
 import pytest
 import torch
-from test_fake_card import CARD, Watch, problem_of
+from test_fake_gpu import GPU, Watch, problem_of
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import chitorch.kernels
 from chitorch.data import Factored, Sparse
 from chitorch.kernels import availability, reference
 from chitorch.kernels.guard import Guarded
-from chitorch.kernels.trials.card import TRIALS, Case
+from chitorch.kernels.trials.gpu import TRIALS, Case
 from chitorch.solvers import lm
 
 pytestmark = pytest.mark.cuda_build
@@ -75,7 +75,7 @@ def launches(instead_of_launches, monkeypatch):
     watch = Watch()
 
     def launch(kernel, *arguments, **_):
-        assert all(a.device == CARD and a.is_contiguous() for a in arguments if torch.is_tensor(a))
+        assert all(a.device == GPU and a.is_contiguous() for a in arguments if torch.is_tensor(a))
         watch.launches["triton"] += 1
 
     def count(function, *arguments):
@@ -97,8 +97,8 @@ def test_the_launches_of_a_step_of_conjugate_gradients(kind, most, launches, mon
     monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)
     problem, totals = problem_of(kind, 16), []
     with FakeTensorMode(allow_non_fake_inputs=True):
-        points = torch.ones(2, *problem.shape, dtype=torch.float64, device=CARD)
-        model = problem.on(CARD, torch.float64).linearize(points)
+        points = torch.ones(2, *problem.shape, dtype=torch.float64, device=GPU)
+        model = problem.on(GPU, torch.float64).linearize(points)
         for steps in (1, 2):
             monkeypatch.setattr(lm, "_CG_STEPS", steps)
             totals.append(launches(lm._solve, model, model.metric, model.gradient, None))
@@ -108,9 +108,9 @@ def test_the_launches_of_a_step_of_conjugate_gradients(kind, most, launches, mon
 def test_the_launches_of_large_sparse_and_factored_data(launches):
     shape = 10**5, 10**4
     with FakeTensorMode():
-        indices = torch.zeros(len(shape), 10**7, dtype=torch.int64, device=CARD)
-        values = torch.ones(10**7, device=CARD)
-        factors = [torch.ones(64, 32, n, device=CARD) for n in shape]
+        indices = torch.zeros(len(shape), 10**7, dtype=torch.int64, device=GPU)
+        values = torch.ones(10**7, device=GPU)
+        factors = [torch.ones(64, 32, n, device=GPU) for n in shape]
         for step in Sparse(shape, indices, values).plan(factors, range(len(shape))):
             launches(step)  # which sorts the entries
             assert launches(step) <= 4
@@ -143,7 +143,7 @@ def test_torch_takes_over_from_a_kernel_that_disagrees(name, monkeypatch):
 @pytest.fixture
 def reason():
     availability._why_no_triton.cache_clear()
-    yield lambda: availability.reason_to_avoid_card(CPU)
+    yield lambda: availability.reason_to_avoid_gpu(CPU)
     availability._why_no_triton.cache_clear()
 
 
@@ -153,7 +153,7 @@ def test_the_cpu_is_preferred_without_triton(reason, monkeypatch):
     assert "Triton cannot be used (ModuleNotFoundError" in reason()
 
 
-def test_and_without_a_c_compiler_but_not_because_a_card_was_full(reason, monkeypatch):
+def test_and_without_a_c_compiler_but_not_because_a_gpu_was_full(reason, monkeypatch):
     faults = [RuntimeError("Failed to find C compiler."), torch.cuda.OutOfMemoryError("full")]
 
     def fail(*_):

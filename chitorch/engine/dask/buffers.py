@@ -14,46 +14,46 @@ from typing import Any, cast
 import numpy as np
 from distributed import Client, Worker, WorkerPlugin
 
-from chitorch.engine import packing
-from chitorch.engine.packing import Buffer
+from chitorch.engine.dask import packing
+from chitorch.engine.dask.packing import Buffer
 
 PIECE = 2**25  # bytes
 
 
 @dataclass(frozen=True)
-class _Ticket:
+class _BufferHandle:
     """A buffer's size, and the names of its pieces."""
 
     size: int
     pieces: tuple[str, ...]
 
 
-class _Shelf(WorkerPlugin):
+class _BufferCache(WorkerPlugin):
     """The buffers that a worker has fetched."""
 
     def setup(self, worker: Worker) -> None:
-        self.buffers: dict[_Ticket, Buffer] = {}
+        self.buffers: dict[_BufferHandle, Buffer] = {}
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PackedValue:
     """A packed value, with tickets in the place of its large buffers."""
 
     depot: str
-    parts: list[Buffer | _Ticket]
+    parts: list[Buffer | _BufferHandle]
 
     def open(self, worker: Worker) -> Any:
-        tickets = [part for part in self.parts if isinstance(part, _Ticket)]
-        held = cast(_Shelf, worker.plugins[self.depot]).buffers if tickets else {}
+        tickets = [part for part in self.parts if isinstance(part, _BufferHandle)]
+        held = cast(_BufferCache, worker.plugins[self.depot]).buffers if tickets else {}
         if missing := [ticket for ticket in tickets if ticket not in held]:
             # `get_client` would leave the worker with a new default scheduler.
             address, security = worker.scheduler.address, worker.security
             with Client(address, security=security, set_as_default=False) as client:
                 held.update((ticket, _fetch(client, ticket)) for ticket in missing)
-        return packing.unpack([held[p] if isinstance(p, _Ticket) else p for p in self.parts])
+        return packing.unpack([held[p] if isinstance(p, _BufferHandle) else p for p in self.parts])
 
 
-def _fetch(client: Client, ticket: _Ticket) -> Buffer:
+def _fetch(client: Client, ticket: _BufferHandle) -> Buffer:
     buffer, filled = np.empty(ticket.size, np.uint8), 0
     for name in ticket.pieces:
         piece = client.get_dataset(name)
@@ -62,7 +62,7 @@ def _fetch(client: Client, ticket: _Ticket) -> Buffer:
     return buffer
 
 
-class Depot:
+class SharedBuffers:
     """Keeps what it has sent until it is closed, and does not send the same contents again."""
 
     def __init__(self, client: Client) -> None:
@@ -70,8 +70,8 @@ class Depot:
         self._published: set[str] = set()
         self._shelved = False
 
-    def send(self, value: object) -> Parcel:
-        parts: list[Buffer | _Ticket] = []
+    def send(self, value: object) -> PackedValue:
+        parts: list[Buffer | _BufferHandle] = []
         seen: Counter[str] = Counter()  # equal arrays must stay apart: a residual may write to one
         for buffer in packing.pack(value):
             if packing.is_large(buffer):
@@ -80,7 +80,7 @@ class Depot:
                 parts.append(self._publish(buffer, f"{self.name}-{digest}-{seen[digest]}"))
             else:
                 parts.append(buffer)
-        return Parcel(self.name, parts)
+        return PackedValue(self.name, parts)
 
     def close(self) -> None:
         if self._shelved and self.client.status == "running":
@@ -89,13 +89,13 @@ class Depot:
                     self.client.unpublish_dataset(name)
                 self.client.unregister_worker_plugin(self.name)
 
-    def _publish(self, buffer: Buffer, title: str) -> _Ticket:
+    def _publish(self, buffer: Buffer, title: str) -> _BufferHandle:
         if not self._shelved:
             self._shelved = True
-            self.client.register_plugin(_Shelf(), name=self.name)
+            self.client.register_plugin(_BufferCache(), name=self.name)
         pieces = {f"{title}-{at}": buffer[at : at + PIECE] for at in range(0, len(buffer), PIECE)}
         for name, piece in pieces.items():
             if name not in self._published:
                 self._published.add(name)  # first, since Ctrl-C does not stop a piece on its way
                 self.client.publish_dataset(piece, name=name)
-        return _Ticket(len(buffer), tuple(pieces))
+        return _BufferHandle(len(buffer), tuple(pieces))

@@ -1,4 +1,4 @@
-"""Upper bounds on the bytes that the data takes on a card, in all the forms that a search needs."""
+"""Upper bounds on the bytes that the data takes on a GPU, in all the forms that a search needs."""
 
 import torch
 
@@ -32,9 +32,7 @@ def blocks_of_run(job: Job) -> float:
     if (problem := job.problem.factorization) is None:
         return 0
     data = problem.data
-    total = (
-        0 if isinstance(data, Sparse | Factored) else 2 * 8 * min(data.cost, dense.LEAST_ON_CARD)
-    )
+    total = 0 if isinstance(data, Sparse | Factored) else 2 * 8 * min(data.cost, dense.LEAST_ON_GPU)
     if job.replicates and job.replicates.holds_copies(problem):
         total += _BOTH * _stored(data) + 2 * _by_rows(problem)
     return total
@@ -53,7 +51,7 @@ def _held(data: Data, single: bool) -> float:
     if isinstance(data, Masked):
         return sum(_held(part, single) for part in {data.values, data.weights, data.weighted})
     if isinstance(data, Dense):
-        block = max(min(data.cost, dense.LEAST_ON_CARD), data.cost / dense.BLOCKS_ON_CARD)
+        block = max(min(data.cost, dense.LEAST_ON_GPU), data.cost / dense.BLOCKS_ON_GPU)
         each = _BOTH if data.cost <= dense.COPY_LIMIT else 4 if single else 8
         return each * data.cost + _BLOCKS_AT_ONCE * 8 * block
     if isinstance(data, Sparse):  # the coordinates, and the entries sorted for each mode

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels import reference
-from chitorch.kernels.card import Conjugate
+from chitorch.kernels.interface.conjugate import Conjugate
 
 
-class CardTrial(NamedTuple):
+class GPUTrial(NamedTuple):
     name: str
     dtype: torch.dtype
     modes: int = 3

@@ -25,7 +25,7 @@ class NotCompiled(Exception):
 
 
 @dataclass
-class Patience:
+class CompilePolicy:
     """What one search does about kernels that are neither in memory nor on disk.
 
     Attributes:
@@ -62,7 +62,7 @@ class Patience:
         self.missing.add(kernel)
 
 
-current: ContextVar[Patience | None] = ContextVar("patience", default=None)
+current: ContextVar[CompilePolicy | None] = ContextVar("patience", default=None)
 
 
 def compiling_when_worth_it(
@@ -71,16 +71,16 @@ def compiling_when_worth_it(
     """For a search whose kernels do about `work` multiply-adds in a call."""
     price = _CALL * (2 + rank) + _MULTIPLY_ADD * work if work <= _SMALL else None
     eager = os.environ.get("CHITORCH_COMPILE") == "1"
-    return _with(None if eager else Patience(identity, price, quiet))
+    return _with(None if eager else CompilePolicy(identity, price, quiet))
 
 
 def never_compiled(kernel: str) -> AbstractContextManager[None]:
     """For a few calls outside a search, which could never pay for compiling."""
-    return _with(Patience(kernel, price=0, quiet=True, missing={kernel}))
+    return _with(CompilePolicy(kernel, price=0, quiet=True, missing={kernel}))
 
 
 @contextmanager
-def _with(patience: Patience | None) -> Iterator[None]:
+def _with(patience: CompilePolicy | None) -> Iterator[None]:
     token = current.set(patience)
     try:
         yield

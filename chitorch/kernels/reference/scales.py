@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from chitorch.kernels.ledger import ROUNDING, Ledger, Tariff
+from chitorch.kernels.interface.scales import ROUNDING, ColumnScales, PenaltyWeights
 from chitorch.kernels.reference.nnls import others_gram
 
 
-def recount(ledger: Ledger, modes: range) -> None:
-    """See `Backend.recount`."""
+def measure_columns(ledger: ColumnScales, modes: range) -> None:
+    """See `Backend.measure_columns`."""
     for mode, rows in ledger.tariff.rows.items():
         if mode in modes:
             ledger.sizes[mode] = sizes_of(ledger.point[:, :, rows])
 
 
-def charge(ledger: Ledger, mode: int) -> None:
-    """See `Backend.charge`."""
+def majorize_penalty(ledger: ColumnScales, mode: int) -> None:
+    """See `Backend.majorize_penalty`."""
     tariff, sizes = ledger.tariff, ledger.sizes
     powers = _powers(best_scales(tariff, sizes))
     own = tariff.prices[mode, :, None] * torch.where(sizes[mode, :, 1:] > 0, powers[mode], 1)
@@ -27,8 +27,8 @@ def charge(ledger: Ledger, mode: int) -> None:
     ledger.charged[mode] = own * (others_gram(ledger.grams, mode).diagonal(0, 1, 2)[:, None] > 0)
 
 
-def settle(ledger: Ledger, change: Tensor) -> None:
-    """See `Backend.settle`."""
+def rebalance(ledger: ColumnScales, change: Tensor) -> None:
+    """See `Backend.rebalance`."""
     tariff, point, grams, sizes = ledger.tariff, ledger.point, ledger.grams, ledger.sizes
     scales, prices = best_scales(tariff, sizes), tariff.prices[:, None, :, None]
     refund = ledger.charged * (sizes - ledger.old_sizes)
@@ -43,7 +43,7 @@ def settle(ledger: Ledger, change: Tensor) -> None:
     change.clamp_(max=0)
 
 
-def best_scales(tariff: Tariff, sizes: Tensor) -> Tensor:
+def best_scales(tariff: PenaltyWeights, sizes: Tensor) -> Tensor:
     """`[modes, runs, rank]`: 0 for a dead component, and 1 for a column that is not rescaled."""
     movable, squares = tariff.pays | tariff.unit, sizes[:, :, 1]
     dead = (movable & (squares == 0)).any(0)

@@ -13,8 +13,7 @@ from chitorch.data import Data
 from chitorch.errors import DegeneracyWarning, warn
 from chitorch.options import Settings
 from chitorch.problems import CP
-from chitorch.problems.model import Matrix
-from chitorch.result import Result
+from chitorch.result import Matrix, Result
 
 Index = tuple[int, ...]
 

@@ -48,7 +48,7 @@ def test_tf32_does_not_fake_convergence():
     assert objective(X, result.factors) == pytest.approx(expected, rel=1e-6)
 
 
-def test_files_open_without_a_card(tmp_path):
+def test_files_open_without_a_gpu(tmp_path):
     X = torch.ones(4, 3, device="cuda")
     result = chitorch.nmf(X, 1, checkpoint=tmp_path / "c")
     assert result.factors[0].device == X.device

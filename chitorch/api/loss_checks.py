@@ -9,7 +9,7 @@ from torch import Tensor
 from chitorch import losses
 from chitorch.api.inputs import Input
 from chitorch.data import Dense, Factored, Sparse
-from chitorch.kernels.entries import Entries, Terms, least_model
+from chitorch.kernels.interface.entries import Entries, Terms, least_model
 from chitorch.kernels.reference.newton import values
 from chitorch.options import Settings
 from chitorch.problems import CP

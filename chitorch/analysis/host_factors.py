@@ -7,8 +7,7 @@ import numpy as np
 from chitorch.api import arrays
 from chitorch.api.factors import Layout, is_factor_list, labelled_factors
 from chitorch.api.labels import Axes, Labelled, is_default
-from chitorch.problems.model import Matrix
-from chitorch.result import Result, Run
+from chitorch.result import Matrix, Result, Run
 
 _FORMS = "a Result, a CPTensor, which is (weights, factors), or a list of [n, rank] factors"
 

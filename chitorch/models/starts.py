@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chitorch.problems.model import Matrix, Model
+from chitorch.models.cp import Matrix, Model
 
 _LIFT = 1e-8
 

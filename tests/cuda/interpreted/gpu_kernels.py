@@ -7,9 +7,9 @@ import torch
 import chitorch
 from chitorch.data import Sparse
 from chitorch.kernels import cuda
-from chitorch.kernels.availability import reason_to_avoid_card
+from chitorch.kernels.availability import reason_to_avoid_gpu
 from chitorch.kernels.cuda import compensated, conjugate_source
-from chitorch.kernels.trials.card import TRIALS, Case, try_out
+from chitorch.kernels.trials.gpu import TRIALS, Case, try_out
 
 CPU = torch.device("cpu")
 FLOAT32, FLOAT64 = Case(CPU, torch.float32), Case(CPU, torch.float64)
@@ -28,7 +28,7 @@ SMALLER = {
 def triton_kernels(monkeypatch):
     def use():
         for module in ("solvers.lm", "problems.normal", "kernels"):
-            monkeypatch.setattr(f"chitorch.{module}.card_kernels", lambda _: cuda)
+            monkeypatch.setattr(f"chitorch.{module}.gpu_kernels", lambda _: cuda)
 
     return use
 
@@ -91,4 +91,4 @@ def test_a_whole_search(mask, triton_kernels, monkeypatch):
 
 
 def test_nothing_speaks_against_a_device_where_triton_runs():
-    assert reason_to_avoid_card(CPU) is None
+    assert reason_to_avoid_gpu(CPU) is None

@@ -10,27 +10,27 @@ import triton.language as tl
 from torch import Tensor
 
 from chitorch.kernels.cuda.launch import kernel, on_device_of
-from chitorch.kernels.ledger import ROUNDING, Ledger
+from chitorch.kernels.interface.scales import ROUNDING, ColumnScales
 
 _ROWS = 1024
 
 
-def recount(ledger: Ledger, modes: range) -> None:
-    """See `Backend.recount`."""
+def measure_columns(ledger: ColumnScales, modes: range) -> None:
+    """See `Backend.measure_columns`."""
     runs, rank, total = ledger.point.shape
     tensors = ledger.point, ledger.sizes, ledger.tariff.spans
     with on_device_of(ledger.point):
         count[(len(modes) * runs * rank,)](*tensors, modes.start, runs, rank, total, ROWS=_ROWS)
 
 
-def charge(ledger: Ledger, mode: int) -> None:
-    """See `Backend.charge`."""
+def majorize_penalty(ledger: ColumnScales, mode: int) -> None:
+    """See `Backend.majorize_penalty`."""
     with on_device_of(ledger.point):
         price[(len(ledger.point),)](ledger.grams, mode, *_accounts(ledger), **_tile(ledger))
 
 
-def settle(ledger: Ledger, change: Tensor) -> None:
-    """See `Backend.settle`."""
+def rebalance(ledger: ColumnScales, change: Tensor) -> None:
+    """See `Backend.rebalance`."""
     (runs, rank, total), modes = ledger.point.shape, len(ledger.sizes)
     scales, undo = change.new_empty(modes, runs, rank), change.new_empty(runs, dtype=torch.int32)
     tensors = ledger.point, ledger.old_point, ledger.grams, ledger.old_grams, ledger.tariff.spans
@@ -43,14 +43,14 @@ def settle(ledger: Ledger, change: Tensor) -> None:
         rescale[(scales.numel(),)](*tensors, scales, undo, modes, runs, rank, total, ROWS=_ROWS)
 
 
-def _accounts(ledger: Ledger) -> tuple[Tensor | int, ...]:
+def _accounts(ledger: ColumnScales) -> tuple[Tensor | int, ...]:
     """The kernels' arguments from `sizes` on."""
     tariff, (modes, runs, _, rank) = ledger.tariff, ledger.sizes.shape
     tensors = ledger.sizes, ledger.charged, tariff.prices, tariff.pays, tariff.unit
     return *tensors, tariff.steps, modes, runs, rank
 
 
-def _tile(ledger: Ledger) -> dict[str, int]:
+def _tile(ledger: ColumnScales) -> dict[str, int]:
     modes, _, _, rank = map(triton.next_power_of_2, ledger.sizes.shape)
     return {"MODES": modes, "RANK": rank}
 

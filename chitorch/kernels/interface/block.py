@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from chitorch.kernels.coupling import Coupling, Snapshot
-from chitorch.kernels.entries import Terms
-from chitorch.kernels.ledger import Ledger
+from chitorch.kernels.interface.coupling import Coupling, Snapshot
+from chitorch.kernels.interface.entries import Terms
+from chitorch.kernels.interface.scales import ColumnScales
 
 GREEDY_FRACTION = 1e-3
 """Greedy descent leaves a row once its best gain is this fraction of the largest first gain."""
@@ -107,18 +107,18 @@ class Backend(Protocol):
         """The loss of each run, in float64."""
 
     def adapt(self, momentum: Tensor, change: Tensor) -> None:
-        """Apply `chitorch.kernels.momentum.next_momentum` to every run, after an iteration."""
+        """Apply `chitorch.kernels.interface.momentum.next_momentum` to every run, after an iteration."""
 
-    def recount(self, ledger: Ledger, modes: range) -> None:
+    def measure_columns(self, ledger: ColumnScales, modes: range) -> None:
         """Measure the `sizes` of these modes."""
 
-    def charge(self, ledger: Ledger, mode: int) -> None:
+    def majorize_penalty(self, ledger: ColumnScales, mode: int) -> None:
         """Set what this mode's update is `charged`: its l1 and l2 as if the scales were the best.
 
         They give a bound on the penalty that is tight here, so the update cannot raise f.
         """
 
-    def settle(self, ledger: Ledger, change: Tensor) -> None:
+    def rebalance(self, ledger: ColumnScales, change: Tensor) -> None:
         """Go to the best scales, and put the true penalty in `change` for what was charged.
 
         A run whose f has risen, as a revival can make it, goes back to its old point.

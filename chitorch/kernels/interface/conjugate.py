@@ -1,4 +1,4 @@
-"""Work that plain torch does well on the CPU, and on a card only in too many launches."""
+"""Work that plain torch does well on the CPU, and on a GPU only in too many launches."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Conjugate:
     going: Tensor
 
 
-class CardKernels(Protocol):
+class GPUKernels(Protocol):
     """None changes its arguments, and none waits for the host."""
 
     NAME: str

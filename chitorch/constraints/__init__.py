@@ -1,0 +1,1 @@
+"""The sets that a factor, or the parameters of a curve, must lie in."""

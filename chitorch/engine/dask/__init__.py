@@ -1,0 +1,1 @@
+"""Running the segments of a search on the workers of a Dask cluster."""

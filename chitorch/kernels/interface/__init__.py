@@ -1,0 +1,1 @@
+"""The arguments that kernels take, and the protocols that a backend implements."""

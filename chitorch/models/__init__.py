@@ -1,0 +1,1 @@
+"""The models that can be fitted, apart from any data or loss."""
