@@ -128,7 +128,7 @@ def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix |
 
     def holding(values: np.ndarray) -> CP:
         values = values / problem.scale
-        return replace(problem, data=problem.data.holding(torch.from_numpy(values).to(stored)))
+        return replace(problem, data=problem.data.with_values(torch.from_numpy(values).to(stored)))
 
     random, rest, losses = np.random.default_rng(0), whole.astype(np.int64), []
     every = np.ones((len(points), problem.data.shape[refitter.across]))

@@ -72,7 +72,10 @@ def least_squares(
     init = _starts(settings.init, size, box)
     settings = replace(settings, n_init=max(settings.n_init, len(init)))
     generator = np.random.default_rng(0)
-    points = [init[0] if init else box.unit(generator.random(size)), *box.draw(generator, _TRIES)]
+    points = [
+        init[0] if init else box.from_unit_cube(generator.random(size)),
+        *box.draw(generator, _TRIES),
+    ]
 
     def fit(function: Function, probe: Tensor) -> Result:
         problem = Residual(function, probe, box, init)

@@ -19,7 +19,7 @@ class Box(NamedTuple):
     upper: Matrix
 
     @property
-    def closed(self) -> bool:
+    def is_bounded(self) -> bool:
         """Whether it tells the size of every parameter."""
         return bool(np.isfinite(self).all() and not self._vast.any())
 
@@ -28,7 +28,7 @@ class Box(NamedTuple):
         """From about zero to a bound such as 1e20, which may only stand for infinity."""
         return (self.lower < 1) & (self.upper > -1) & (np.abs(self).max(0) > _VAST)
 
-    def unit(self, uniform: Matrix) -> Matrix:
+    def from_unit_cube(self, uniform: Matrix) -> Matrix:
         """Numbers in [0, 1] themselves where the box allows, and otherwise next to a bound."""
         first = np.clip(0, self.lower, np.maximum(self.upper - 1, self.lower))
         return first + uniform * np.minimum(self.upper - first, 1)

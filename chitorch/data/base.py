@@ -57,13 +57,13 @@ class Data(ABC):
     def survey(self) -> Survey: ...
 
     @abstractmethod
-    def scaled(self, gain: float) -> "Data":
-        """gain·X, without a copy of anything large."""
+    def scaled(self, scale: float) -> "Data":
+        """scale·X, without a copy of anything large."""
 
     @abstractmethod
     def on(self, device: torch.device, dtype: torch.dtype) -> "Data": ...
 
-    def within_reach(self, gpu: torch.device) -> "Data":
+    def on_or_streamed(self, gpu: torch.device) -> "Data":
         """As `on` in its own dtype, for data that the GPU will mostly need in float32."""
         return self.on(gpu, self.dtype)
 
@@ -100,7 +100,7 @@ class Data(ABC):
         """The values that it holds in memory, as a vector."""
         raise NotImplementedError
 
-    def holding(self, values: Tensor) -> "Data":
+    def with_values(self, values: Tensor) -> "Data":
         """The same data with other `stored` values."""
         raise NotImplementedError
 

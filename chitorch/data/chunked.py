@@ -35,7 +35,7 @@ class _Reader:
 
     dtype: torch.dtype
     device: torch.device | None  # None is the worker's GPU, if it has one
-    gain: float = 1.0
+    scale: float = 1.0
     weights_only: bool = False
     squared: bool = False
 
@@ -49,7 +49,7 @@ class _Reader:
         data = dense_or_masked(as_tensor(np.asarray(chunk)).to(device), weights)
         if self.weights_only:
             data = data.weights if isinstance(data, Masked) else Dense(torch.ones_like(data.array))
-        data = data.scaled(self.gain).on(device, self.dtype)
+        data = data.scaled(self.scale).on(device, self.dtype)
         return data.squared() if self.squared else data
 
 
@@ -80,7 +80,7 @@ class Chunked(Data):
     def weights(self) -> "Chunked | None":
         if self._reader.weights_only or self._survey.weight == self.cost:
             return None
-        return self._with(weights_only=True, gain=1.0)
+        return self._with(weights_only=True, scale=1.0)
 
     @property
     def cost(self) -> float:
@@ -95,8 +95,8 @@ class Chunked(Data):
     def asymmetry(self) -> float:
         raise TypeError("symnmf cannot check that a Dask array is symmetric: pass M.compute()")
 
-    def scaled(self, gain: float) -> "Chunked":
-        return self._with(gain=gain * self._reader.gain)
+    def scaled(self, scale: float) -> "Chunked":
+        return self._with(scale=scale * self._reader.scale)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Chunked":
         return self._with(dtype=dtype)

@@ -20,13 +20,13 @@ LEAST_ON_GPU = 2**18  # entries of a block: a smaller one is not worth its launc
 BLOCKS_ON_GPU = 32  # so that a few float64 blocks at a time take a third of the float32 whole
 
 _PANEL = 1024  # MKL is up to 1.6 times slower on a much wider float32 output
-_SAFE_GAIN = 1e28  # beyond this, float32 could overflow before the gain is applied
+_SAFE_SCALE = 1e28  # beyond this, float32 could overflow before the scale is applied
 
 Calls = list[Callable[[], object]]
 
 
 class Dense(Data):
-    """gain·array. The array is contiguous, and is never written to.
+    """scale·array. The array is contiguous, and is never written to.
 
     If it is in another dtype or on another device, it is brought over block by block.
     """
@@ -34,11 +34,11 @@ class Dense(Data):
     def __init__(
         self,
         array: Tensor,
-        gain: float = 1.0,
+        scale: float = 1.0,
         dtype: torch.dtype | None = None,
         device: torch.device | None = None,
     ) -> None:
-        self.array, self.gain, self.shape = array, gain, tuple(array.shape)
+        self.array, self.scale, self.shape = array, scale, tuple(array.shape)
         self.device, self.dtype = device or array.device, dtype or array.dtype
         self.split = split_of(self.shape)
 
@@ -47,7 +47,7 @@ class Dense(Data):
         return self.array.view(math.prod(self.shape[: self.split]), -1)
 
     @property
-    def is_at_hand(self) -> bool:
+    def is_resident(self) -> bool:
         """Whether the array is used as it is, and not brought over block by block."""
         return (self.array.device, self.array.dtype) == (self.device, self.dtype)
 
@@ -56,33 +56,33 @@ class Dense(Data):
         return self.array.numel()
 
     def unfolded(self) -> Tensor:
-        return self.matrix.to(self.device, self.dtype) * self.gain
+        return self.matrix.to(self.device, self.dtype) * self.scale
 
     def workspace(self) -> int:
         return sum(self.shape) + 2 * sum(self.matrix.shape) * (len(self.shape) > 2)
 
-    def scaled(self, gain: float) -> "Dense":
-        gain *= self.gain
-        if self.array.dtype == torch.float32 and not 1 / _SAFE_GAIN < gain < _SAFE_GAIN:
-            root = 2.0 ** round(math.log2(gain) / 2)  # exact, and itself a float32
-            return Dense((self.array * root).mul_(root), gain / root / root, self.dtype)
-        return Dense(self.array, gain, self.dtype, self.device)
+    def scaled(self, scale: float) -> "Dense":
+        scale *= self.scale
+        if self.array.dtype == torch.float32 and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
+            root = 2.0 ** round(math.log2(scale) / 2)  # exact, and itself a float32
+            return Dense((self.array * root).mul_(root), scale / root / root, self.dtype)
+        return Dense(self.array, scale, self.dtype, self.device)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Dense":
         if device.type != "cpu" and dtype == torch.float32 != self.array.dtype:
-            return Dense(Dense(self.array, self.gain, dtype, device)._values())
+            return Dense(Dense(self.array, self.scale, dtype, device)._values())
         if device.type != "cpu" and self.device != self.array.device:
-            return Dense(self.array, self.gain, dtype, self.device)
-        moved = Dense(self.array.to(device), self.gain, dtype)
+            return Dense(self.array, self.scale, dtype, self.device)
+        moved = Dense(self.array.to(device), self.scale, dtype)
         if dtype == self.array.dtype or self.cost > COPY_LIMIT:
             return moved
         return Dense(moved._values())
 
-    def within_reach(self, gpu: torch.device) -> "Dense":
+    def on_or_streamed(self, gpu: torch.device) -> "Dense":
         """A large float64 array stays on the host: it would treble what the GPU must hold."""
         if self.array.is_cpu and self.array.dtype == torch.float64 and self.cost > COPY_LIMIT:
-            return Dense(self.array, self.gain, self.dtype, torch.empty(0, device=gpu).device)
-        return Dense(self.array.to(gpu), self.gain, self.dtype)
+            return Dense(self.array, self.scale, self.dtype, torch.empty(0, device=gpu).device)
+        return Dense(self.array.to(gpu), self.scale, self.dtype)
 
     def survey(self, weights: "Dense | None" = None) -> Survey:
         matrix = self.matrix
@@ -145,19 +145,19 @@ class Dense(Data):
     def stored(self) -> Tensor:
         return self._values().view(-1)
 
-    def holding(self, values: Tensor) -> "Dense":
+    def with_values(self, values: Tensor) -> "Dense":
         return Dense(values.view(self.shape))
 
     def part(self, mode: int, kept: Tensor) -> "Dense":
         rows = kept.nonzero()[:, 0].to(self.array.device)
-        return Dense(self.array.index_select(mode, rows), self.gain, self.dtype, self.device)
+        return Dense(self.array.index_select(mode, rows), self.scale, self.dtype, self.device)
 
     def _rows_of(self, mode: int, weights: "Dense | None" = None) -> Entries:
         return of_dense(mode, self._values(), weights._values() if weights else None)
 
     def _values(self) -> Tensor:
-        """gain·array, in `dtype`."""
-        if self.gain == 1:
+        """scale·array, in `dtype`."""
+        if self.scale == 1:
             return self.array.to(self.device, self.dtype)
         values = torch.empty_like(self.matrix, dtype=self.dtype, device=self.device)
         for down, across, block in self._blocks():
@@ -167,7 +167,7 @@ class Dense(Data):
     def lowest(self, weights: "Dense | None" = None) -> tuple[float, tuple[int, ...]]:
         seen = self.array if weights is None else self.array.where(weights.array > 0, math.inf)
         place = tuple(map(int, np.unravel_index(int(seen.argmin()), self.shape)))
-        return float(seen[place]) * self.gain, place
+        return float(seen[place]) * self.scale, place
 
     def asymmetry(self) -> float:
         matrix = self.array
@@ -182,12 +182,12 @@ class Dense(Data):
 
     def _product(self, others: Tensor, side: int, out: Tensor) -> Calls:
         """Plan the contraction of the matrix with `others` that keeps `side`, for all runs."""
-        if self.is_at_hand:
+        if self.is_resident:
             matrix = self.matrix if side else self.matrix.T
             panels = [(out, matrix)]
             if out.is_cpu and self.dtype == torch.float32 and out.shape[1] > 3 * _PANEL:
                 panels = list(zip(out.split(_PANEL, 1), matrix.split(_PANEL, 1), strict=True))
-            return [partial(a.addmm_, others, b, beta=0, alpha=self.gain) for a, b in panels]
+            return [partial(a.addmm_, others, b, beta=0, alpha=self.scale) for a, b in panels]
 
         def by_blocks() -> None:
             out.zero_()
@@ -216,7 +216,7 @@ class Dense(Data):
     def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, slice, Tensor]]:
         matrix, wider = self.matrix, torch.promote_types(self.dtype, self.array.dtype)
         for rows, columns in self._tiling(copies):
-            block = matrix[rows, columns].to(self.device, wider) * self.gain
+            block = matrix[rows, columns].to(self.device, wider) * self.scale
             yield rows, columns, block.to(self.dtype)
 
 

@@ -37,12 +37,12 @@ class Factored(Data):
         norm2 = float(sum(inner(own, own)).clamp(min=0))  # type: ignore[union-attr]
         return Survey(norm2, math.prod(self.shape), float(low.sum()), float(high.sum()), occupied)
 
-    def scaled(self, gain: float) -> "Factored":
+    def scaled(self, scale: float) -> "Factored":
         """Also evens out the modes, so that no product leaves the range of float32."""
         norms = torch.stack([factor.double().norm(dim=1, keepdim=True) for factor in self.factors])
-        share = (gain * norms.prod(0)) ** (1 / len(norms))
+        share = (scale * norms.prod(0)) ** (1 / len(norms))
         scales = torch.where(norms > 0, share / norms, 0)
-        return Factored([f * scale for f, scale in zip(self.factors, scales, strict=True)])
+        return Factored([f * each for f, each in zip(self.factors, scales, strict=True)])
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Factored":
         return Factored([factor.to(device, dtype) for factor in self.factors])

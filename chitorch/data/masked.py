@@ -36,16 +36,16 @@ class Masked(Data):
     def survey(self) -> Survey:
         return self.values.survey(self.weights)
 
-    def scaled(self, gain: float) -> "Masked":
-        values = self.values.scaled(gain)
-        weighted = values if self.weighted is self.values else self.weighted.scaled(gain)
+    def scaled(self, scale: float) -> "Masked":
+        values = self.values.scaled(scale)
+        weighted = values if self.weighted is self.values else self.weighted.scaled(scale)
         return Masked(values, self.weights, weighted)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Masked":
         return self._each(lambda part: part.on(device, dtype))
 
-    def within_reach(self, gpu: torch.device) -> "Masked":
-        return self._each(lambda part: part.within_reach(gpu))
+    def on_or_streamed(self, gpu: torch.device) -> "Masked":
+        return self._each(lambda part: part.on_or_streamed(gpu))
 
     def _each(self, move: Callable[[Dense], Dense]) -> "Masked":
         values = move(self.values)
@@ -59,16 +59,16 @@ class Masked(Data):
         return self.values.residual(factors, self.weights)
 
     def squared(self) -> "Masked":
-        return self.holding(self.stored().square())
+        return self.with_values(self.stored().square())
 
     def stored(self) -> Tensor:
         return self.values.stored()
 
-    def holding(self, values: Tensor) -> "Masked":
-        dense = self.values.holding(values)
+    def with_values(self, values: Tensor) -> "Masked":
+        dense = self.values.with_values(values)
         if self.weighted is self.values:
             return Masked(dense, self.weights, dense)
-        return Masked(dense, self.weights, dense.holding(values * self.weights.stored()))
+        return Masked(dense, self.weights, dense.with_values(values * self.weights.stored()))
 
     def part(self, mode: int, kept: Tensor) -> "Masked":
         return self._each(lambda whole: whole.part(mode, kept))

@@ -50,8 +50,8 @@ class Sparse(Data):
         norm2 = float((values * self._weighted(values)).sum())
         return Survey(norm2, float(weight), float(smallest), float(largest), tuple(occupied))
 
-    def scaled(self, gain: float) -> "Sparse":
-        return Sparse(self.shape, self.indices, self.values.double() * gain, self.observed)
+    def scaled(self, scale: float) -> "Sparse":
+        return Sparse(self.shape, self.indices, self.values.double() * scale, self.observed)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Sparse":
         observed = None if self.observed is None else self.observed.to(device, dtype)
@@ -77,7 +77,7 @@ class Sparse(Data):
         return total
 
     def squared(self) -> "Sparse":
-        return self.holding(self.values.square())
+        return self.with_values(self.values.square())
 
     @property
     def stored_count(self) -> int:
@@ -86,7 +86,7 @@ class Sparse(Data):
     def stored(self) -> Tensor:
         return self.values
 
-    def holding(self, values: Tensor) -> "Sparse":
+    def with_values(self, values: Tensor) -> "Sparse":
         twin = Sparse(self.shape, self.indices, values, self.observed)
         twin._patterns = self._patterns
         return twin

@@ -6,7 +6,7 @@ from chitorch.data import Data, Dense, Factored, Masked, Sparse, dense
 from chitorch.engine.runner import Job
 from chitorch.problems import CP
 
-_BLOCKS_AT_ONCE = 5  # in float64: one as it came, with its gain, the last one, and two of errors
+_BLOCKS_AT_ONCE = 5  # in float64: one as it came, scaled, the last one, and two of errors
 _BOTH = 4 + 8  # an entry in float32 and in float64
 _PAIRS = 16 * 8  # the temporaries of a product with twice the digits
 _LARGEST_CHUNK = 2**25

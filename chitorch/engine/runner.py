@@ -180,7 +180,7 @@ class Runner:
 def placed(problem: Problem, device: torch.device, dtype: torch.dtype) -> Problem:
     """With all its digits, for work on `device` that is mostly in `dtype`."""
     if (cp := problem.factorization) and device.type != "cpu" and dtype == torch.float32:
-        return problem.with_factorization(replace(cp, data=cp.data.within_reach(device)))
+        return problem.with_factorization(replace(cp, data=cp.data.on_or_streamed(device)))
     return problem.on(device, problem.dtype)
 
 

@@ -135,7 +135,7 @@ def _weighted_operator(weights: Data, factors: Sequence[Tensor], l2: Sequence[fl
         ridges = torch.cat([like.new_full((1,), ridge) for ridge in l2])
         if isinstance(weights, Sparse):
             return kernels.weighted_operator(weights.values, weights.indices, factors, ridges)
-        if isinstance(weights, Dense) and weights.is_at_hand:
+        if isinstance(weights, Dense) and weights.is_resident:
             array = weights.stored().view(weights.shape)
             return kernels.weighted_operator(array, None, factors, ridges)
     return by_mode(partial(_couple_weighted, weights, factors, l2), [f.shape[2] for f in factors])

@@ -72,7 +72,7 @@ class Counts(Replicates):
         @lru_cache(self.width(problem, data.device) // self.starts + 1)
         def part(replicate: int) -> Data:
             drawn = self._generator(replicate).poisson(means) / problem.scale
-            return data.holding(torch.from_numpy(drawn).to(stored))
+            return data.with_values(torch.from_numpy(drawn).to(stored))
 
         return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
 

@@ -47,8 +47,8 @@ class Residual(Problem):
     def start(self, run: int, generator: np.random.Generator) -> Matrix:
         if run < len(self.init):
             return self.init[run]
-        if run % _PLAIN == 0 and not self.box.closed:
-            return self.box.unit(generator.random(self.shape))
+        if run % _PLAIN == 0 and not self.box.is_bounded:
+            return self.box.from_unit_cube(generator.random(self.shape))
         return self.box.draw(generator, 1)[0]
 
     def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
@@ -57,13 +57,13 @@ class Residual(Problem):
         generators = [generator_of(seed, run) for run in runs]
         points = np.array(list(map(self.start, runs, generators)))
         blind = [row for row, run in enumerate(runs) if run >= len(self.init) and run % _PLAIN]
-        for generation in range(_GENERATIONS if blind and not self.box.closed else 0):
+        for generation in range(_GENERATIONS if blind and not self.box.is_bounded else 0):
             trials = np.array(
                 [self._offspring(points[b], generators[b], generation) for b in blind]
             )
             values = self.value(self._tensor(trials)).nan_to_num(torch.inf, torch.inf)
             points[blind] = trials[np.arange(len(blind)), values.argmin(1).cpu().numpy()]
-        if blind and not self.box.closed:
+        if blind and not self.box.is_bounded:
             points[blind] = self._lifted(points[blind])
         return self._tensor(points)
 

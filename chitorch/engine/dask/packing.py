@@ -53,7 +53,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         kind = type(value)
         if kind is Dense:
-            return Dense, (value.array.cpu(), value.gain, value.dtype)
+            return Dense, (value.array.cpu(), value.scale, value.dtype)
         if kind is Masked and value.weighted is value.values:
             return Masked, (value.values, value.weights, value.values)
         if kind is Masked:
@@ -69,7 +69,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _weighted(values: Dense, weights: Dense) -> Masked:
-    return Masked(values, weights, Dense(values.array * weights.array, values.gain, values.dtype))
+    return Masked(values, weights, Dense(values.array * weights.array, values.scale, values.dtype))
 
 
 def _is_plain(tensor: Tensor) -> bool:
