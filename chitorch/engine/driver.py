@@ -124,7 +124,7 @@ def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
     try:
         with handling_interrupts(), SpinWaitControl() as spin_wait:
             for advanced in rounds(*search):
-                spin_wait.look()
+                spin_wait.update()
                 for watch in watching:
                     if stop := watch(advanced):
                         return stop

@@ -17,7 +17,7 @@ _CALL, _MULTIPLY_ADD = 2e-4, 1e-9  # seconds with the reference; the first for e
 _NOTICE = "chitorch is compiling kernels for this kind of problem. That takes about 20 s, once."
 
 _seconds_left = 8.0
-_stood_in: dict[Hashable, set[int]] = {}
+_reference_calls: dict[Hashable, set[int]] = {}
 
 
 class NotCompiled(Exception):
@@ -30,58 +30,58 @@ class CompilePolicy:
 
     Attributes:
         identity: of the search. If it is repeated, the reference takes the same calls again.
-        price: of a call of the reference, in seconds. None if the search is too large for that.
+        call_seconds: of a call of the reference, in seconds. None if the search is too large for that.
         quiet: it does not tell the user of a wait.
         missing: the kernels that it has found not to be compiled.
     """
 
     identity: Hashable
-    price: float | None
+    call_seconds: float | None
     quiet: bool
     calls: int = 0
     missing: set[str] = field(default_factory=set)
 
     @property
-    def waits(self) -> bool:
-        return self.price is None or self.price > max(_seconds_left, 0)
+    def compiles(self) -> bool:
+        return self.call_seconds is None or self.call_seconds > max(_seconds_left, 0)
 
     def skips(self, kernel: str) -> bool:
         """Count a call, and tell whether it goes straight to the reference."""
         self.calls += 1
-        if self.calls in _stood_in.get(self.identity, ()):
+        if self.calls in _reference_calls.get(self.identity, ()):
             return True
-        if skipped := kernel in self.missing and not self.waits:
-            self.do_without(kernel)
+        if skipped := kernel in self.missing and not self.compiles:
+            self.record_reference_call(kernel)
         return skipped
 
-    def do_without(self, kernel: str) -> None:
+    def record_reference_call(self, kernel: str) -> None:
         """Note that the reference takes the latest call."""
         global _seconds_left
-        _seconds_left -= self.price or 0
-        _stood_in.setdefault(self.identity, set()).add(self.calls)
+        _seconds_left -= self.call_seconds or 0
+        _reference_calls.setdefault(self.identity, set()).add(self.calls)
         self.missing.add(kernel)
 
 
-current: ContextVar[CompilePolicy | None] = ContextVar("patience", default=None)
+current: ContextVar[CompilePolicy | None] = ContextVar("policy", default=None)
 
 
 def compiling_when_worth_it(
     identity: Hashable, rank: int, work: float, quiet: bool
 ) -> AbstractContextManager[None]:
     """For a search whose kernels do about `work` multiply-adds in a call."""
-    price = _CALL * (2 + rank) + _MULTIPLY_ADD * work if work <= _SMALL else None
+    call_seconds = _CALL * (2 + rank) + _MULTIPLY_ADD * work if work <= _SMALL else None
     eager = os.environ.get("CHITORCH_COMPILE") == "1"
-    return _with(None if eager else CompilePolicy(identity, price, quiet))
+    return _with(None if eager else CompilePolicy(identity, call_seconds, quiet))
 
 
 def never_compiled(kernel: str) -> AbstractContextManager[None]:
     """For a few calls outside a search, which could never pay for compiling."""
-    return _with(CompilePolicy(kernel, price=0, quiet=True, missing={kernel}))
+    return _with(CompilePolicy(kernel, call_seconds=0, quiet=True, missing={kernel}))
 
 
 @contextmanager
-def _with(patience: CompilePolicy | None) -> Iterator[None]:
-    token = current.set(patience)
+def _with(policy: CompilePolicy | None) -> Iterator[None]:
+    token = current.set(policy)
     try:
         yield
     finally:
@@ -90,10 +90,10 @@ def _with(patience: CompilePolicy | None) -> Iterator[None]:
 
 def before_compiling() -> None:
     """Refuse, or else tell the user, once in a search."""
-    if (patience := current.get()) is None:
+    if (policy := current.get()) is None:
         return
-    if not patience.waits:
+    if not policy.compiles:
         raise NotCompiled
-    if not patience.quiet and sys.stderr:
+    if not policy.quiet and sys.stderr:
         print(_NOTICE, file=sys.stderr, flush=True)
-    patience.quiet = True
+    policy.quiet = True

@@ -17,7 +17,7 @@ class Guarded:
     """A backend on one device, until it is absent, fails or disagrees. Then the reference.
 
     Each variant of a kernel has a trial on a tiny case when it is first needed.
-    The reference also stands in for a kernel that is not yet worth compiling: see `patience`.
+    The reference also stands in for a kernel that is not yet worth compiling: see `policy`.
     """
 
     def __init__(self, package: str, compiler: str, device: torch.device) -> None:
@@ -52,7 +52,7 @@ class Guarded:
                 return fast(*arguments)
             except compile_policy.NotCompiled:
                 assert search
-                search.do_without(name)
+                search.record_reference_call(name)
             except Exception:
                 if self._kernels is kernels:  # or another thread has given up already
                     with self._or_give_up():

@@ -107,7 +107,7 @@ class SpinWaitControl:
     def __exit__(self, *_: object) -> None:
         self._follow(False)
 
-    def look(self) -> None:
+    def update(self) -> None:
         """Judge by how long this thread has had to wait for a core."""
         if (span := time.monotonic() - self._seen[0]) > _GLANCE:
             before, self._seen = self._seen[1], (time.monotonic(), _waited())

@@ -109,6 +109,6 @@ def _conjugate_gradients(model: Linearization, shift: Tensor, rhs: Tensor, keep:
     zeros = torch.zeros_like(rhs)
     state = Conjugate(zeros, rhs, direction, keep, shift, energy, enough, energy > enough)
     for _ in range(_CG_STEPS):
-        state = kernels.descend(state, model.times(state.direction))
-        state = kernels.turn(state, precondition(state.residual))
+        state = kernels.cg_step(state, model.times(state.direction))
+        state = kernels.cg_direction(state, precondition(state.residual))
     return state.solution

@@ -125,11 +125,11 @@ class Updates:
         """An iteration that ends at the best scales, and is undone if a revival has raised f."""
         modes = range(len(self.factors))
         self.kernels.measure_columns(ledger, modes)
-        ledger.remember()
+        ledger.save()
         for place, mode in enumerate(self._modes):
             block = self.prepare(place)
             self.kernels.majorize_penalty(ledger, mode)
-            block.penalty = ledger.charged[mode]
+            block.penalty = ledger.surrogate[mode]
             self.update(block, change)
             self.kernels.measure_columns(ledger, modes[mode : mode + 1])
         self.kernels.rebalance(ledger, change)

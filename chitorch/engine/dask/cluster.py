@@ -65,7 +65,7 @@ def _turn(name: str, threads: int) -> Iterator[Runner]:
         threads = max(1, min(threads, cores.threads_given(worker)) - others)
         with using(threads), quiet_torch(), SpinWaitControl() as spin_wait:
             yield cast(_Resident, worker.plugins[name]).runner(worker)
-            spin_wait.look()
+            spin_wait.update()
 
 
 def _operate(

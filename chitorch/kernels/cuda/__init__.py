@@ -1,7 +1,7 @@
 """The kernels for CUDA, compiled by Triton."""
 
 from chitorch.kernels.cuda.compensated import inner, listed_squares
-from chitorch.kernels.cuda.conjugate import block_operator, descend, normal_operator, turn
+from chitorch.kernels.cuda.conjugate import block_operator, cg_direction, cg_step, normal_operator
 from chitorch.kernels.cuda.coupling import couple
 from chitorch.kernels.cuda.newton import newton_update, total
 from chitorch.kernels.cuda.nnls import adapt, update
@@ -14,9 +14,10 @@ __all__ = [
     "NAME",
     "adapt",
     "block_operator",
+    "cg_direction",
+    "cg_step",
     "compiled_rank",
     "couple",
-    "descend",
     "inner",
     "listed_squares",
     "majorize_penalty",
@@ -28,7 +29,6 @@ __all__ = [
     "segment_pays",
     "sparse_mttkrp",
     "total",
-    "turn",
     "update",
     "weighted_operator",
 ]

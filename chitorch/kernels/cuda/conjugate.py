@@ -14,13 +14,13 @@ from chitorch.kernels.interface.conjugate import Conjugate, Operator
 from chitorch.kernels.reference.nnls import others_gram
 
 
-def descend(state: Conjugate, product: Tensor) -> Conjugate:
+def cg_step(state: Conjugate, product: Tensor) -> Conjugate:
     product, direction, shift = product.contiguous(), state.direction, state.shift
     solution, residual = torch.empty_like(product), torch.empty_like(product)
     going = torch.empty_like(state.going)
     with on_device_of(product):
         curvature = _dots(direction, product, shift, shifted=True)
-        source.descend[(curvature.numel(),)](
+        source.cg_step[(curvature.numel(),)](
             *(solution, residual, going, state.solution, state.residual, direction, product),
             *(state.keep, shift, state.energy, state.enough, curvature),
             *(product.shape[1], curvature.shape[1]),
@@ -28,12 +28,12 @@ def descend(state: Conjugate, product: Tensor) -> Conjugate:
     return replace(state, solution=solution, residual=residual, going=going)
 
 
-def turn(state: Conjugate, improved: Tensor) -> Conjugate:
+def cg_direction(state: Conjugate, improved: Tensor) -> Conjugate:
     improved = improved.contiguous()
     direction, energy = torch.empty_like(improved), torch.empty_like(state.energy)
     with on_device_of(improved):
         sums = _dots(state.residual, improved, state.shift, shifted=False)
-        source.turn[(sums.numel(),)](
+        source.cg_direction[(sums.numel(),)](
             *(direction, energy, state.direction, improved, state.keep, state.energy, state.going),
             *(sums, improved.shape[1], sums.shape[1]),
         )

@@ -49,7 +49,7 @@ def dots(
 
 
 @kernel
-def descend(
+def cg_step(
     new_solution: tl.tensor,
     new_residual: tl.tensor,
     goes: tl.tensor,
@@ -81,7 +81,7 @@ def descend(
 
 
 @kernel
-def turn(
+def cg_direction(
     new_direction: tl.tensor,
     new_energies: tl.tensor,
     direction: tl.tensor,

@@ -15,43 +15,49 @@ from chitorch.kernels.interface.scales import ROUNDING, ColumnScales
 _ROWS = 1024
 
 
-def measure_columns(ledger: ColumnScales, modes: range) -> None:
+def measure_columns(columns: ColumnScales, modes: range) -> None:
     """See `Backend.measure_columns`."""
-    runs, rank, total = ledger.point.shape
-    tensors = ledger.point, ledger.sizes, ledger.tariff.spans
-    with on_device_of(ledger.point):
-        count[(len(modes) * runs * rank,)](*tensors, modes.start, runs, rank, total, ROWS=_ROWS)
+    runs, rank, total = columns.point.shape
+    tensors = columns.point, columns.sizes, columns.weights.spans
+    with on_device_of(columns.point):
+        measure[(len(modes) * runs * rank,)](*tensors, modes.start, runs, rank, total, ROWS=_ROWS)
 
 
-def majorize_penalty(ledger: ColumnScales, mode: int) -> None:
+def majorize_penalty(columns: ColumnScales, mode: int) -> None:
     """See `Backend.majorize_penalty`."""
-    with on_device_of(ledger.point):
-        price[(len(ledger.point),)](ledger.grams, mode, *_accounts(ledger), **_tile(ledger))
+    with on_device_of(columns.point):
+        majorize[(len(columns.point),)](columns.grams, mode, *_arguments(columns), **_tile(columns))
 
 
-def rebalance(ledger: ColumnScales, change: Tensor) -> None:
+def rebalance(columns: ColumnScales, change: Tensor) -> None:
     """See `Backend.rebalance`."""
-    (runs, rank, total), modes = ledger.point.shape, len(ledger.sizes)
+    (runs, rank, total), modes = columns.point.shape, len(columns.sizes)
     scales, undo = change.new_empty(modes, runs, rank), change.new_empty(runs, dtype=torch.int32)
-    tensors = ledger.point, ledger.old_point, ledger.grams, ledger.old_grams, ledger.tariff.spans
-    with on_device_of(ledger.point):
-        close[(runs,)](
-            *(ledger.old_sizes, change, scales, undo, *_accounts(ledger)),
+    tensors = (
+        columns.point,
+        columns.old_point,
+        columns.grams,
+        columns.old_grams,
+        columns.weights.spans,
+    )
+    with on_device_of(columns.point):
+        choose_scales[(runs,)](
+            *(columns.old_sizes, change, scales, undo, *_arguments(columns)),
             ROUNDING=ROUNDING,
-            **_tile(ledger),
+            **_tile(columns),
         )
         rescale[(scales.numel(),)](*tensors, scales, undo, modes, runs, rank, total, ROWS=_ROWS)
 
 
-def _accounts(ledger: ColumnScales) -> tuple[Tensor | int, ...]:
+def _arguments(columns: ColumnScales) -> tuple[Tensor | int, ...]:
     """The kernels' arguments from `sizes` on."""
-    tariff, (modes, runs, _, rank) = ledger.tariff, ledger.sizes.shape
-    tensors = ledger.sizes, ledger.charged, tariff.prices, tariff.pays, tariff.unit
-    return *tensors, tariff.steps, modes, runs, rank
+    weights, (modes, runs, _, rank) = columns.weights, columns.sizes.shape
+    tensors = columns.sizes, columns.surrogate, weights.l1_l2, weights.penalised, weights.unit
+    return *tensors, weights.steps, modes, runs, rank
 
 
-def _tile(ledger: ColumnScales) -> dict[str, int]:
-    modes, _, _, rank = map(triton.next_power_of_2, ledger.sizes.shape)
+def _tile(columns: ColumnScales) -> dict[str, int]:
+    modes, _, _, rank = map(triton.next_power_of_2, columns.sizes.shape)
     return {"MODES": modes, "RANK": rank}
 
 
@@ -67,19 +73,19 @@ def _best_scales(
     linear: tl.tensor,
     square: tl.tensor,
     squares: tl.tensor,
-    pays: tl.tensor,
+    penalised: tl.tensor,
     unit: tl.tensor,
     steps: tl.tensor,
 ) -> tl.tensor:
-    """`reference.ledger.best_scales`, from each column's two penalties and its sum of squares."""
-    movable = pays | unit
+    """`reference.columns.best_scales`, from each column's two penalties and its sum of squares."""
+    movable = penalised | unit
     alive = tl.max((movable & (squares == 0)).to(tl.int32), 0)[None, :] == 0
-    pays = pays & alive
-    linear, square = tl.where(pays, linear, 1.0), tl.where(pays, 2 * square, 0.0)
+    penalised = penalised & alive
+    linear, square = tl.where(penalised, linear, 1.0), tl.where(penalised, 2 * square, 0.0)
     log = tl.log(tl.where(unit & alive, squares, 1.0)) / -2
     for _ in range(steps):
         a, b = linear * tl.exp(log), square * tl.exp(2 * log)
-        slope, reach = tl.log(a + b), tl.where(pays, (a + b) / (a + 2 * b), 0.0)
+        slope, reach = tl.log(a + b), tl.where(penalised, (a + b) / (a + 2 * b), 0.0)
         reaches = tl.sum(reach, 0)
         common = tl.sum(reach * slope - log, 0) / tl.where(reaches > 0, reaches, 1.0)
         log += reach * (common[None, :] - slope)
@@ -87,7 +93,7 @@ def _best_scales(
 
 
 @kernel
-def count(
+def measure(
     point: tl.tensor,
     sizes: tl.tensor,
     spans: tl.tensor,
@@ -112,14 +118,14 @@ def count(
 
 
 @kernel
-def price(
+def majorize(
     grams: tl.tensor,
     updated: tl.int64,
     sizes: tl.tensor,
-    charged: tl.tensor,
-    prices: tl.tensor,
-    paying: tl.tensor,
-    units: tl.tensor,
+    surrogate: tl.tensor,
+    l1_l2: tl.tensor,
+    is_penalised: tl.tensor,
+    is_unit: tl.tensor,
     steps: tl.int64,
     modes: tl.int64,
     runs: tl.int64,
@@ -130,37 +136,37 @@ def price(
     run = tl.program_id(0).to(tl.int64)
     mode, component = tl.arange(0, MODES)[:, None], tl.arange(0, RANK)[None, :]
     real, place = (mode < modes) & (component < rank), (mode * runs + run) * 2 * rank + component
-    pays = tl.load(paying + mode * rank + component, mask=real, other=0) != 0
-    unit = tl.load(units + mode * rank + component, mask=real, other=0) != 0
-    l1, l2 = _both(prices + 2 * mode, 1, mode < modes)
+    penalised = tl.load(is_penalised + mode * rank + component, mask=real, other=0) != 0
+    unit = tl.load(is_unit + mode * rank + component, mask=real, other=0) != 0
+    l1, l2 = _both(l1_l2 + 2 * mode, 1, mode < modes)
     sums, squares = _both(sizes + place, rank, real)
-    scale = _best_scales(l1 * sums, l2 * squares, squares, pays, unit, steps)
+    scale = _best_scales(l1 * sums, l2 * squares, squares, penalised, unit, steps)
 
-    slopes = tl.where(pays, (l1 * sums / 2 + l2 * squares * scale) * scale, 0.0)
+    slopes = tl.where(penalised, (l1 * sums / 2 + l2 * squares * scale) * scale, 0.0)
     own = tl.where(squares > 0, scale, 1.0)
-    linear = tl.where(pays, l1 * own, 0.0)
+    linear = tl.where(penalised, l1 * own, 0.0)
     square = tl.where(unit, tl.max(slopes, 0)[None, :] * scale * scale, 0.0)
-    square = tl.where(pays, l2 * own * own, square)
+    square = tl.where(penalised, l2 * own * own, square)
     diagonal = tl.full((1, RANK), 1, grams.dtype.element_ty)
     for other in range(modes):
         at = ((run * modes + other) * rank + component) * rank + component
         diagonal *= tl.load(grams + at, mask=(component < rank) & (other != updated), other=1.0)
     wanted = real & (mode == updated)
-    tl.store(charged + place, tl.where(diagonal > 0, linear, 0.0), mask=wanted)
-    tl.store(charged + place + rank, tl.where(diagonal > 0, square, 0.0), mask=wanted)
+    tl.store(surrogate + place, tl.where(diagonal > 0, linear, 0.0), mask=wanted)
+    tl.store(surrogate + place + rank, tl.where(diagonal > 0, square, 0.0), mask=wanted)
 
 
 @kernel
-def close(
+def choose_scales(
     old_sizes: tl.tensor,
     change: tl.tensor,
     scales: tl.tensor,
     undo: tl.tensor,
     sizes: tl.tensor,
-    charged: tl.tensor,
-    prices: tl.tensor,
-    paying: tl.tensor,
-    units: tl.tensor,
+    surrogate: tl.tensor,
+    l1_l2: tl.tensor,
+    is_penalised: tl.tensor,
+    is_unit: tl.tensor,
     steps: tl.int64,
     modes: tl.int64,
     runs: tl.int64,
@@ -172,21 +178,21 @@ def close(
     run = tl.program_id(0).to(tl.int64)
     mode, component = tl.arange(0, MODES)[:, None], tl.arange(0, RANK)[None, :]
     real, place = (mode < modes) & (component < rank), (mode * runs + run) * 2 * rank + component
-    pays = tl.load(paying + mode * rank + component, mask=real, other=0) != 0
-    unit = tl.load(units + mode * rank + component, mask=real, other=0) != 0
-    l1, l2 = _both(prices + 2 * mode, 1, mode < modes)
+    penalised = tl.load(is_penalised + mode * rank + component, mask=real, other=0) != 0
+    unit = tl.load(is_unit + mode * rank + component, mask=real, other=0) != 0
+    l1, l2 = _both(l1_l2 + 2 * mode, 1, mode < modes)
     sums, squares = _both(sizes + place, rank, real)
-    scale = _best_scales(l1 * sums, l2 * squares, squares, pays, unit, steps)
+    scale = _best_scales(l1 * sums, l2 * squares, squares, penalised, unit, steps)
     tl.store(scales + (mode * runs + run) * rank + component, scale, mask=real)
 
     old_sums, old_squares = _both(old_sizes + place, rank, real)
-    linear, square = _both(charged + place, rank, real)
-    refund = linear * (sums - old_sums) + square * (squares - old_squares)
-    paid = l1 * old_sums + l2 * old_squares
+    linear, square = _both(surrogate + place, rank, real)
+    surrogate_change = linear * (sums - old_sums) + square * (squares - old_squares)
+    old_penalty = l1 * old_sums + l2 * old_squares
     total = tl.load(change + run)
-    total += tl.sum((l1 * sums + l2 * squares * scale) * scale - paid - refund)
+    total += tl.sum((l1 * sums + l2 * squares * scale) * scale - old_penalty - surrogate_change)
     tl.debug_barrier()  # every thread has read the change before one overwrites it
-    tl.store(undo + run, total > tl.sum(paid) * ROUNDING)
+    tl.store(undo + run, total > tl.sum(old_penalty) * ROUNDING)
     tl.store(change + run, tl.where(total > 0, 0.0, total))
 
 

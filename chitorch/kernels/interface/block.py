@@ -109,17 +109,17 @@ class Backend(Protocol):
     def adapt(self, momentum: Tensor, change: Tensor) -> None:
         """Apply `chitorch.kernels.interface.momentum.next_momentum` to every run, after an iteration."""
 
-    def measure_columns(self, ledger: ColumnScales, modes: range) -> None:
+    def measure_columns(self, columns: ColumnScales, modes: range) -> None:
         """Measure the `sizes` of these modes."""
 
-    def majorize_penalty(self, ledger: ColumnScales, mode: int) -> None:
-        """Set what this mode's update is `charged`: its l1 and l2 as if the scales were the best.
+    def majorize_penalty(self, columns: ColumnScales, mode: int) -> None:
+        """Set what this mode's update is `surrogate`: its l1 and l2 as if the scales were the best.
 
         They give a bound on the penalty that is tight here, so the update cannot raise f.
         """
 
-    def rebalance(self, ledger: ColumnScales, change: Tensor) -> None:
-        """Go to the best scales, and put the true penalty in `change` for what was charged.
+    def rebalance(self, columns: ColumnScales, change: Tensor) -> None:
+        """Go to the best scales, and put the true penalty in `change` for what was surrogate.
 
         A run whose f has risen, as a revival can make it, goes back to its old point.
         """

@@ -39,10 +39,10 @@ class GPUKernels(Protocol):
 
     NAME: str
 
-    def descend(self, state: Conjugate, product: Tensor) -> Conjugate:
+    def cg_step(self, state: Conjugate, product: Tensor) -> Conjugate:
         """Go to the minimum along the direction, given its `product` with H."""
 
-    def turn(self, state: Conjugate, improved: Tensor) -> Conjugate:
+    def cg_direction(self, state: Conjugate, improved: Tensor) -> Conjugate:
         """Take the next direction, given the preconditioned residual."""
 
     def block_operator(self, blocks: Tensor, sizes: Sequence[int]) -> Operator:

@@ -1,4 +1,4 @@
-"""What the kernels of a penalised iteration are given: the columns' prices, and their sizes.
+"""What the kernels of a penalised iteration are given: the columns' l1_l2, and their sizes.
 
 Scaling a component's columns by numbers whose product is 1 leaves the model as it is, but not the
 penalty. Alternating updates find the best scales only slowly, so they are solved for. A mode
@@ -25,19 +25,19 @@ class PenaltyWeights:
     Attributes:
         rows: each free mode's part of a point.
         unit_modes: the free modes without a price.
-        steps: of Newton's method for the scales. One is exact unless a mode has both prices.
+        steps: of Newton's method for the scales. One is exact unless a mode has both l1_l2.
         spans: `[modes, 2]`, `rows` as starts and stops. That of a fixed mode is empty.
-        prices: `[modes, 2]` in float64, l1 and l2.
-        pays: `[modes, 1, rank]`, the columns that are free and have a price.
-        unit: likewise, those that are free and have none, in a component where another pays.
+        l1_l2: `[modes, 2]` in float64, l1 and l2.
+        penalised: `[modes, 1, rank]`, the columns that are free and have a price.
+        unit: likewise, those that are free and have none, in a component where another penalised.
     """
 
     rows: dict[int, slice]
     unit_modes: list[int]
     steps: int
     spans: Tensor
-    prices: Tensor
-    pays: Tensor
+    l1_l2: Tensor
+    penalised: Tensor
     unit: Tensor
 
     @staticmethod
@@ -45,20 +45,20 @@ class PenaltyWeights:
         rows: Sequence[slice],
         held: Sequence[int],
         rank: int,
-        prices: Mapping[int, tuple[float, float]],
+        l1_l2: Mapping[int, tuple[float, float]],
         device: torch.device,
     ) -> "PenaltyWeights":
-        """`prices` has the free modes, and `held` is how many columns of each mode are fixed."""
+        """`l1_l2` has the free modes, and `held` is how many columns of each mode are fixed."""
         modes = range(len(rows))
-        spans = np.array([(rows[m].start, rows[m].stop) if m in prices else (0, 0) for m in modes])
-        table = np.array([prices.get(mode, (0, 0)) for mode in modes], np.float64)
+        spans = np.array([(rows[m].start, rows[m].stop) if m in l1_l2 else (0, 0) for m in modes])
+        table = np.array([l1_l2.get(mode, (0, 0)) for mode in modes], np.float64)
         free = np.arange(rank) >= np.reshape(held, (-1, 1, 1))
-        pays = free & table[:, None].any(2, keepdims=True)
-        arrays = spans.astype(np.int64), table, pays, free & ~pays & pays.any(0)
+        penalised = free & table[:, None].any(2, keepdims=True)
+        arrays = spans.astype(np.int64), table, penalised, free & ~penalised & penalised.any(0)
         steps = _NEWTON_STEPS if table.all(1).any() else 1
         tensors = (torch.from_numpy(array).to(device) for array in arrays)
-        unit_modes = [mode for mode, price in prices.items() if not any(price)]
-        return PenaltyWeights({mode: rows[mode] for mode in prices}, unit_modes, steps, *tensors)
+        unit_modes = [mode for mode, pair in l1_l2.items() if not any(pair)]
+        return PenaltyWeights({mode: rows[mode] for mode in l1_l2}, unit_modes, steps, *tensors)
 
 
 class ColumnScales:
@@ -66,19 +66,19 @@ class ColumnScales:
 
     Attributes:
         sizes: `[modes, runs, 2, rank]` in float64: each column's sum of magnitudes, and of squares.
-        charged: of the same shape, the `Block.penalty` with which each mode is updated.
+        surrogate: of the same shape, the `Block.penalty` with which each mode is updated.
         old_point, old_grams, old_sizes: as they were before the iteration.
     """
 
-    def __init__(self, tariff: PenaltyWeights, point: Tensor, grams: Tensor) -> None:
-        self.tariff, self.point, self.grams = tariff, point, grams
-        self.charged = point.new_zeros(grams.shape[1], len(point), 2, point.shape[1])
-        self.sizes = torch.zeros_like(self.charged, dtype=torch.float64)
+    def __init__(self, weights: PenaltyWeights, point: Tensor, grams: Tensor) -> None:
+        self.weights, self.point, self.grams = weights, point, grams
+        self.surrogate = point.new_zeros(grams.shape[1], len(point), 2, point.shape[1])
+        self.sizes = torch.zeros_like(self.surrogate, dtype=torch.float64)
         self.old_point, self.old_grams, self.old_sizes = map(
             torch.empty_like, (point, grams, self.sizes)
         )
 
-    def remember(self) -> None:
+    def save(self) -> None:
         self.old_point.copy_(self.point)
         self.old_grams.copy_(self.grams)
         self.old_sizes.copy_(self.sizes)

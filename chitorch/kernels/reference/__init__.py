@@ -3,9 +3,9 @@
 from chitorch.kernels.reference.compensated import inner
 from chitorch.kernels.reference.conjugate import (
     block_operator,
-    descend,
+    cg_direction,
+    cg_step,
     normal_operator,
-    turn,
     weighted_operator,
 )
 from chitorch.kernels.reference.coupling import couple
@@ -18,8 +18,9 @@ __all__ = [
     "NAME",
     "adapt",
     "block_operator",
+    "cg_direction",
+    "cg_step",
     "couple",
-    "descend",
     "inner",
     "listed_squares",
     "majorize_penalty",
@@ -31,7 +32,6 @@ __all__ = [
     "segment_pays",
     "sparse_mttkrp",
     "total",
-    "turn",
     "update",
     "weighted_operator",
 ]

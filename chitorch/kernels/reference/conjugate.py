@@ -12,7 +12,7 @@ from chitorch.kernels.interface.conjugate import Conjugate, Operator
 from chitorch.kernels.reference.nnls import others_gram
 
 
-def descend(state: Conjugate, product: Tensor) -> Conjugate:
+def cg_step(state: Conjugate, product: Tensor) -> Conjugate:
     product = state.keep * torch.addcmul(product, state.shift, state.direction)
     curvature = (state.direction * product).sum(1, keepdim=True)
     going = (state.energy > state.enough) & (curvature > 0)
@@ -22,7 +22,7 @@ def descend(state: Conjugate, product: Tensor) -> Conjugate:
     return replace(state, solution=solution, residual=residual, going=going)
 
 
-def turn(state: Conjugate, improved: Tensor) -> Conjugate:
+def cg_direction(state: Conjugate, improved: Tensor) -> Conjugate:
     improved = state.keep * improved
     energy = (state.residual * improved).sum(1, keepdim=True)
     share = torch.where(state.going, energy / state.energy, 0)

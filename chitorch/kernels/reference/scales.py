@@ -7,54 +7,58 @@ from chitorch.kernels.interface.scales import ROUNDING, ColumnScales, PenaltyWei
 from chitorch.kernels.reference.nnls import others_gram
 
 
-def measure_columns(ledger: ColumnScales, modes: range) -> None:
+def measure_columns(columns: ColumnScales, modes: range) -> None:
     """See `Backend.measure_columns`."""
-    for mode, rows in ledger.tariff.rows.items():
+    for mode, rows in columns.weights.rows.items():
         if mode in modes:
-            ledger.sizes[mode] = sizes_of(ledger.point[:, :, rows])
+            columns.sizes[mode] = sizes_of(columns.point[:, :, rows])
 
 
-def majorize_penalty(ledger: ColumnScales, mode: int) -> None:
+def majorize_penalty(columns: ColumnScales, mode: int) -> None:
     """See `Backend.majorize_penalty`."""
-    tariff, sizes = ledger.tariff, ledger.sizes
-    powers = _powers(best_scales(tariff, sizes))
-    own = tariff.prices[mode, :, None] * torch.where(sizes[mode, :, 1:] > 0, powers[mode], 1)
-    own *= tariff.pays[mode]
-    if mode in tariff.unit_modes:  # the length of its columns is paid for in the other modes
-        linear, square = (tariff.prices[:, None, :, None] * sizes * powers).unbind(2)
-        slope = ((linear / 2 + square) * tariff.pays).amax(0)
-        own[:, 1] = slope * powers[mode, :, 1] * tariff.unit[mode]
-    ledger.charged[mode] = own * (others_gram(ledger.grams, mode).diagonal(0, 1, 2)[:, None] > 0)
+    weights, sizes = columns.weights, columns.sizes
+    powers = _powers(best_scales(weights, sizes))
+    own = weights.l1_l2[mode, :, None] * torch.where(sizes[mode, :, 1:] > 0, powers[mode], 1)
+    own *= weights.penalised[mode]
+    if (
+        mode in weights.unit_modes
+    ):  # the length of its columns is old_penalty for in the other modes
+        linear, square = (weights.l1_l2[:, None, :, None] * sizes * powers).unbind(2)
+        slope = ((linear / 2 + square) * weights.penalised).amax(0)
+        own[:, 1] = slope * powers[mode, :, 1] * weights.unit[mode]
+    columns.surrogate[mode] = own * (
+        others_gram(columns.grams, mode).diagonal(0, 1, 2)[:, None] > 0
+    )
 
 
-def rebalance(ledger: ColumnScales, change: Tensor) -> None:
+def rebalance(columns: ColumnScales, change: Tensor) -> None:
     """See `Backend.rebalance`."""
-    tariff, point, grams, sizes = ledger.tariff, ledger.point, ledger.grams, ledger.sizes
-    scales, prices = best_scales(tariff, sizes), tariff.prices[:, None, :, None]
-    refund = ledger.charged * (sizes - ledger.old_sizes)
-    paid = prices * ledger.old_sizes
-    change += (prices * sizes * _powers(scales) - paid - refund).sum((0, 2, 3))
-    for mode, rows in tariff.rows.items():
+    weights, point, grams, sizes = columns.weights, columns.point, columns.grams, columns.sizes
+    scales, l1_l2 = best_scales(weights, sizes), weights.l1_l2[:, None, :, None]
+    surrogate_change = columns.surrogate * (sizes - columns.old_sizes)
+    old_penalty = l1_l2 * columns.old_sizes
+    change += (l1_l2 * sizes * _powers(scales) - old_penalty - surrogate_change).sum((0, 2, 3))
+    for mode, rows in weights.rows.items():
         point[:, :, rows].mul_(scales[mode, :, :, None])
     grams *= (scales[..., None] * scales[:, :, None]).transpose(0, 1)
-    worse = (change > ROUNDING * paid.sum((0, 2, 3)))[:, None, None]
-    torch.where(worse, ledger.old_point, point, out=point)
-    torch.where(worse[..., None], ledger.old_grams, grams, out=grams)
+    worse = (change > ROUNDING * old_penalty.sum((0, 2, 3)))[:, None, None]
+    torch.where(worse, columns.old_point, point, out=point)
+    torch.where(worse[..., None], columns.old_grams, grams, out=grams)
     change.clamp_(max=0)
 
 
-def best_scales(tariff: PenaltyWeights, sizes: Tensor) -> Tensor:
+def best_scales(weights: PenaltyWeights, sizes: Tensor) -> Tensor:
     """`[modes, runs, rank]`: 0 for a dead component, and 1 for a column that is not rescaled."""
-    movable, squares = tariff.pays | tariff.unit, sizes[:, :, 1]
+    movable, squares = weights.penalised | weights.unit, sizes[:, :, 1]
     dead = (movable & (squares == 0)).any(0)
-    linear, square = (tariff.prices[:, None, :, None] * sizes).unbind(2)
-    linear, square = torch.where(tariff.pays, linear, 1), 2 * square
-    log = torch.where(tariff.unit, squares, 1).log() / -2
+    linear, square = (weights.l1_l2[:, None, :, None] * sizes).unbind(2)
+    linear, square = torch.where(weights.penalised, linear, 1), 2 * square
+    log = torch.where(weights.unit, squares, 1).log() / -2
     # At the best scales, every mode's penalty has the same slope in log(scale).
-    for _ in range(tariff.steps):
+    for _ in range(weights.steps):
         a, b = linear * log.exp(), square * (2 * log).exp()
         both = a + b
-        slope, reach = both.log(), both / (both + b) * tariff.pays
+        slope, reach = both.log(), both / (both + b) * weights.penalised
         common = (reach * slope - log).sum(0) / reach.sum(0)
         log = log + reach * (common - slope)
     return torch.where(movable, log.exp().masked_fill_(dead, 0), 1)

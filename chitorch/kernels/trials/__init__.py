@@ -34,8 +34,8 @@ def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None
             return NewtonTrial.like(kernels, block.point, block.nonnegative, rows, loss)
         case "total", (rows, loss, point):
             return NewtonTrial.like(kernels, point, True, rows, loss)
-        case "measure_columns" | "majorize_penalty" | "rebalance", (ledger, *_):
-            return ScalesTrial(ledger.point.dtype, ledger.point.shape[1], len(ledger.sizes))
+        case "measure_columns" | "majorize_penalty" | "rebalance", (columns, *_):
+            return ScalesTrial(columns.point.dtype, columns.point.shape[1], len(columns.sizes))
         case "couple", (coupling, old, *_):
             pair = coupling.pair
             return CouplingTrial(pair.dtype, pair.shape[1], coupling.rule, old.gram.shape[3] > 1)

@@ -60,13 +60,13 @@ class Case(NamedTuple):
         return state, vectors[1] + vectors[2]
 
 
-def _descend(kernels: Any, case: Case) -> list[Tensor]:
-    state = kernels.descend(*case.conjugate())
+def _cg_step(kernels: Any, case: Case) -> list[Tensor]:
+    state = kernels.cg_step(*case.conjugate())
     return [state.solution, state.residual, state.going]
 
 
-def _turn(kernels: Any, case: Case) -> list[Tensor]:
-    state = kernels.turn(*case.conjugate())
+def _cg_direction(kernels: Any, case: Case) -> list[Tensor]:
+    state = kernels.cg_direction(*case.conjugate())
     return [state.direction, state.energy]
 
 
@@ -107,8 +107,8 @@ def _listed_squares(kernels: Any, case: Case) -> list[Tensor]:
 
 
 TRIALS: dict[str, Callable[[Any, Case], list[Tensor]]] = {
-    "descend": _descend,
-    "turn": _turn,
+    "cg_step": _cg_step,
+    "cg_direction": _cg_direction,
     "block_operator": _block_operator,
     "normal_operator": _normal_operator,
     "weighted_operator": _weighted_operator,

@@ -29,25 +29,25 @@ class ScalesTrial(NamedTuple):
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
         draw, modes, n = _drawer(self.dtype, device), range(self.modes), self.n
         rows = [slice(mode * n, (mode + 1) * n) for mode in modes]
-        prices = dict(zip(modes, [(0.3, 0.2), (0.0, 0.0), (0.0, 0.4), (0.1, 0.0)], strict=False))
-        held = [self.rank // 3, *(0 if mode in prices else self.rank for mode in modes[1:])]
+        l1_l2 = dict(zip(modes, [(0.3, 0.2), (0.0, 0.0), (0.0, 0.4), (0.1, 0.0)], strict=False))
+        held = [self.rank // 3, *(0 if mode in l1_l2 else self.rank for mode in modes[1:])]
         point = draw(_RUNS, self.rank, self.modes * n) - 0.3
         point[0, -1, :n] = 0
         grams = draw(_RUNS, self.modes, self.rank, self.rank)
         grams[0, 0, -1] = 0
-        ledger = ColumnScales(
-            PenaltyWeights.of(rows, held, self.rank, prices, device), point, grams
+        columns = ColumnScales(
+            PenaltyWeights.of(rows, held, self.rank, l1_l2, device), point, grams
         )
-        kernels.measure_columns(ledger, modes)
-        ledger.remember()
-        for mode in prices:
-            kernels.majorize_penalty(ledger, mode)
+        kernels.measure_columns(columns, modes)
+        columns.save()
+        for mode in l1_l2:
+            kernels.majorize_penalty(columns, mode)
             point[:, :, rows[mode]] *= 0.5 + draw(_RUNS, self.rank, n)
-            kernels.measure_columns(ledger, modes[mode : mode + 1])
-        change = -2 * ledger.sizes.sum((0, 2, 3))
+            kernels.measure_columns(columns, modes[mode : mode + 1])
+        change = -2 * columns.sizes.sum((0, 2, 3))
         change[1] *= -1
-        kernels.rebalance(ledger, change)
-        return [point, grams, ledger.sizes, ledger.charged, change]
+        kernels.rebalance(columns, change)
+        return [point, grams, columns.sizes, columns.surrogate, change]
 
 
 class CouplingTrial(NamedTuple):

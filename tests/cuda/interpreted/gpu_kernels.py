@@ -54,7 +54,7 @@ def test_shared_sums_many_modes_and_no_entries(name, case):
     try_out(cuda, name, case)
 
 
-@pytest.mark.parametrize("name", ["descend", "turn"])
+@pytest.mark.parametrize("name", ["cg_step", "cg_direction"])
 def test_more_strips_than_programs(name, monkeypatch):
     monkeypatch.setattr(conjugate_source, "PARTS", type(conjugate_source.PARTS)(2))
     try_out(cuda, name, FLOAT64)
