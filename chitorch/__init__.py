@@ -1,10 +1,14 @@
-"""The best nonnegative matrix, symmetric or CP factorization, from many starts at once.
+"""Nonnegative matrix, symmetric and CP factorizations, searched from many starts at once.
+
+Fit with `nmf`, `symnmf`, `ncp`, `cp` or `least_squares`, each of which returns a `Result`.
+Choose a rank with `sweep_ranks`, and judge a fit with `bootstrap`.
 
 The names in `__all__` are public, as are those of `chitorch.plot`, `chitorch.estimators` and
 `chitorch.matmul`. Every other module is internal.
 """
 
 import importlib
+import sys
 from types import ModuleType
 
 from chitorch import matmul, plot
@@ -69,6 +73,13 @@ __all__ = [
     "sweep_ranks",
     "symnmf",
 ]
+
+# A pickle names the module of each class. These are the modules that a release had such a class
+# in and that are gone, with the modules that have it now.
+_MOVED = {
+    "chitorch.analysis.recurrence": "chitorch.analysis.bootstrap_result",
+}
+sys.modules.update({old: sys.modules[new] for old, new in _MOVED.items()})
 
 
 def __getattr__(name: str) -> ModuleType:

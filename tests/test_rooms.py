@@ -1,10 +1,13 @@
 import ast
+import graphlib
 
 import pytest
 from helpers import ROOT, python
 
 ROOMS = [
-    {"__init__", "selfcheck", "plot", "estimators", "analysis", "matmul"},
+    {"__init__", "selfcheck", "plot", "estimators", "matmul"},
+    {"analysis"},
+    {"drawing"},
     {"api"},
     {"engine"},
     {"scheduling"},
@@ -37,6 +40,54 @@ def test_imports_point_down():
             package, other, *_ = [*name.split("."), "__init__"]
             if package == "chitorch":
                 assert LEVEL.get(other, 0) >= LEVEL[room], f"{path} imports {name}"
+
+
+def import_circle(package):
+    """Return modules that import each other in a circle, by any import statement, or None."""
+    paths = {
+        path.relative_to(package.parent).with_suffix("").parts: path
+        for path in package.rglob("*.py")
+    }
+    paths = {parts[:-1] if parts[-1] == "__init__" else parts: p for parts, p in paths.items()}
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for name in imports(path):
+            parts = tuple(name.split("."))
+            chain = [parts[:n] for n in range(1, len(parts) + 1) if parts[:n] in paths]
+            # The packages on the way are run too, but the importer's own have already begun.
+            graph[module] |= {*chain[-1:], *(p for p in chain if p != module[: len(p)])}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return [".".join(module) for module in reversed(error.args[1])]
+    return None
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert import_circle(PACKAGE) is None
+
+
+@pytest.mark.parametrize(
+    ("source", "is_circle"),
+    [
+        ("from p.b import thing", True),
+        ("if TYPE_CHECKING:\n    import p.b", True),
+        ("def f():\n    from p import b", True),
+        ("from p import thing", True),
+        ("from p.inner.leaf import thing", True),
+        ("from p import c", False),
+    ],
+)
+def test_every_kind_of_circle_is_found(tmp_path, source, is_circle):
+    (tmp_path / "p" / "inner").mkdir(parents=True)
+    files = dict.fromkeys(["__init__", "b", "inner/__init__"], "from p.a import thing")
+    for name, text in (files | {"a": source, "c": "", "inner/leaf": ""}).items():
+        (tmp_path / "p" / f"{name}.py").write_text(text)
+    assert bool(import_circle(tmp_path / "p")) == is_circle
+
+
+def test_kernels_has_few_flat_files():
+    assert len(list((PACKAGE / "kernels").glob("*.py"))) <= 8
 
 
 def test_the_scheduler_knows_nothing_of_tensors():

@@ -1,4 +1,4 @@
-"""Judging a factorization, and choosing its rank."""
+"""Judging a factorization and choosing its rank: resampling, agreement and diagnostics."""
 
 from chitorch.analysis.agreement import Consensus, consensus, match_score
 from chitorch.analysis.bootstrap import bootstrap

@@ -1,4 +1,4 @@
-"""How far models, and the runs of a search, agree with each other."""
+"""The factor match score of two models, and the consensus clustering of a search."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ from chitorch.api.factors import mode_number
 from chitorch.errors import warn
 from chitorch.result import Result, Run, Status
 
-_SAME_VOTE = 0.025  # in the cophenetic correlation, and in the mean entry of the matrix
+_NEGLIGIBLE = 0.025  # a change in the cophenetic correlation, and in the mean entry of the matrix
 
 
 def match_score(a: object, b: object, *, weights: bool = True) -> float:
-    """The factor match score of two models, from 0 to 1.
+    """Return the factor match score of two models: 1 if they are the same, 0 if unrelated.
 
     Components are paired so as to maximise the sum of their scores. A pair's score is the product
     of the cosines between its columns, or 0 if that is negative. So the order of the components,
@@ -26,6 +26,13 @@ def match_score(a: object, b: object, *, weights: bool = True) -> float:
         a: a `Result`, one of its `runs`, a tensorly `CPTensor`, or a list of factors.
         b: another, of the same shape and of any rank.
         weights: also multiply each pair's score by the ratio of the smaller norm to the larger.
+
+    See Also:
+        `bootstrap`: how well each component is matched in fits to resampled data.
+
+    References:
+        Acar, Dunlavy, Kolda and Mørup (2011). Scalable tensor factorizations for incomplete
+        data. Chemometrics and Intelligent Laboratory Systems 106(1).
 
     Examples:
         >>> import chitorch, numpy
@@ -53,12 +60,15 @@ def match_score(a: object, b: object, *, weights: bool = True) -> float:
 
 
 class Consensus(NamedTuple):
-    """How consistently the runs cluster the rows of one mode.
+    """How consistently the runs of a search cluster the rows of one mode.
 
     Attributes:
         matrix: `[n, n]`, the fraction of runs that put two rows in the same cluster.
         cophenetic: the correlation between 1 − `matrix` and the distances in its average-linkage
             tree. It is 1 when all runs agree.
+
+    See Also:
+        `consensus`: makes one, and has an example.
     """
 
     matrix: NDArray[np.float64]
@@ -66,29 +76,46 @@ class Consensus(NamedTuple):
 
 
 def consensus(result: Result, mode: int = 0) -> Consensus:
-    """The consensus matrix of Brunet et al. (2004), from the runs that were finished.
+    """Return how often the finished runs of a search put each pair of rows in one cluster.
 
     In each run, a row belongs to the component in which it is largest, the other modes having
     unit columns. A row of zeros belongs to none, and is left out of `cophenetic`. A duplicate
-    counts as the run that it had joined. Discarded runs do not count, so search with
+    counts as the run that it duplicates. Discarded runs do not count, so search with
     `discard="none"` to see the poorer minima too. It warns if the runs that do not count would
     have changed the answer, as they stood, or if there was nothing to disagree on.
 
     Args:
-        result: of a factorization.
-        mode: whose rows are clustered. 0 is the rows of X, and 1 its columns.
+        result: the result of a factorization.
+        mode: the mode whose rows are clustered. 0 is the rows of X, and 1 its columns.
+
+    Returns:
+        The `[n, n]` consensus matrix and its cophenetic correlation.
+
+    See Also:
+        `chitorch.plot.consensus`: draws the matrix.
+
+    References:
+        Brunet, Tamayo, Golub and Mesirov (2004). Metagenes and molecular pattern discovery
+        using matrix factorization. PNAS 101(12).
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> X = numpy.kron(numpy.eye(2), numpy.ones((4, 3))) + 0.1 * numpy.eye(8, 6)
+        >>> result = chitorch.nmf(X, 2, n_init=4, discard="none", random_state=0)
+        >>> chitorch.consensus(result).matrix[0].tolist()
+        [1.0, 1.0, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0]
     """
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
     factors = factors_of("result", result)
     mode = mode_number("mode", mode, len(factors))
-    votes = Counter(end for end in map(result.original, result.runs) if end.finished)
-    if not votes:
-        raise ValueError(f"result has no run that was finished: {_for_more_votes(result)}")
+    counts = Counter(end for end in map(result.original, result.runs) if end.finished)
+    if not counts:
+        raise ValueError(f"result has no run that was finished: {_how_to_finish_runs(result)}")
     n, placed = len(factors[mode]), np.flatnonzero(factors[mode].any(1))
-    found = _vote(votes, mode, placed)
-    if doubt := _doubt(result, votes, found, mode, placed):
-        warn(f"this consensus may overstate the agreement: {doubt}", UserWarning)
+    found = _consensus_of(counts, mode, placed)
+    if caveat := _caveat(result, counts, found, mode, placed):
+        warn(f"this consensus may overstate the agreement: {caveat}", UserWarning)
     if len(placed) == n:
         return found
     matrix = np.eye(n)
@@ -96,9 +123,10 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
     return Consensus(matrix, found.cophenetic)
 
 
-def _doubt(
-    result: Result, votes: Counter[Run], found: Consensus, mode: int, rows: NDArray[np.intp]
+def _caveat(
+    result: Result, counts: Counter[Run], found: Consensus, mode: int, rows: NDArray[np.intp]
 ) -> str | None:
+    """Return a reason why `found` may overstate the agreement, or None."""
     starts = Counter(run for run in result.runs if run.status != Status.DIVERGED)
     if len(starts) == 1:
         return "there was one start, which agrees with itself. Raise n_init"
@@ -107,19 +135,20 @@ def _doubt(
     firsts = [run.history[0] if run.n_iter else run.objective for run in starts]
     if np.allclose(firsts, firsts[0], rtol=1e-6, atol=0):
         return "all starts were the same after one iteration. Leave out init, or vary it"
-    if votes == starts:
+    if counts == starts:
         return None
-    everyone = _vote(starts, mode, rows)
+    everyone = _consensus_of(starts, mode, rows)
     shifts = everyone.cophenetic - found.cophenetic, np.abs(everyone.matrix - found.matrix).mean()
-    if votes.total() > 1 and np.abs(shifts).max() <= _SAME_VOTE:
+    if counts.total() > 1 and np.abs(shifts).max() <= _NEGLIGIBLE:
         return None
     return (
-        f"only {len(votes)} of {len(result.runs)} runs were finished, and the others may cluster "
-        f"the rows differently. To hear them all, {_for_more_votes(result)}"
+        f"only {len(counts)} of {len(result.runs)} runs were finished, and the others may cluster "
+        f"the rows differently. To hear them all, {_how_to_finish_runs(result)}"
     )
 
 
-def _for_more_votes(result: Result) -> str:
+def _how_to_finish_runs(result: Result) -> str:
+    """Return advice on the options with which more runs would finish."""
     statuses = {run.status for run in result.runs}
     if Status.TARGET in statuses:
         return "search with discard='none' and target=0"
@@ -128,24 +157,25 @@ def _for_more_votes(result: Result) -> str:
     return "search with discard='none'"
 
 
-def _vote(votes: Counter[Run], mode: int, rows: NDArray[np.intp]) -> Consensus:
+def _consensus_of(counts: Counter[Run], mode: int, rows: NDArray[np.intp]) -> Consensus:
+    """Return the consensus on `rows` of the runs, each weighted by its count."""
     from scipy.cluster.hierarchy import cophenet
     from scipy.spatial.distance import squareform
 
     matrix: Any = 0
-    for run, count in votes.items():
+    for run, count in counts.items():
         norms, factors = split_weights(factors_of("result", run))
         cluster = np.abs(factors[mode][rows] * norms).argmax(1)
         matrix += count * (cluster[:, None] == cluster)
-    matrix = matrix / votes.total()
+    matrix = matrix / counts.total()
     distances = squareform(1 - matrix, checks=False)
     if not len(distances) or np.ptp(distances) == 0:
         return Consensus(matrix, 1.0)
-    return Consensus(matrix, float(cophenet(tree_of(matrix), distances)[0]))
+    return Consensus(matrix, float(cophenet(average_linkage(matrix), distances)[0]))
 
 
-def tree_of(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The average-linkage tree of a consensus matrix, as SciPy has it."""
+def average_linkage(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the average-linkage tree of a consensus matrix, in SciPy's form."""
     from scipy.cluster.hierarchy import linkage
     from scipy.spatial.distance import squareform
 

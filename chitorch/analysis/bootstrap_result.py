@@ -1,4 +1,4 @@
-"""What `bootstrap` returns."""
+"""`Bootstrap`, which `bootstrap` returns: its intervals, table, plot and file."""
 
 import os
 import sys
@@ -7,30 +7,47 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
+from chitorch.analysis.host_factors import split_weights
 from chitorch.checks import Integer, Real, nonnegative_number, whole_number
-from chitorch.result.display import as_block, table_as_html, table_as_text, title_of
-from chitorch.result.values import Floats, Result
+from chitorch.drawing.axes import text_of
+from chitorch.drawing.bands import draw_bands
+from chitorch.result import archive
+from chitorch.result.display import as_block, table_as_html, table_as_text
+from chitorch.result.file import to_numpy
+from chitorch.result.values import Floats, Result, decode_result, encode_result, title_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_FITS = ("result", "consensus")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Bootstrap:
-    """A fit, and how far it recurs in replicates of the data.
+    """A factorization of X with fits to resampled copies of X, which show how certain it is.
 
     Attributes:
         result: the best fit to X itself. All else is in the order and on the scale of its factors.
-        stability: for each component, from 0 to 1, the mean likeness to its partner in a
+        stability: for each component, from 0 to 1, the mean similarity to its partner in a
             replicate: the product of their cosines, over the modes whose rows were not drawn. A
             component that is fixed in all of those is judged by its amounts in the samples.
         consensus: the fit to X of the replicates' median factors, with that of `mode` refitted.
         replicates: for each mode, `[n_replicates, n, rank]`: every replicate's factor.
-        resample: `"counts"`, `"rows"`, `"halves"` or `"starts"`.
-        mode: whose rows are the samples.
+        resample: how the copies were made: `"counts"`, `"rows"`, `"halves"` or `"starts"`.
+        mode: the mode whose rows are the samples.
+
+    See Also:
+        `bootstrap`: makes one. `load`: reads a saved one.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> X = numpy.random.default_rng(0).random((20, 4))
+        >>> found = chitorch.bootstrap(X, 1, n_replicates=5, random_state=0)
+        >>> lower, upper = found.interval(1)
+        >>> found.replicates[1].shape, lower.shape
+        ((5, 4, 1), (4, 1))
     """
 
     result: Result
@@ -41,11 +58,14 @@ class Bootstrap:
     mode: int
 
     def interval(self, mode: Integer, level: Real = 0.9) -> tuple[Floats, Floats]:
-        """Lower and upper bounds for the entries of a factor: percentiles of the `replicates`.
+        """Return percentile intervals for a factor's entries (Efron and Tibshirani 1993).
 
         Args:
-            mode: whose factor.
+            mode: the mode of the factor.
             level: the share of the replicates between the bounds.
+
+        Returns:
+            The lower and the upper bounds, each `[n, rank]`.
         """
         order = len(self.replicates)
         if not -order <= (mode := whole_number("mode", mode, -sys.maxsize)) < order:
@@ -59,16 +79,15 @@ class Bootstrap:
 
     @property
     def table(self) -> dict[str, NDArray[Any]]:
-        """Columns with one entry per component, ready for `pandas.DataFrame`: `component`;
-        `size`, its norm in `result`; and `stability`."""
-        norms = [
-            torch.as_tensor(factor, device="cpu").double().norm(dim=0)
-            for factor in self.result.factors
-        ]
+        """A summary with one entry per component, ready for `pandas.DataFrame`.
+
+        The columns are `component`, `size` (its norm in `result`) and `stability`.
+        """
+        factors = [to_numpy(factor).astype(float) for factor in self.result.factors]
         names = self.result.components
         return {
             "component": names.labels if names else np.arange(len(self.stability)),
-            "size": torch.stack(norms).prod(0).numpy(),
+            "size": split_weights(factors)[0],
             "stability": self.stability,
         }
 
@@ -82,22 +101,37 @@ class Bootstrap:
         """Draw each component in a panel of its own, with the band of its `interval`.
 
         Args:
-            mode: whose factor; by default the first that is not the samples'.
+            mode: the mode to draw; by default the first that is not the samples'.
             ax: one axes for each component; new ones if `None`.
-            level: as for `interval`.
+            level: the share of the replicates inside the band.
 
         Returns:
             The axes, as an array.
         """
-        from chitorch.plot.bands import bands
-
-        return bands(self, int(self.mode == 0) if mode is None else mode, ax, level)
+        mode = int(self.mode == 0) if mode is None else mode
+        bounds, axes = self.interval(mode, level), self.result.axes
+        components = zip(self.table["component"], self.stability, strict=True)
+        return draw_bands(
+            ax,
+            to_numpy(self.result.factors[mode]),
+            bounds,
+            titles=[f"{text_of(name)}: stability {value:.2f}" for name, value in components],
+            labels=axes[mode].labels if axes else None,
+            band_name=f"{100 * level:g} % of the replicates",
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all of it to exactly this path, for `chitorch.load`."""
-        from chitorch.analysis.files import save
+        """Write both fits and the replicates to a file that `chitorch.load` reads.
 
-        save(self, path)
+        Args:
+            path: the file, which is replaced atomically. No suffix is added.
+        """
+        header: archive.Header = {"resample": self.resample, "mode": self.mode}
+        arrays = {f"replicates_{mode}": array for mode, array in enumerate(self.replicates)}
+        for name in _FITS:
+            header[name], own = encode_result(getattr(self, name))
+            arrays |= {f"{name}/{key}": array for key, array in own.items()}
+        archive.write(path, "bootstrap", header, arrays | {"stability": self.stability})
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{table_as_text(self.table)}"
@@ -108,3 +142,18 @@ class Bootstrap:
     def _title(self) -> str:
         count = len(self.replicates[0])
         return f"Bootstrap of {title_of(self.result)}: {count} replicates by {self.resample}"
+
+
+def decode_bootstrap(header: archive.Header, arrays: archive.Arrays) -> Bootstrap:
+    """Return the bootstrap that `Bootstrap.save` wrote. The format is in docs/files.md."""
+    result, consensus = (
+        decode_result(header | header[name], archive.folder(arrays, f"{name}/")) for name in _FITS
+    )
+    return Bootstrap(
+        result=result,
+        consensus=consensus,
+        stability=arrays["stability"],
+        replicates=[arrays[f"replicates_{mode}"] for mode in range(header["result"]["modes"])],
+        resample=header["resample"],
+        mode=header["mode"],
+    )

@@ -16,13 +16,13 @@ from chitorch.errors import warn
 from chitorch.options import Settings
 from chitorch.result import Matrix, Result
 
-_DEPENDENT = 1e-6  # a singular value over the largest
+_DEPENDENT = 1e-6  # columns are dependent below this ratio of singular values
 _LARGEST_CORE = 1728  # with gaps, its entries are the unknowns of one dense system
-_WORKSPACE = 2**23
+_WORKSPACE = 2**23  # entries of temporary arrays
 
 
 def core_consistency(result: object, X: object, *, mask: object = None) -> float:
-    """CORCONDIA: 100 if X holds nothing but the model's own components, and lower if they interact.
+    """Return the core consistency (CORCONDIA) of a CP model, a test for too high a rank.
 
     It fits a full Tucker core to X with the model's factors, and measures its distance from the
     diagonal of ones. Above 90 suggests a sound model; near or below 0, too many components. It
@@ -34,11 +34,28 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
             weights of a `CPTensor`, and the components' norms of the others.
         X: the data. NaN means missing, and the core is fitted to the other entries.
         mask: the mask or weights with which the model was fitted.
+
+    Returns:
+        100·(1 − ‖core − identity‖² / rank), which is at most 100.
+
+    See Also:
+        `sweep_ranks`: chooses a rank by cross-validation, also for matrices and other losses.
+
+    References:
+        Bro and Kiers (2003). A new efficient method for determining the number of components in
+        PARAFAC models. Journal of Chemometrics 17(5).
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> factors = list(numpy.random.default_rng(0).random((3, 5, 2)))
+        >>> X = numpy.einsum("ir,jr,kr->ijk", *factors)
+        >>> round(chitorch.core_consistency(factors, X))
+        100
     """
     with quiet_torch():
         given = inputs.read("X", X, Settings(mask=mask))
     factors = factors_of("result", result, given.axes)
-    if is_factor_list(result):  # only now: before alignment its columns may be in unlike orders
+    if is_factor_list(result):  # after alignment, which may reorder each factor's columns
         norms, factors = split_weights(factors)
         factors[0] *= norms
     alive = np.all([factor.any(0) for factor in factors], axis=0)
@@ -51,15 +68,16 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
             raise ValueError(f"X must have the model's shape {shape}, not {data.shape}")
         if isinstance(result, Result) and given.survey.norm2:
             _check_same_data(result, data, factors, given.survey.norm2)
-        core, doubt = _core(data, factors)
+        core, caveat = _core(data, factors)
     loss = result.loss if isinstance(result, Result) else "squared"
-    if doubt := next(_limits(factors, len(alive), loss), doubt):
-        warn(f"this core consistency cannot judge the rank: {doubt}", UserWarning)
+    if caveat := next(_limits(factors, len(alive), loss), caveat):
+        warn(f"this core consistency cannot judge the rank: {caveat}", UserWarning)
     core[(np.arange(len(core)),) * core.ndim] -= 1
     return 100 * (1 - float(np.square(core).sum()) / len(core))
 
 
 def _check_same_data(result: Result, data: Data, factors: list[Matrix], norm2: float) -> None:
+    """Warn if the model's error on this data differs from the one that it was fitted with."""
     error = math.sqrt(float(data.residual([_batch(factor.T) for factor in factors])) / norm2)
     if not math.isclose(error, result.relative_error, rel_tol=1e-3, abs_tol=1e-5):
         warn(
@@ -70,7 +88,7 @@ def _check_same_data(result: Result, data: Data, factors: list[Matrix], norm2: f
 
 
 def _limits(factors: list[Matrix], asked: int, loss: str) -> Iterator[str]:
-    """Why the diagnostic does not apply to this model."""
+    """Yield each reason why the diagnostic does not apply to this model."""
     rank = factors[0].shape[1]
     if loss != "squared":
         yield f"its core is fitted by least squares, but the model has {loss=}. Use sweep_ranks"
@@ -89,32 +107,32 @@ def _limits(factors: list[Matrix], asked: int, loss: str) -> Iterator[str]:
 
 
 def _core(data: Data, factors: list[Matrix]) -> tuple[Matrix, str | None]:
-    """The Tucker core of least weighted squares, and any reason to doubt it."""
+    """Return the weighted least-squares Tucker core, and any reason to distrust it."""
     if (weights := data.weights) is None:
         return _project(data, [np.linalg.pinv(f).astype(float) for f in factors]), None
     # Solve for the core's departure from the model, in orthonormal bases.
     bases = [np.linalg.qr(factor)[0].T for factor in factors]
-    rank, doubt = factors[0].shape[1], None
+    rank, caveat = factors[0].shape[1], None
     step = _project(data, bases)
     for component in range(rank):
         pairs = zip(bases, factors, strict=True)
         step -= _project(weights, [basis * factor[:, component] for basis, factor in pairs])
     if step.size > _LARGEST_CORE:
         step /= _project(weights, [np.full((1, n), 1 / n) for n in data.shape])
-        doubt = "with gaps, a core this large is only estimated. Use sweep_ranks"
+        caveat = "with gaps, a core this large is only estimated. Use sweep_ranks"
     else:
         solution, _, span, _ = np.linalg.lstsq(_gram(weights, bases), step.ravel(), _DEPENDENT**2)
         step[...] = solution.reshape(step.shape)
         if span < step.size:
-            doubt = "too few entries are observed to determine the core. Use sweep_ranks"
+            caveat = "too few entries are observed to determine the core. Use sweep_ranks"
     backs = (np.linalg.pinv(basis @ factor) for basis, factor in zip(bases, factors, strict=True))
     core = reduce(lambda core, back: np.tensordot(core, back, (0, 1)), backs, step)
     core[(np.arange(rank),) * core.ndim] += 1
-    return core, doubt
+    return core, caveat
 
 
 def _gram(weights: Data, bases: list[Matrix]) -> Matrix:
-    """The weighted inner products of all outer products of the bases' rows."""
+    """Return the weighted inner products of all outer products of the bases' rows."""
     products = [(basis[:, None] * basis).reshape(-1, basis.shape[1]) for basis in bases]
     gram = _project(weights, products).reshape(np.repeat([len(basis) for basis in bases], 2))
     gram = gram.transpose(*range(0, gram.ndim, 2), *range(1, gram.ndim, 2))
@@ -122,7 +140,10 @@ def _gram(weights: Data, bases: list[Matrix]) -> Matrix:
 
 
 def _project(data: Data, matrices: list[Matrix]) -> Matrix:
-    """X times a `[k, n]` matrix in each mode, as MTTKRPs over all combinations of their rows."""
+    """Return X multiplied by a `[k, n]` matrix in each mode.
+
+    It is computed as MTTKRPs over all combinations of their rows, which any kind of data offers.
+    """
     first, *others = matrices
     combinations = np.indices([len(matrix) for matrix in others]).reshape(len(others), -1)
     width, parts = max(1, _WORKSPACE // data.workspace()), []
@@ -134,4 +155,5 @@ def _project(data: Data, matrices: list[Matrix]) -> Matrix:
 
 
 def _batch(rows: Matrix) -> torch.Tensor:
+    """Return a `[rank, n]` matrix as a batch of one run."""
     return torch.from_numpy(rows.copy())[None]

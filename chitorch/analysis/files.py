@@ -1,42 +1,41 @@
-"""A `Bootstrap` as a file, and `load` for either kind. The format is in docs/files.md."""
+"""`load`, which reads every kind of file that a `save` method writes."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
-from chitorch.analysis.bootstrap_result import Bootstrap
+from chitorch.analysis.bootstrap_result import decode_bootstrap
 from chitorch.result import Result, archive
-from chitorch.result.file import decode_result, encode_result
+from chitorch.result.values import decode_result
 
-_FITS = ("result", "consensus")
-
-
-def save(found: Bootstrap, path: str | os.PathLike[str]) -> None:
-    header: archive.Header = {"resample": found.resample, "mode": found.mode}
-    arrays = {f"replicates_{mode}": array for mode, array in enumerate(found.replicates)}
-    for name in _FITS:
-        header[name], own = encode_result(getattr(found, name))
-        arrays |= {f"{name}/{key}": array for key, array in own.items()}
-    archive.write(path, "bootstrap", header, arrays | {"stability": found.stability})
+# The reader for each kind that is passed to `archive.write`.
+_DECODERS: dict[str, Callable[[archive.Header, archive.Arrays], Any]] = {
+    "result": decode_result,
+    "bootstrap": decode_bootstrap,
+}
 
 
 def load(path: str | os.PathLike[str]) -> Result | Any:
-    """Read the `Result` or `Bootstrap` that `save` wrote. Tensors come back on the CPU.
+    """Read the `Result` or `Bootstrap` that its `save` method wrote.
+
+    Files of every earlier release can be read. They hold no pickles, so reading runs no code.
+
+    Args:
+        path: the file.
+
+    Returns:
+        An object of the class that was saved. Tensors come back on the CPU.
 
     Raises:
-        FormatError: if the file is truncated, foreign, or from a newer chitorch.
+        FormatError: if the file is damaged, is not chitorch's, or is from a newer chitorch.
+
+    Examples:
+        >>> import chitorch, numpy, tempfile
+        >>> result = chitorch.nmf(numpy.diag([2.0, 1]), 1, random_state=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/result.npz")
+        ...     chitorch.load(f"{folder}/result.npz").objective == result.objective
+        True
     """
-    with archive.read(path, "result", "bootstrap") as (header, arrays):
-        if header["format"] == "chitorch result":
-            return decode_result(header, arrays)
-        fits = {
-            name: decode_result(header | header[name], archive.folder(arrays, f"{name}/"))
-            for name in _FITS
-        }
-        return Bootstrap(
-            result=fits["result"],
-            consensus=fits["consensus"],
-            stability=arrays["stability"],
-            replicates=[arrays[f"replicates_{mode}"] for mode in range(header["result"]["modes"])],
-            resample=header["resample"],
-            mode=header["mode"],
-        )
+    with archive.read(path, *_DECODERS) as (header, arrays):
+        return _DECODERS[header["format"].removeprefix("chitorch ")](header, arrays)

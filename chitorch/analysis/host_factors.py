@@ -1,4 +1,4 @@
-"""Any CP model as float64 factors on the host."""
+"""Reading a CP model in any accepted form as float64 NumPy factors."""
 
 from typing import Any
 
@@ -15,7 +15,11 @@ _FORMS = "a Result, a CPTensor, which is (weights, factors), or a list of [n, ra
 def factors_of(
     name: str, model: object, axes: Axes | None = None, owner: str = "X"
 ) -> list[Matrix]:
-    """The factors, the first of which carries any weights, in the order of `owner`'s labels."""
+    """Return a model's `[n, rank]` factors, with any weights multiplied into the first.
+
+    Labelled rows are put in the order of `axes`. In errors, `name` is the model's argument and
+    `owner` is the one that `axes` came from.
+    """
     weights, given = _parts(name, model)
     factors = [_host(name, factor.values) for factor in given]
     if {factor.ndim for factor in factors} != {2} or len({f.shape[1] for f in factors}) != 1:
@@ -33,11 +37,12 @@ def factors_of(
 
 
 def axes_of(name: str, model: object) -> Axes:
-    """The labels of the rows of each factor."""
+    """Return the labels of the rows of each factor."""
     return [factor.axes[0] if factor.axes else None for factor in _parts(name, model)[1]]
 
 
 def _parts(name: str, model: Any) -> tuple[object, list[Labelled]]:
+    """Return a model's weights, or None, and its factors with their labels."""
     if isinstance(model, Result | Run):
         if model.factors is None:
             raise TypeError(f"{name} is from least_squares, and has no factors")
@@ -50,7 +55,7 @@ def _parts(name: str, model: Any) -> tuple[object, list[Labelled]]:
 
 
 def split_weights(factors: list[Matrix]) -> tuple[Matrix, list[Matrix]]:
-    """The components' norms, and the factors with unit columns. A zero column stays zero."""
+    """Return the components' norms, and the factors with unit columns. Zero columns stay zero."""
     norms = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
     return norms.prod(0), [f / np.where(n > 0, n, 1) for f, n in zip(factors, norms, strict=True)]
 

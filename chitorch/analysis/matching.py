@@ -1,4 +1,4 @@
-"""Bringing the components of replicates into the order, signs and scale of one fit."""
+"""Matching the components of replicates to those of one fit, in order, sign and scale."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,11 @@ from chitorch.result import Matrix, Status
 
 
 def winners(outcome: Outcome, finished: bool = True) -> dict[int, list[Matrix]]:
-    """The best factors of each replicate that was fitted to its end, or else at all."""
+    """Return the factors of the best run of each replicate, by the number of the replicate.
+
+    With `finished`, replicates that were stopped early are left out. Otherwise those that never
+    ran are, except for the first two.
+    """
     table = outcome.table
     chosen: Any = table.by_group(table.age).any(1) | (np.arange(len(table.age) // table.starts) < 2)
     if finished:
@@ -22,7 +26,10 @@ def winners(outcome: Outcome, finished: bool = True) -> dict[int, list[Matrix]]:
 
 
 def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int]) -> Matrix:
-    """`[rank, rank]`: for each pair of components, the product of the cosines' magnitudes."""
+    """Return the congruence of each pair of components of two models, `[rank, rank]`.
+
+    It is the product over `modes` of the absolute cosines between their columns (Tucker 1951).
+    """
     left, right = (split_weights([model[mode] for mode in modes])[1] for model in (one, other))
     # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
     cosines = [np.einsum("is,it->st", a, b) for a, b in zip(left, right, strict=True)]
@@ -32,7 +39,7 @@ def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int
 def matched(
     factors: Sequence[Matrix], like: Sequence[Matrix], modes: Sequence[int], held: Sequence[int]
 ) -> list[Matrix]:
-    """The components in the order of their partners in `like`, going by `modes`.
+    """Return `factors` with the components in the order that best matches `like` in `modes`.
 
     The first `held[mode]` columns of a factor are fixed, and keep their place.
     """
@@ -47,7 +54,10 @@ def matched(
 def rescaled(
     factors: Sequence[Matrix], like: Sequence[Matrix], carrier: int, held: Sequence[int]
 ) -> list[Matrix]:
-    """The same model with the signs and column norms of `like`, but for the mode `carrier`."""
+    """Return the same model with the signs and column norms of `like`.
+
+    The mode `carrier` absorbs the changes. The first `held[mode]` columns are fixed, and stay.
+    """
     factors = [factor.astype(float) for factor in factors]
     for mode, (factor, model) in enumerate(zip(factors, like, strict=True)):
         if mode != carrier:

@@ -1,4 +1,4 @@
-"""Fitting a range of ranks, and choosing among them."""
+"""`sweep_ranks`, which fits a range of ranks and suggests one, and its result."""
 
 import os
 from collections.abc import Iterable
@@ -19,6 +19,7 @@ from chitorch.api.factors import Modes
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, whole_number
+from chitorch.drawing.sweep import draw_sweep
 from chitorch.engine.dask.clients import sending_once
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 
 
 class SweepOptions(TuningOptions, ObjectiveOptions, LossOptions, total=False):
-    """The options of `sweep_ranks`: the model's, but for `init` and `fixed`."""
+    """The keyword options of `sweep_ranks`: those of the model, except `init` and `fixed`."""
 
     checkpoint: str | os.PathLike[str] | None
     nonnegative: Modes
@@ -41,7 +42,7 @@ class SweepOptions(TuningOptions, ObjectiveOptions, LossOptions, total=False):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankSweep:
-    """What `sweep_ranks` found.
+    """The fits of several ranks, their scores and a suggested rank, from `sweep_ranks`.
 
     Attributes:
         results: for each rank, the fit to all of the data.
@@ -53,7 +54,10 @@ class RankSweep:
         suggested_rank: the lowest rank that predicts the held-out entries as well as matters,
             among those whose components are stable and not degenerate. For counts under
             `loss="kl"`, it then rises while a held-out share of each count is predicted better.
-        plausible_ranks: all that the data cannot tell from it.
+        plausible_ranks: the ranks that a stricter or a more lenient choice could give.
+
+    See Also:
+        `sweep_ranks`: makes one, and has an example.
     """
 
     results: dict[int, Result]
@@ -62,22 +66,28 @@ class RankSweep:
     plausible_ranks: list[int] = field(default_factory=list)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the errors and the stability against the rank. Returns the axes."""
-        from chitorch.plot.search import sweep
+        """Plot the errors and the stability against the rank.
 
-        return sweep(self, ax)
+        Args:
+            ax: the axes to draw on; new ones if `None`.
+
+        Returns:
+            The axes.
+        """
+        return draw_sweep(ax, self.table, self.suggested_rank, self.plausible_ranks)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"plausible_ranks": [state["suggested_rank"]]} | state)  # an older pickle
 
     def __repr__(self) -> str:
-        return f"{table_as_text(self.table)}\nsuggested rank: {self.suggested_rank}{self._doubt()}"
+        verdict = f"suggested rank: {self.suggested_rank}{self._range_text()}"
+        return f"{table_as_text(self.table)}\n{verdict}"
 
     def _repr_html_(self) -> str:
-        verdict = f"Suggested rank: <b>{self.suggested_rank}</b>{self._doubt()}"
+        verdict = f"Suggested rank: <b>{self.suggested_rank}</b>{self._range_text()}"
         return f"{table_as_html(self.table)}<p>{verdict}</p>"
 
-    def _doubt(self) -> str:
+    def _range_text(self) -> str:
         ranks = self.plausible_ranks
         return f", plausible: {ranks[0]} to {ranks[-1]}" if len(ranks) > 1 else ""
 
@@ -85,11 +95,12 @@ class RankSweep:
 def sweep_ranks(
     X: object, ranks: Iterable[Integer], model: Model = "nmf", **options: Unpack[SweepOptions]
 ) -> RankSweep:
-    """Fit each of `ranks`, and suggest one.
+    """Fit a model at each of several ranks, and suggest a rank by cross-validation.
 
     Each rank is fitted to all of X, and to five replicates that each leave out a fifth of the rows.
-    Those tell how well it predicts, and whether its components recur. It warns if the suggestion
-    is the highest rank tried, or its fit is useless. Of the other ranks, the table tells.
+    The replicates show how well the rank predicts held-out entries, and whether its components
+    are stable. It warns if the suggested rank is the highest tried, or if its fit is degenerate
+    or has not converged. The table says the same of the other ranks.
 
     Args:
         X: the data, as the model takes it.
@@ -98,6 +109,16 @@ def sweep_ranks(
         **options: for the model, and applied to each fit. `init` and `fixed` belong to one
             rank, and are refused. One progress bar and one `checkpoint` cover the sweep. Unless
             `tol` is given or the model is `"cp"`, all but the suggested rank have `tol=1e-5`.
+
+    Returns:
+        A `RankSweep`, with the fit and the scores of each rank.
+
+    See Also:
+        `core_consistency`: another test of a tensor's rank. `bootstrap`: the certainty of one fit.
+
+    References:
+        Owen and Perry (2009). Bi-cross-validation of the SVD and the nonnegative matrix
+        factorization. Annals of Applied Statistics 3(2).
 
     Examples:
         >>> import chitorch, numpy
@@ -156,6 +177,7 @@ def sweep_ranks(
 
 
 def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
+    """Warn if the suggested rank is the highest tried, or its fit cannot be trusted."""
     if result.degenerate:
         warn(
             f"the fit of every rank is degenerate, the suggested rank {rank} too: try lower ranks, "
@@ -178,6 +200,7 @@ def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
 
 
 def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, NDArray[Any]]:
+    """Return the columns of `RankSweep.table`."""
     rows = [
         {
             "rank": rank,
@@ -195,7 +218,7 @@ def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, ND
 
 
 def _stability(result: Result) -> float:
-    """Each start counts as it stood when it ended, whatever ended it."""
+    """Return the mean match score of the other runs with the best, however they ended."""
     others = (run for run in result.runs if run.index != result.best_index)
     scores = [match_score(result, run) for run in others if run.status != Status.DIVERGED]
     return float(np.mean(scores or [1.0]))

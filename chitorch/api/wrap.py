@@ -16,7 +16,7 @@ from chitorch.engine.outcome import Stop
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, DivergenceError, warn
 from chitorch.options import Settings
 from chitorch.result import Axis, Result, Run, Status
-from chitorch.result.values import point_fields
+from chitorch.result.run import point_fields
 
 _SUSPECT, _CERTAIN = 1.5, 10.0  # the largest component's norm over the model's
 _EXACT = 1e-7  # a relative error that diverging components reach only when they are huge

@@ -1,4 +1,4 @@
-"""Pictures of a `Result`, on matplotlib (the extra `chitorch[plot]`).
+"""Plots of a `Result`. They need matplotlib, which comes with the extra `chitorch[plot]`.
 
 Each function draws on the axes that it is given, or on new ones, and returns them.
 """

@@ -1,4 +1,4 @@
-"""Pictures of a model: its factors, and the clusters that its runs agree on."""
+"""Plots of a fitted model: its factors, and the clusters that its runs agree on."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from chitorch.analysis import agreement
 from chitorch.analysis.host_factors import factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.checks import one_of
-from chitorch.plot.axes import AS_TEXT, label_ticks, pyplot, single, text_of, whole_ticks
+from chitorch.drawing.axes import AS_TEXT, axes_or_new, label_ticks, pyplot, text_of
 from chitorch.result import Axis, Matrix, Result
 
 if TYPE_CHECKING:
@@ -32,10 +32,10 @@ def factors(
     kind: Kind | Sequence[Kind] = "auto",
     image_shape: Mapping[int, tuple[int, int]] | None = None,
 ) -> NDArray[Any]:
-    """The factors, one mode to a panel, with unit columns and X's labels.
+    """Plot the factors, one mode to a panel, with columns of unit norm and X's labels.
 
     Args:
-        result: of a factorization.
+        result: the result of a factorization.
         ax: one axes for each mode that is drawn; new ones if `None`.
         modes: which modes to draw; all by default.
         kind: `"line"`, `"bar"`, `"image"` or `"auto"`, for all modes or for each. `"image"` is a
@@ -45,6 +45,17 @@ def factors(
 
     Returns:
         The axes, as an array.
+
+    See Also:
+        `Bootstrap.plot`: the components with their intervals.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> from matplotlib.figure import Figure
+        >>> X = numpy.kron(numpy.eye(2), numpy.ones((4, 3))) + 0.1 * numpy.eye(8, 6)
+        >>> result = chitorch.nmf(X, 2, n_init=4, discard="none", random_state=0)
+        >>> [ax.get_title() for ax in chitorch.plot.factors(result, Figure().subplots(2))]
+        ['mode 0', 'mode 1']
     """
     matrices = split_weights(factors_of("result", result))[1]
     order = len(matrices)
@@ -71,9 +82,9 @@ def factors(
     for panel, mode, name in zip(panels, modes, kinds, strict=True):
         axis = result.axes[mode] if result.axes else None
         if mode in shapes:
-            _mosaic(panel, matrices[mode], shapes[mode])
+            _draw_images(panel, matrices[mode], shapes[mode])
         else:
-            _profile(panel, matrices[mode], axis, components, name)
+            _draw_factor(panel, matrices[mode], axis, components, name)
         panel.set_title((axis and axis.name) or f"mode {mode}", **AS_TEXT)
     labelled = [panel for panel in panels if panel.get_legend_handles_labels()[0]]
     if labelled and matrices[0].shape[1] <= _MOST_LEGEND:
@@ -82,21 +93,36 @@ def factors(
 
 
 def consensus(result: Result, ax: "Axes | None" = None, *, mode: int = 0) -> "Axes":
-    """The consensus matrix, ordered so that the clusters are blocks.
+    """Plot how often the runs put two rows in one cluster, ordered so that clusters are blocks.
 
     Args:
-        result: of a factorization, best with `discard="none"`.
+        result: the result of a factorization, best with `discard="none"`.
         ax: the axes to draw on; new ones if `None`.
-        mode: whose rows are clustered.
+        mode: the mode whose rows are clustered.
 
     Returns:
         The axes.
+
+    See Also:
+        `chitorch.consensus`: the matrix itself, and how it is defined.
+
+    References:
+        Brunet, Tamayo, Golub and Mesirov (2004). Metagenes and molecular pattern discovery
+        using matrix factorization. PNAS 101(12).
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> from matplotlib.figure import Figure
+        >>> X = numpy.kron(numpy.eye(2), numpy.ones((4, 3))) + 0.1 * numpy.eye(8, 6)
+        >>> result = chitorch.nmf(X, 2, n_init=4, discard="none", random_state=0)
+        >>> chitorch.plot.consensus(result, Figure().subplots()).get_title()
+        'cophenetic correlation 1.000'
     """
     from scipy.cluster.hierarchy import leaves_list
 
     matrix, cophenetic = agreement.consensus(result, mode)
-    order = leaves_list(agreement.tree_of(matrix)) if len(matrix) > 1 else [0]
-    ax = single(ax)
+    order = leaves_list(agreement.average_linkage(matrix)) if len(matrix) > 1 else [0]
+    ax = axes_or_new(ax)
     image = ax.imshow(matrix[np.ix_(order, order)], vmin=0, vmax=1, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="runs that agree")
     labels = (result.axes[mode].labels if result.axes else np.arange(len(matrix)))[order]
@@ -106,9 +132,10 @@ def consensus(result: Result, ax: "Axes | None" = None, *, mode: int = 0) -> "Ax
     return ax
 
 
-def _profile(
+def _draw_factor(
     ax: "Axes", factor: Matrix, axis: Axis | None, components: Axis | None, kind: str
 ) -> None:
+    """Draw one factor as lines, bars or a heat map."""
     n, rank = factor.shape
     if kind == "auto":
         kind = "bar" if n <= _MOST_BARS else "line"
@@ -117,24 +144,22 @@ def _profile(
     if kind == "image":
         ax.imshow(factor.T, aspect="auto", interpolation="nearest", **_colours(factor))
         ax.set_ylabel(_title(components), **AS_TEXT)
-        if components is None:
-            whole_ticks(ax.yaxis)
-        else:
-            label_ticks(ax.yaxis, components.labels)
+        label_ticks(ax.yaxis, components.labels if components else None)
     for component, column in enumerate(factor.T):
         if kind == "line":
             ax.plot(places, column, linewidth=1.2, label=str(component))
         elif kind == "bar":
             offset = 0.8 * ((component + 0.5) / rank - 0.5)
             ax.bar(places + offset, column, 0.8 / rank, label=str(component))
-    if axis is None:
-        whole_ticks(ax.xaxis)
-    elif not continuous:
-        label_ticks(ax.xaxis, axis.labels, rotation=90)
+    if not continuous:
+        label_ticks(ax.xaxis, axis.labels if axis else None, rotation=90)
 
 
 def _legend(ax: "Axes", components: Axis | None) -> None:
-    """The names replace the numbers afterwards, since matplotlib drops those that start with _."""
+    """Add a legend of the components.
+
+    Their names replace the numbers afterwards, since matplotlib drops names that start with _.
+    """
     legend = ax.legend(title=_title(components), loc="upper left", bbox_to_anchor=(1, 1))
     legend.get_title().set(**AS_TEXT)
     if components is not None:
@@ -148,7 +173,8 @@ def _title(components: Axis | None) -> str:
     return components.name if components and components.name else "component"
 
 
-def _mosaic(ax: "Axes", factor: Matrix, shape: tuple[int, int]) -> None:
+def _draw_images(ax: "Axes", factor: Matrix, shape: tuple[int, int]) -> None:
+    """Draw each column as an image of this shape, in a grid, each scaled to its own maximum."""
     rank, (height, width) = factor.shape[1], shape
     across = math.ceil(math.sqrt(rank))
     canvas = np.full((-(-rank // across), height + 1, across, width + 1), np.nan)
@@ -161,13 +187,14 @@ def _mosaic(ax: "Axes", factor: Matrix, shape: tuple[int, int]) -> None:
 
 
 def _colours(values: Matrix) -> dict[str, Any]:
+    """Return the colour map and its limits, which are symmetric if any value is negative."""
     top = np.nanmax(np.abs(values)) or 1
     signed = np.nanmin(values) < 0
     return {"cmap": "RdBu_r" if signed else "viridis", "vmin": -top * signed, "vmax": top}
 
 
 def _increasing(labels: NDArray[Any]) -> bool:
-    """Whether the labels can be places along an axis."""
+    """Return whether the labels are increasing numbers or dates that can serve as coordinates."""
     if labels.dtype.kind == "M":
         days, (first, last) = labels.astype("M8[D]"), _DRAWABLE_DAYS
         drawable = (first <= days) & (days <= last)

@@ -1,4 +1,4 @@
-"""The container of results and checkpoints: a zip of .npy arrays with a JSON header, no pickle."""
+"""Reading and writing the files of chitorch: a zip of .npy arrays with a JSON header."""
 
 import json
 import os
@@ -24,7 +24,7 @@ Header = dict[str, Any]
 def write(
     path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Arrays
 ) -> None:
-    """Replace `path` atomically: a crash leaves the old file or the new, never a part."""
+    """Write a file of this kind, atomically: a crash leaves the old file or the new one."""
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
@@ -43,7 +43,10 @@ def write(
 
 @contextmanager
 def read(path: str | os.PathLike[str], kind: str, *others: str) -> Iterator[tuple[Header, Arrays]]:
-    """The header and arrays. A part that the `with` block finds missing is a `FormatError`."""
+    """Yield the header and arrays of a file of one of these kinds.
+
+    If the `with` block fails on a missing or malformed part, that becomes a `FormatError`.
+    """
     formats = [f"chitorch {name}" for name in (kind, *others)]
     unreadable = f"{path} is not a chitorch {kind}, or is truncated or damaged"
     with open(Path(path).expanduser(), "rb") as file:
@@ -71,7 +74,7 @@ def read(path: str | os.PathLike[str], kind: str, *others: str) -> Iterator[tupl
 
 
 def folder(arrays: Arrays, prefix: str) -> Arrays:
-    """The arrays whose names begin with `prefix`, without it."""
+    """Return the arrays whose names begin with `prefix`, with the prefix removed."""
     return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
 
 

@@ -1,4 +1,4 @@
-"""The exact form of an `Axis` in a file, without pickle.
+"""Writing the labels of an `Axis` to a file and reading them back exactly, without pickle.
 
 A value is written as JSON: text, numbers and None as themselves, and anything else as
 `[kind, *parts]`. Reading calls the function that a table here gives for the kind, and no other.
@@ -27,18 +27,19 @@ if TYPE_CHECKING:
 Node: TypeAlias = "list[Any] | str | float | None"
 
 
-class Encoder:
-    """Turns axes into JSON, and adds their numbers to `arrays`.
+class AxisEncoder:
+    """A writer of axes as JSON, which adds their numeric arrays to `arrays`.
 
     Attributes:
-        foreign: the names of the classes that it met and could not keep.
+        unsupported: the names of the classes whose values could only be written as text.
     """
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
-        self.foreign: set[str] = set()
+        self.unsupported: set[str] = set()
 
     def axis(self, axis: Axis) -> Node:
+        """Return the JSON form of an axis's labels."""
         return self._value(np.asarray(axis.labels) if axis._index is None else axis._index)
 
     def _value(self, value: Any) -> Node:
@@ -49,12 +50,15 @@ class Encoder:
             return ["array", key]
         if parts := _pandas_parts(value) or _plain_parts(value):
             return [parts[0], *map(self._value, parts[1:])]
-        self.foreign.add(type(value).__name__)
+        self.unsupported.add(type(value).__name__)
         return str(value)
 
 
-def decode(name: str | None, node: Node, arrays: Arrays) -> Axis:
-    """The axis that `Encoder` wrote. Without pandas, its labels are the nearest that NumPy has."""
+def decode_axis(name: str | None, node: Node, arrays: Arrays) -> Axis:
+    """Return the axis that `AxisEncoder` wrote.
+
+    Without pandas, its labels are the nearest that NumPy has.
+    """
 
     def value(node: Node) -> Any:
         if not isinstance(node, list):
@@ -69,14 +73,14 @@ def decode(name: str | None, node: Node, arrays: Arrays) -> Axis:
     builders = dict(_PLAIN_BUILDERS)
     labels = value(node)
     if is_instance(labels, "pandas", "Index"):
-        return Axis._holding(labels, name)
+        return Axis._from_index(labels, name)
     if not isinstance(labels, np.ndarray):
         raise TypeError(f"labels must be an array, not {type(labels).__name__}")
     return Axis(name, labels)
 
 
 def _plain_parts(value: object) -> tuple[Any, ...] | None:
-    """The kind and parts of a value of Python's or NumPy's."""
+    """Return the kind and parts of a Python or NumPy value, or None for any other."""
     match value:
         case np.ndarray():
             return "objects", *value
@@ -116,6 +120,7 @@ def _plain_parts(value: object) -> tuple[Any, ...] | None:
 
 
 def _zone_parts(zone: dt.tzinfo) -> tuple[Any, ...] | None:
+    """Return the kind and parts of a time zone, or None if it has no name or fixed offset."""
     if is_instance(zone, "dateutil.tz", "tzfile"):
         kind, key = "dateutil", getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
     elif is_instance(zone, "pytz", "BaseTzInfo"):  # what pandas 2 makes of a zone's name
@@ -130,7 +135,7 @@ def _zone_parts(zone: dt.tzinfo) -> tuple[Any, ...] | None:
 
 
 def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
-    """The kind and parts of a value of pandas'."""
+    """Return the kind and parts of a pandas value, or None for any other."""
     if not (is_instance(value, "pandas", "Index") or type(value).__module__.startswith("pandas")):
         return None
     import pandas as pd
@@ -193,6 +198,7 @@ def _timezone(offset: dt.timedelta, name: str | None) -> dt.timezone:
 
 
 def _zone_of(module: str, function: str, key: str) -> dt.tzinfo | None:
+    """Return a library's time zone of this name, or `ZoneInfo`'s if the library is absent."""
     from_name = ZoneInfo(key)  # refuses what is not a zone's name, which dateutil takes as a path
     with contextlib.suppress(ImportError):
         return getattr(require(module, "pandas", "this time zone"), function)(key)
@@ -223,15 +229,17 @@ _PLAIN_BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _taken(labels: NDArray[Any], codes: NDArray[np.integer]) -> NDArray[Any]:
-    """The labels that the codes stand for, with None for −1."""
+def _look_up(labels: NDArray[Any], codes: NDArray[np.integer]) -> NDArray[Any]:
+    """Return the labels that the codes stand for, with None for −1."""
     return labels[codes] if (codes >= 0).all() else _objects([*labels, None])[codes]
 
 
-_NUMPY_STAND_INS: dict[str, Callable[..., Any]] = {
-    "MultiIndex": lambda levels, codes, _: _objects(zip(*map(_taken, levels, codes), strict=True)),
+_BUILDERS_WITHOUT_PANDAS: dict[str, Callable[..., Any]] = {
+    "MultiIndex": lambda levels, codes, _: _objects(
+        zip(*map(_look_up, levels, codes), strict=True)
+    ),
     "RangeIndex": lambda start, stop, step, _: np.arange(start, stop, step),
-    "CategoricalIndex": lambda categories, codes, *_: _taken(categories, codes),
+    "CategoricalIndex": lambda categories, codes, *_: _look_up(categories, codes),
     "IntervalIndex": lambda left, right, *_: _objects(zip(left, right, strict=True)),
     "Interval": lambda left, right, _: (left, right),
     "NA": lambda: None,
@@ -244,15 +252,16 @@ _NUMPY_STAND_INS: dict[str, Callable[..., Any]] = {
 
 
 def _pandas_builders() -> dict[str, Callable[..., Any]]:
+    """Return the function that rebuilds each kind of pandas value from its parts."""
     try:
         import pandas as pd
     except ImportError:
-        return _NUMPY_STAND_INS
+        return _BUILDERS_WITHOUT_PANDAS
 
     def distinct(labels: "Index", codes: NDArray[np.integer]) -> tuple[NDArray[Any], "Index"]:
         if labels.is_unique:
             return codes, labels
-        merged, labels = labels.factorize()  # foreign labels that have the same text
+        merged, labels = labels.factorize()  # unsupported labels may have the same text
         return np.append(merged, -1)[codes], labels
 
     def multi(levels: list["Index"], codes: list[NDArray[Any]], names: list[Hashable]) -> "Index":
@@ -269,7 +278,7 @@ def _pandas_builders() -> dict[str, Callable[..., Any]]:
 
     def times(utc: NDArray[Any], zone: dt.tzinfo | None, freq: object, name: Hashable) -> "Index":
         index = zoned(pd.Index(utc, name=name), zone)
-        with contextlib.suppress(ValueError, TypeError):  # foreign, or another pandas' meaning
+        with contextlib.suppress(ValueError, TypeError):  # unsupported, or from another pandas
             index.freq = freq
         return index
 

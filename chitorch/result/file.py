@@ -1,16 +1,19 @@
-"""A `Result` as a file. The format is described in docs/files.md."""
+"""The fields of a `Result` as the header and arrays of a file. See docs/files.md."""
 
-import os
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from chitorch.errors import warn
-from chitorch.result import archive
-from chitorch.result.codec import Encoder, decode
+from chitorch.result.archive import Arrays, Header
+from chitorch.result.codec import AxisEncoder, decode_axis
 from chitorch.result.labels import Axis
-from chitorch.result.values import Result, Run, Status, point_fields
+from chitorch.result.run import Run, Status, point_fields
 
+# The fields of `Result` that go into the header. One that a file lacks gets its default.
 _SCALARS = (
     "model",
     "objective",
@@ -24,82 +27,83 @@ _SCALARS = (
     "loss",
     "delta",
 )
+# The fields of `Result` that are an array or None.
+_ARRAYS = ("covariance",)
+# The fields of `Run` that make an array with an entry per run: the type, and what stands for None.
+_RUN_COLUMNS: dict[str, tuple[type, object]] = {
+    "objective": (float, None),
+    "status": (Status, None),
+    "duplicate_of": (int, -1),
+    "n_iter": (int, None),
+}
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    archive.write(path, "result", *encode_result(result))
-
-
-def encode_result(result: Result) -> tuple[archive.Header, archive.Arrays]:
-    runs = result.runs
+def encode(fields: Mapping[str, Any]) -> tuple[Header, Arrays]:
+    """Return the header and arrays for a result's fields. Warn of labels that cannot be kept."""
+    runs, axes = fields["runs"], fields["axes"]
     points = [[run.x] if run.factors is None else run.factors for run in runs]
-    header = {name: getattr(result, name) for name in _SCALARS} | {
+    header = {name: fields[name] for name in _SCALARS} | {
         "torch": isinstance(points[0][0], torch.Tensor),
         "modes": len(points[0]),
-        "axes": result.axes and [axis.name for axis in result.axes],
+        "axes": axes and [axis.name for axis in axes],
     }
-    arrays: archive.Arrays = {
-        "objective": np.array([run.objective for run in runs]),
-        "status": np.array([run.status.value for run in runs]),
-        "duplicate_of": np.array([-1 if r.duplicate_of is None else r.duplicate_of for r in runs]),
-        "n_iter": np.array([run.n_iter for run in runs]),
+    arrays: Arrays = {
         "history": np.concatenate([run.history for run in runs]),
         "n_rounds": np.array([len(run.rounds) for run in runs]),
         "rounds": np.concatenate([run.rounds for run in runs]),
     }
+    for name, (_, none) in _RUN_COLUMNS.items():
+        values = (getattr(run, name) for run in runs)
+        arrays[name] = np.array([none if value is None else value for value in values])
     for mode, factors in enumerate(zip(*points, strict=True)):
-        arrays[f"point_{mode}"] = np.stack(
-            [torch.as_tensor(f, device="cpu").numpy() for f in factors]
-        )
-    if result.covariance is not None:
-        arrays["covariance"] = torch.as_tensor(result.covariance, device="cpu").numpy()
-    encoder = Encoder(arrays)
-    header["labels"] = [encoder.axis(axis) for axis in result.axes or ()]
-    if components := result.components:
+        arrays[f"point_{mode}"] = np.stack([to_numpy(factor) for factor in factors])
+    arrays |= {name: to_numpy(fields[name]) for name in _ARRAYS if fields[name] is not None}
+    encoder = AxisEncoder(arrays)
+    header["labels"] = [encoder.axis(axis) for axis in axes or ()]
+    if components := fields["components"]:
         header["components"] = [components.name, encoder.axis(components)]
-    if encoder.foreign:
+    if encoder.unsupported:
         warn(
-            f"the labels hold objects of type {', '.join(sorted(encoder.foreign))}, which cannot "
-            "be saved without pickle: such labels come back as text, such time zones as UTC, and "
-            "such frequencies not at all",
+            f"the labels hold objects of type {', '.join(sorted(encoder.unsupported))}, which "
+            "cannot be saved without pickle: such labels come back as text, such time zones as "
+            "UTC, and such frequencies not at all",
             UserWarning,
         )
     return header, arrays
 
 
-def decode_result(header: archive.Header, arrays: archive.Arrays) -> Result:
+def decode(header: Header, arrays: Arrays) -> dict[str, Any]:
+    """Return the fields that `encode` was given, from a file of any version."""
     convert = torch.from_numpy if header["torch"] else np.asarray
     histories = np.split(arrays["history"], np.cumsum(arrays["n_iter"]))
     rounds = np.split(arrays["rounds"], np.cumsum(arrays["n_rounds"]))
-    names = header.get("components")
-    axes = _axes(header, arrays) or None
-    components = names and decode(names[0], names[1], arrays)
+    named = header.get("components")
+    labels: dict[str, Any] = {
+        "axes": _axes(header, arrays) or None,
+        "components": named and decode_axis(named[0], named[1], arrays),
+    }
     runs = []
-    for index, twin in enumerate(arrays["duplicate_of"].tolist()):
+    for index in range(len(arrays["n_iter"])):
         point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
-        run = Run(
-            index=index,
-            objective=float(arrays["objective"][index]),
-            n_iter=len(histories[index]),
-            status=Status(str(arrays["status"][index])),
-            history=histories[index],
-            rounds=rounds[index],
-            duplicate_of=None if twin < 0 else twin,
-            **point_fields(header["model"], point),
-            axes=axes,
-            components=components,
-        )
-        runs.append(run)
+        own = point_fields(header["model"], point) | labels
+        for name, (kind, none) in _RUN_COLUMNS.items():
+            if name in arrays:
+                value = arrays[name][index].item()
+                own[name] = None if value == none else kind(value)
+        runs.append(Run(index=index, history=histories[index], rounds=rounds[index], **own))
     best = runs[header["best_index"]]
-    shared = {name: getattr(best, name) for name in ("factors", "x", "axes", "components")}
-    if "covariance" in arrays:
-        shared["covariance"] = convert(arrays["covariance"])
-    header = {"loss": "squared", "delta": None} | header  # version 1 had no other
-    return Result(runs=tuple(runs), **shared, **{name: header[name] for name in _SCALARS})
+    fields = {"runs": tuple(runs), "factors": best.factors, "x": best.x} | labels
+    fields |= {name: convert(arrays[name]) for name in _ARRAYS if name in arrays}
+    return fields | {name: header[name] for name in _SCALARS if name in header}
 
 
-def _axes(header: archive.Header, arrays: archive.Arrays) -> tuple[Axis, ...]:
+def to_numpy(array: Any) -> NDArray[Any]:
+    """Return a NumPy array, or a tensor on any device, as a NumPy array."""
+    return torch.as_tensor(array, device="cpu").numpy()
+
+
+def _axes(header: Header, arrays: Arrays) -> tuple[Axis, ...]:
     names = header["axes"] or ()
     if header["version"] == 1:
         return tuple(Axis(name, arrays[f"labels_{mode}"]) for mode, name in enumerate(names))
-    return tuple(decode(*axis, arrays) for axis in zip(names, header["labels"], strict=True))
+    return tuple(decode_axis(*axis, arrays) for axis in zip(names, header["labels"], strict=True))

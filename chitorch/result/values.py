@@ -1,25 +1,25 @@
-"""The plain values that describe a search."""
+"""`Result`, which every search returns, and its summary as text and HTML."""
 
 import os
-from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from chitorch.extras import require
+from chitorch.result import archive, file
+from chitorch.result.display import as_block, pairs_as_html
 from chitorch.result.labels import Axis
+from chitorch.result.run import Array, Run, Status
+from chitorch.result.run import SearchState as SearchState  # older pickles look for it here
 
 if TYPE_CHECKING:
-    import typing_extensions
     from pandas import DataFrame
     from tensorly.cp_tensor import CPTensor
-
-    Array = typing_extensions.TypeVar("Array", default=Any)  # so that a bare `Result` is complete
-else:
-    Array = TypeVar("Array")
 
 Floats: TypeAlias = NDArray[np.floating]
 Matrix: TypeAlias = NDArray[np.float64]
@@ -28,91 +28,9 @@ SAME_MINIMUM = 1e-5
 """Finished runs whose objectives agree to this fraction count as having found the same minimum."""
 
 
-class Status(StrEnum):
-    """How a run ended. Each member equals its name as a lower-case string."""
-
-    CONVERGED = "converged"
-    """Its values of f became flat."""
-    TARGET = "target"
-    """It brought f down to `target`."""
-    DISCARDED = "discarded"
-    """The discard rule gave up on it."""
-    DUPLICATE = "duplicate"
-    """It had become the same model as a better run."""
-    DIVERGED = "diverged"
-    """It met NaN or infinity."""
-    MAX_ITER = "max_iter"
-    """It used its `max_iter` iterations."""
-    STOPPED = "stopped"
-    """The search ended first: by a budget, the callback, Ctrl-C, or another run's target."""
-    STALLED = "stalled"
-    """Under `least_squares`, its values became flat at a point that is not a minimum."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Run(Generic[Array]):
-    """One start, and what became of it.
-
-    Attributes:
-        index: its place among the starts.
-        objective: f of its factors; infinite if it never had a finite value.
-        n_iter: its iterations.
-        status: how it ended.
-        history: f after each iteration, `[n_iter]`.
-        rounds: the rounds of the search, from 0, in which it ran.
-        duplicate_of: for a duplicate, the index of the run that it had joined.
-        factors: its best point, as in `Result`, but always in the host's memory.
-        x: the same, for `least_squares`.
-        axes: as in `Result`.
-        components: as in `Result`.
-    """
-
-    index: int
-    objective: float
-    n_iter: int
-    status: Status
-    history: NDArray[np.float64] = field(repr=False)
-    rounds: NDArray[np.int64] = field(repr=False)
-    duplicate_of: int | None = field(repr=False)
-    factors: list[Array] = field(repr=False)
-    x: Array = field(repr=False)
-    axes: tuple[Axis, ...] | None = field(default=None, repr=False)
-    components: Axis | None = field(default=None, repr=False)
-
-    @property
-    def finished(self) -> bool:
-        """Whether it was run to its end, rather than dropped or stopped."""
-        return self.status in (Status.CONVERGED, Status.TARGET, Status.MAX_ITER)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SearchState:
-    """What `callback` is given after each round.
-
-    Attributes:
-        round: the rounds done so far.
-        n_iter: the iterations of all runs so far.
-        elapsed: seconds since the call began.
-        objective: the lowest f so far.
-        best_index: the run that has it.
-        advanced: the runs that took part in this round.
-        objectives: each run's lowest f, `[n_init]`.
-        statuses: each run's status, or `None` while it is open.
-    """
-
-    round: int
-    n_iter: int
-    elapsed: float
-    objective: float
-    best_index: int
-    advanced: tuple[int, ...]
-    objectives: NDArray[np.float64] = field(repr=False)
-    statuses: tuple[Status | None, ...] = field(repr=False)
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Generic[Array]):
-    """The best of many runs, and the record of them all.
+    """The best fit that a search found from many starts, with the record of every run.
 
     It is a `Result[Tensor]` for torch input and for `least_squares`, and else holds NumPy arrays.
 
@@ -121,22 +39,35 @@ class Result(Generic[Array]):
         factors: one `[n_mode, rank]` array per mode. They carry the scale, and the largest
             component comes first. `[W, W]` for `symnmf`, and `None` for `least_squares`.
         x: the solution of `least_squares`, otherwise `None`.
-        objective: f of exactly these factors, penalties included.
+        objective: f, the function that was minimised, at these factors, with any penalties.
         relative_error: ‖X − model‖ / ‖X‖ over the observed entries, with their weights. For
             `least_squares`, the residual's norm over its lowest norm at a start.
         converged: whether the best run converged or reached the target.
         degenerate: whether its components grow without bound and cancel.
         runs: every run, in the order of the starts.
-        best_index: the run that won.
+        best_index: the index of the best run in `runs`.
         random_state: the seed, which repeats the search when passed back.
         target: the value of f at which the search would stop, or did.
         elapsed: the seconds that the call took.
         axes: the labels of each mode, if X had any.
         components: the names of the components, if a fixed factor's columns gave them any.
         loss: `"squared"`, `"kl"`, `"itakura-saito"` or `"huber"`: what `objective` sums.
-        delta: that of Huber's loss, otherwise `None`.
-        covariance: of `x`, as SciPy's `curve_fit` has it: (JᵀJ)⁻¹·f / (residuals − parameters).
-            It is infinite where the data cannot tell, and `None` for a factorization.
+        delta: the threshold of Huber's loss, otherwise `None`.
+        covariance: `[size, size]`, the covariance of `x` as in SciPy's `curve_fit`:
+            (JᵀJ)⁻¹·f / (residuals − parameters). It is infinite for parameters that the data
+            does not determine, and `None` for a factorization.
+
+    See Also:
+        `Run`: one start. `load`: read a saved result. `chitorch.plot`: draw one.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> X = numpy.outer([1.0, 2, 3], [1.0, 2])
+        >>> result = chitorch.nmf(X, 1, n_init=4, random_state=0)
+        >>> [factor.shape for factor in result.factors], len(result.runs)
+        ([(3, 1), (2, 1)], 4)
+        >>> numpy.allclose(result.reconstruct(), X)
+        True
     """
 
     model: str
@@ -156,22 +87,23 @@ class Result(Generic[Array]):
     loss: str = "squared"
     delta: float | None = None
     covariance: Array = None  # type: ignore[assignment]
+    # A new field needs a default, which older files and pickles get, and its name in file.py.
 
     @property
     def standard_errors(self) -> Array:
-        """Of `x`: the square roots of the diagonal of `covariance`."""
+        """The standard errors of `x`: the square roots of the diagonal of `covariance`."""
         covariance: Any = self.covariance
         errors: Any = None if covariance is None else covariance.diagonal() ** 0.5
         return errors
 
     @property
     def n_iter(self) -> int:
-        """The iterations of all runs together."""
+        """The number of iterations of all runs together."""
         return sum(run.n_iter for run in self.runs)
 
     @property
     def n_reached(self) -> int:
-        """How many starts reached the best minimum.
+        """The number of starts that reached the best minimum.
 
         These are the best run, finished runs whose f is within 1e-5 (relative) of its own, and
         duplicates of them. A discarded or stopped run has reached nothing.
@@ -184,7 +116,10 @@ class Result(Generic[Array]):
         )
 
     def original(self, run: Run[Array]) -> Run[Array]:
-        """The run that a duplicate had joined, in the end. Any other run is its own original."""
+        """Return the run that `run` is a duplicate of, or `run` itself if it is no duplicate.
+
+        A chain of duplicates is followed to its end.
+        """
         while run.duplicate_of is not None and run.index != self.best_index:
             run = self.runs[run.duplicate_of]
         return run
@@ -222,41 +157,86 @@ class Result(Generic[Array]):
         return frames
 
     def reconstruct(self) -> Array:
-        """The model as a dense array, of X's shape."""
-        full = outer_sum(self._factors("reconstruct()"))
+        """Return the fitted model as a dense array of X's shape."""
+        first, *middle, last = self._factors("reconstruct()")
+        for factor in middle:
+            first = (first[:, None] * factor).flatten(0, 1)
+        full = (first @ last.T).reshape([len(factor) for factor in self.factors])
         return cast(Array, full if isinstance(self.factors[0], torch.Tensor) else full.numpy())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole result to exactly this path, for `chitorch.load`."""
-        from chitorch.result.file import save
+        """Write the result, with every run, to a file that `chitorch.load` reads.
 
-        save(self, path)
+        Args:
+            path: the file, which is replaced atomically. No suffix is added.
+        """
+        archive.write(path, "result", *encode_result(self))
 
     def __repr__(self) -> str:
-        from chitorch.result.display import as_text
-
-        return as_text(self)
+        flags = ", not converged" * (not self.converged) + ", degenerate" * self.degenerate
+        return (
+            f"<Result of {title_of(self)}: objective {self.objective:.8g}, relative error "
+            f"{self.relative_error:.4g}, reached by {self.n_reached} of {len(self.runs)} starts"
+            f"{flags}>"
+        )
 
     def _repr_html_(self) -> str:
-        from chitorch.result.display import as_html
-
-        return as_html(self)
+        counts = Counter(run.status for run in self.runs)
+        rows = {
+            "objective": f"{self.objective:.8g}",
+            "relative error": f"{self.relative_error:.4g}",
+            "time": f"{self.elapsed:.3g} s, {self.n_iter} iterations",
+            "starts": ", ".join(f"{counts[end]} {end}" for end in Status if counts[end]),
+            "reached the best minimum": f"{self.n_reached} of {len(self.runs)}",
+        }
+        if self.axes and any(axis.name for axis in self.axes):
+            rows["modes"] = " × ".join(axis.name or "–" for axis in self.axes)
+        notes = "".join(f"<p>{note}</p>" for note in _advice(self))
+        return as_block(title_of(self), pairs_as_html(rows) + notes)
 
     def _factors(self, purpose: str) -> list[torch.Tensor]:
+        """Return the factors as tensors, or raise an error that names `purpose`."""
         if self.factors is None:
             raise AttributeError(f"{purpose} is for factorizations; least_squares gives x")
         return [f if isinstance(f, torch.Tensor) else torch.from_numpy(f) for f in self.factors]
 
 
-def point_fields(model: str, arrays: list[Array]) -> dict[str, Any]:
-    """`factors` and `x`. The one that the model lacks is None, which their types leave out."""
-    general = model == "least_squares"
-    return {"factors": None if general else arrays, "x": arrays[0] if general else None}
+def encode_result(result: Result) -> tuple[archive.Header, archive.Arrays]:
+    """Return the header and the arrays that stand for a result in a file."""
+    return file.encode({field.name: getattr(result, field.name) for field in fields(result)})
 
 
-def outer_sum(factors: list[torch.Tensor]) -> torch.Tensor:
-    """The dense tensor of `[n, rank]` factors."""
-    first, *middle, last = factors
-    for factor in middle:
-        first = (first[:, None] * factor).flatten(0, 1)
-    return (first @ last.T).reshape([len(factor) for factor in factors])
+def decode_result(header: archive.Header, arrays: archive.Arrays) -> Result:
+    """Return the result that `encode_result` wrote."""
+    return Result(**file.decode(header, arrays))
+
+
+def title_of(result: Result) -> str:
+    """Return a short description of the model, such as "nmf, 60×40, rank 5"."""
+    if result.factors is None:
+        return f"{result.model}, {len(result.x)} unknowns"
+    shape = "×".join(str(len(factor)) for factor in result.factors)
+    loss = f", {result.loss} loss" * (result.loss != "squared")
+    delta = f" (delta {result.delta:g})" if result.delta else ""
+    return f"{result.model}, {shape}, rank {result.factors[0].shape[1]}{loss}{delta}"
+
+
+def _advice(result: Result) -> Iterator[str]:
+    """Yield a sentence of HTML for each reason to distrust the result."""
+    status = result.runs[result.best_index].status
+    if status == Status.MAX_ITER:
+        yield "The best run has not converged: raise <code>max_iter</code>."
+    elif status == Status.STALLED:
+        yield "The best run is not at a minimum: pass <code>bounds</code> or <code>init</code>."
+    elif not result.converged:
+        yield (
+            "The search was stopped before its best run had converged: let it go on, with a "
+            "larger <code>time_limit</code> or <code>max_total_iter</code> if one was set."
+        )
+    if result.degenerate:
+        yield "The fit is degenerate: components grow and cancel. Lower the rank."
+    if result.converged and result.n_reached == 1 and result.objective > result.target:
+        yield (
+            "Only one start reached this minimum, so a better one may exist: "
+            "raise <code>n_init</code>."
+        )

@@ -1,0 +1,1 @@
+"""Drawing plain arrays with matplotlib, for `chitorch.plot` and the results' `plot` methods."""
