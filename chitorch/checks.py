@@ -1,4 +1,8 @@
-"""Checks of one argument. Each returns the value in its plain form, or says what is wrong."""
+"""Checks of single arguments.
+
+Each takes the argument's name and value. It returns the value in a plain form, or raises an error
+that names the argument and says what is wrong.
+"""
 
 import math
 import numbers
@@ -15,6 +19,7 @@ Real: TypeAlias = float | np.floating | np.integer | numbers.Real
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
+    """Check for an integer of at least `least`. A bool does not count as one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
@@ -23,6 +28,7 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
 
 
 def nonnegative_number(name: str, value: object) -> float:
+    """Check for a finite real number that is not negative."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not 0 <= float(value) < math.inf:
@@ -37,6 +43,8 @@ def positive_number(name: str, value: object) -> float:
 
 
 def one_of(*choices: str) -> Callable[[str, object], str]:
+    """Return a check that accepts only these strings."""
+
     def check(name: str, value: object) -> str:
         if not isinstance(value, str) or value not in choices:
             raise ValueError(
@@ -54,10 +62,12 @@ def flag(name: str, value: object) -> bool:
 
 
 def seconds(name: str, value: object) -> float | None:
+    """Check a time limit. Infinity becomes None, which means no limit."""
     return None if value == math.inf else nonnegative_number(name, value)
 
 
 def seed(name: str, value: object) -> int:
+    """Return an integer seed: the value itself, or one drawn from a NumPy or torch generator."""
     if isinstance(value, np.random.Generator):
         return int(value.integers(2**63))
     if isinstance(value, np.random.RandomState):
@@ -78,6 +88,7 @@ def device(name: str, value: Any) -> torch.device:
 
 
 def dtype(name: str, value: Any) -> torch.dtype:
+    """Return float32 or float64 as a torch dtype, given either as torch or NumPy spells it."""
     try:
         label = str(value if isinstance(value, torch.dtype) else np.dtype(value))
     except TypeError:
@@ -94,6 +105,7 @@ def function(name: str, value: object) -> object:
 
 
 def path(name: str, value: object) -> Path:
+    """Return the absolute path of a file in a folder that exists."""
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be a path, not {type(value).__name__}")
     file = Path(value).expanduser().absolute()
@@ -103,6 +115,7 @@ def path(name: str, value: object) -> Path:
 
 
 def client(name: str, value: object) -> object:
+    """Check for a Dask client by its methods, so that Dask need not be imported."""
     if not all(hasattr(value, method) for method in ("submit", "register_plugin")):
         raise TypeError(
             f"{name} must be a dask.distributed.Client (see the extra chitorch[dask]), "
@@ -112,6 +125,7 @@ def client(name: str, value: object) -> object:
 
 
 def per_mode(name: str, value: object) -> float | tuple[float, ...]:
+    """Check for one nonnegative number, or for a sequence with one for each mode."""
     if isinstance(value, np.ndarray | torch.Tensor):
         value = value.tolist()
     if isinstance(value, list | tuple):

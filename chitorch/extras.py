@@ -1,4 +1,4 @@
-"""Libraries that chitorch works with, but does not import until they are used."""
+"""Access to optional dependencies, which are not imported until they are used."""
 
 import importlib
 import sys
@@ -6,7 +6,7 @@ from types import ModuleType
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or raise an error that names the extra that brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -16,7 +16,10 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """`isinstance` for another library's class. If nothing has imported it, `value` is not one."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return kind is not None and isinstance(value, kind)
+def is_instance(value: object, module: str, *names: str) -> bool:
+    """Return whether `value` is of one of a module's named classes, without importing the module.
+
+    If nothing has imported the module yet, `value` cannot be of its classes.
+    """
+    kinds = (getattr(sys.modules.get(module), name, None) for name in names)
+    return any(kind is not None and isinstance(value, kind) for kind in kinds)

@@ -1,4 +1,4 @@
-"""The five functions: check the input, build a problem, run the search, wrap the result."""
+"""The public functions: each checks its input, builds a problem, searches, and wraps the result."""
 
 from chitorch.api.curve_fit import least_squares
 from chitorch.api.factorize import cp, ncp, nmf, symnmf

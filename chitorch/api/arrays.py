@@ -1,4 +1,7 @@
-"""Anything that holds real numbers, as a tensor."""
+"""Conversion of the user's arrays, of any library, to torch tensors.
+
+In each function, `name` is what an error message calls the argument.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -14,14 +17,16 @@ from chitorch.extras import is_instance
 
 
 def is_sparse(value: object) -> bool:
+    """Return whether `value` is a sparse array of SciPy or torch."""
     return _is_scipy(value) or (isinstance(value, Tensor) and value.layout != torch.strided)
 
 
 def _is_scipy(value: object) -> bool:
-    return any(is_instance(value, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
+    return is_instance(value, "scipy.sparse", "sparray", "spmatrix")
 
 
 def check_real(name: str, dtype: np.dtype | torch.dtype) -> None:
+    """Raise a `TypeError` unless `dtype` holds real numbers or booleans."""
     if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind == "c":
         raise TypeError(f"{name} has complex entries, and must be real")
     if not isinstance(dtype, torch.dtype) and dtype.kind not in "biuf":
@@ -30,23 +35,26 @@ def check_real(name: str, dtype: np.dtype | torch.dtype) -> None:
 
 
 def dense(name: str, value: Any) -> Tensor:
-    """Contiguous, without a graph, and float64 unless it is float32. Missing entries are NaN."""
+    """Return `value` as a contiguous tensor, detached from autograd, with NaN where it is missing.
+
+    float32 is kept, and every other dtype becomes float64.
+    """
     if isinstance(value, Tensor):
         check_real(name, value.dtype)
         value = value.detach().resolve_neg()
         value = value.cpu() if value.device.type == "mps" else value
         return (value if value.dtype == torch.float32 else value.double()).contiguous()
     if is_instance(value, "pandas", "DataFrame"):
-        value = _frame(name, value)
+        value = _from_frame(name, value)
     elif is_instance(value, "pandas", "Series"):
-        value = _frame(name, value.to_frame())[:, 0]
+        value = _from_frame(name, value.to_frame())[:, 0]
     hidden = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.False_
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from error
     if array.dtype == object:
-        array = _objects(name, np.where(hidden, np.nan, array))
+        array = _from_objects(name, np.where(hidden, np.nan, array))
     check_real(name, array.dtype)
     if hidden.any():
         array = np.where(hidden, np.nan, array if array.dtype.itemsize > 2 else array.astype(float))
@@ -54,7 +62,7 @@ def dense(name: str, value: Any) -> Tensor:
 
 
 def matrix(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """A private, finite float64 copy on the host, of exactly this shape."""
+    """Return a float64 NumPy copy of `value`, which must be finite and have exactly this shape."""
     if is_sparse(value) and tuple(value.shape) == shape:
         value = sparse(name, value).to_dense()
     array = value if is_sparse(value) else dense(name, value).cpu().numpy().astype(np.float64)
@@ -66,7 +74,10 @@ def matrix(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]
 
 
 def coordinates(name: str, value: Any) -> tuple[Tensor, Tensor]:
-    """The `[modes, nnz]` indices, in order, and the values. Duplicates are summed."""
+    """Return the sorted `[modes, nnz]` indices of a sparse array, and the values there.
+
+    Duplicate entries are summed.
+    """
     if isinstance(value, Tensor):
         check_real(name, value.dtype)
         value = value.detach()
@@ -84,7 +95,7 @@ def coordinates(name: str, value: Any) -> tuple[Tensor, Tensor]:
 
 
 def of_anndata(name: str, value: Any) -> Any:
-    """The matrix of an `AnnData`, read into memory if it is on disk. All else stays as it is."""
+    """Return the matrix of an `AnnData`, read into memory, and any other value as it is."""
     if not is_instance(value, "anndata", "AnnData"):
         return value
     if (matrix := value.X) is None:
@@ -95,7 +106,10 @@ def of_anndata(name: str, value: Any) -> Any:
 
 
 def widened(value: Any) -> Any:
-    """SciPy adds up duplicates in their own type, so its sparse integers become float64 first."""
+    """Return a SciPy sparse array of integers in float64, and any other value as it is.
+
+    SciPy adds up duplicate entries in their own dtype, in which they could overflow.
+    """
     if not _is_scipy(value) or value.dtype.kind not in "iu":
         return value
     value = value.tocoo(copy=True)
@@ -104,7 +118,7 @@ def widened(value: Any) -> Any:
 
 
 def sparse(name: str, value: Any) -> Tensor:
-    """Any array as a sparse tensor, in the dtype that `dense` gives."""
+    """Return any array as a sparse tensor, in the dtype that `dense` gives."""
     if not is_sparse(value):
         return dense(name, value).to_sparse()
     indices, values = coordinates(name, value)
@@ -114,7 +128,7 @@ def sparse(name: str, value: Any) -> Tensor:
 
 
 def stack(name: str, slices: Sequence[object]) -> Tensor:
-    """The slices along a new first mode. It is sparse if any of them is."""
+    """Stack the slices along a new first mode. The result is sparse if any of them is."""
     read = sparse if any(map(is_sparse, slices)) else dense
     parts = [read(f"{name}[{place}]", part) for place, part in enumerate(slices)]
     for place, part in enumerate(parts):
@@ -127,22 +141,26 @@ def stack(name: str, slices: Sequence[object]) -> Tensor:
     return torch.stack([(part.double() if mixed else part).cpu() for part in parts])
 
 
-def _frame(name: str, frame: Any) -> NDArray[Any]:
+def _from_frame(name: str, frame: Any) -> NDArray[Any]:
+    """Return the numbers of a DataFrame. An error names the column that holds something else."""
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
         return frame.to_numpy(np.float32 if (frame.dtypes == np.float32).all() else np.float64)
     columns = []
     for label, column in frame.items():
         where = f"column {label!r} of {name}"
         if column.dtype.kind == "O":
-            columns.append(_objects(where, column.to_numpy(object, na_value=np.nan)))
+            columns.append(_from_objects(where, column.to_numpy(object, na_value=np.nan)))
         else:
             check_real(where, column.dtype)
             columns.append(column.to_numpy(np.float64, na_value=np.nan))
     return np.column_stack(columns)
 
 
-def _objects(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
-    """Python numbers, with None and pd.NA as missing. NumPy would also read text such as "1"."""
+def _from_objects(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+    """Convert an array of Python objects to float64, with NaN for None and `pandas.NA`.
+
+    Text is refused, although NumPy would read a string such as "1" as a number.
+    """
     for entry in array.flat:
         if isinstance(entry, str | bytes):
             raise TypeError(f"{name} has text, such as {entry!r}, and must hold numbers")

@@ -1,125 +1,143 @@
-"""What J at the end of a general least-squares run tells: whether that is a minimum, how sharp."""
+"""Diagnostics of `least_squares` runs: whether each ended at a minimum, and its covariance.
+
+Both come from the Jacobian J of the residual at the run's last point.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.problems import Residual
 from chitorch.result import Matrix
 
-_IDLE = 1e-5  # of the residual's norm: a change that is none
-_FAR = 1e3  # times the start, or times what is left of terms that cancel
-_NEAR = 1e-4  # of a parameter: a step over which a smooth residual changes, even at its extreme
-_ON_BOUND = 1e-9  # of the residual's norm: what is left of the way to a bound
-_STEEP = 1e-3  # the cosine between the residual and a column of J
+_INERT = 1e-5  # a change of the residual below this part of its norm counts as none
+_FAR = 1e3  # a parameter that has grown by this factor may be diverging
+_NEAR = 1e-4  # a relative step over which a smooth residual changes, even at an extremum
+_ON_BOUND = 1e-9  # a bound is reached if the rest of the way changes the residual by this part
+_STEEP = 1e-3  # the largest cosine between the residual and a column of J at a minimum
+_NOT_SMOOTH = "f still has a slope in {}, but no step lowers it: the residual may not be smooth"
 
 
-class Verdict(NamedTuple):
-    """Of one run.
+class Diagnosis(NamedTuple):
+    """What the Jacobian tells of the end of one run.
 
     Attributes:
-        fault: why it is not at a minimum, if it is not.
-        confounded: the parameters that can change together without changing the residual.
+        fault: why the run is not at a minimum, or None if it is.
+        covariance: the estimated `[size, size]` covariance of the parameters.
+        confounded: which parameters can change together without changing the residual.
         rounding: the value of f that rounding alone explains.
     """
 
     fault: str | None
     covariance: Matrix
-    confounded: list[int]
+    confounded: NDArray[np.bool_]
     rounding: float
 
 
-def judge(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
-    """For `[runs, size]` ends and beginnings. In halves, if a GPU has no room for them all."""
+def diagnose(problem: Residual, points: Matrix, starts: Matrix) -> list[Diagnosis]:
+    """Diagnose the runs that began at `starts` and ended at `points`, both `[runs, size]`.
+
+    If a GPU has no room for all of them, they are taken in halves.
+    """
     if len(points) == 1:
-        return _judged(problem, points, starts)
+        return _diagnose_batch(problem, points, starts)
     with suppress(torch.cuda.OutOfMemoryError):
-        return _judged(problem, points, starts)
+        return _diagnose_batch(problem, points, starts)
     halves = zip(np.array_split(points, 2), np.array_split(starts, 2), strict=True)
-    return [verdict for half in halves for verdict in judge(problem, *half)]
+    return [diagnosis for half in halves for diagnosis in diagnose(problem, *half)]
 
 
-def _judged(problem: Residual, points: Matrix, starts: Matrix) -> list[Verdict]:
+def _diagnose_batch(problem: Residual, points: Matrix, starts: Matrix) -> list[Diagnosis]:
+    """Evaluate the residual and J for all runs at once, and then diagnose each on the host."""
     sizes = np.maximum(np.abs(points), np.where(starts != 0, np.abs(starts), 1) * (points == 0))
-    reach = np.maximum(sizes, np.abs(starts))
+    extent = np.maximum(sizes, np.abs(starts))
     x, steps = (
         torch.from_numpy(a).to(problem.device, problem.dtype)
-        for a in (points, sizes + 1e-3 * reach)
+        for a in (points, sizes + 1e-3 * extent)
     )
     residuals = problem.function(x)
     jacobians = problem.jacobian(x, residuals, steps)
-    # J cannot tell a plateau from a parameter that is rightly zero. A long step outward can: as
-    # long as the parameter has been, or as it takes to matter if its slope were to last.
-    effects = jacobians.double().norm(dim=2)
-    enough = (residuals.norm(dim=1, keepdim=True) / effects).nan_to_num(0, 0).cpu().numpy()
+    # J cannot tell a plateau from a parameter that is rightly zero. A long step away from zero
+    # can. Two are tried: the parameter's largest magnitude, and the length over which its present
+    # slope would change the residual by its whole norm.
+    norms = jacobians.double().norm(dim=2)
+    enough = (residuals.norm(dim=1, keepdim=True) / norms).nan_to_num(0, 0).cpu().numpy()
     long, longer, short = (
-        _moves(problem, points, length, residuals)
-        for length in (reach, np.maximum(reach, enough), _NEAR * reach)
+        _sensitivities(problem, points, length, residuals)
+        for length in (extent, np.maximum(extent, enough), _NEAR * extent)
     )
-    level = (short == 0) & (effects == 0).cpu().numpy() & (points != 0)
-    moves = np.where(level, 0, np.fmax(long, longer))
+    flat = (short == 0) & (norms == 0).cpu().numpy() & (points != 0)
+    changes = np.where(flat, 0, np.fmax(long, longer))
     arrays = (tensor.double().cpu().numpy() for tensor in (residuals, jacobians))
     with np.errstate(all="ignore"):
-        return [_verdict(problem, *run) for run in zip(points, starts, moves, *arrays, strict=True)]
+        return [
+            _diagnose_run(problem, *run)
+            for run in zip(points, starts, changes, *arrays, strict=True)
+        ]
 
 
-def _moves(problem: Residual, points: Matrix, length: Matrix, residuals: Tensor) -> Matrix:
-    """How far the residual moves when each parameter alone goes outward, or off its bound."""
+def _sensitivities(problem: Residual, points: Matrix, length: Matrix, residuals: Tensor) -> Matrix:
+    """Return how much the residual changes when each parameter alone moves by `length`.
+
+    It moves away from zero, or half as far toward zero if a bound is in the way. A parameter that
+    cannot move at all gets infinity.
+    """
     ends = (points + np.where(points < 0, -length, length)).clip(*problem.box)
     inward = (points - np.sign(points) * length / 2).clip(*problem.box)
     ends = np.where(ends == points, inward, ends)
     probes = np.where(np.eye(points.shape[1], dtype=bool), ends[:, None], points[:, None])
-    moves = problem.function(torch.from_numpy(probes).to(residuals)) - residuals[:, None]
-    return np.where(ends == points, np.inf, moves.norm(dim=2).double().cpu().numpy())
+    changes = problem.function(torch.from_numpy(probes).to(residuals)) - residuals[:, None]
+    return np.where(ends == points, np.inf, changes.norm(dim=2).double().cpu().numpy())
 
 
-def named(parameters: "list[int] | np.ndarray") -> str:
-    names = [f"x[{index}]" for index in parameters]
+def parameter_names(chosen: NDArray[np.bool_]) -> str:
+    """Return the parameters that a boolean vector chooses as text, such as "x[0], x[2]"."""
+    names = [f"x[{index}]" for index in np.flatnonzero(chosen)]
     return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
 
 
-def _verdict(
-    problem: Residual, x: Matrix, start: Matrix, moves: Matrix, residual: Matrix, jacobian: Matrix
-) -> Verdict:
+def _diagnose_run(
+    problem: Residual, x: Matrix, start: Matrix, changes: Matrix, residual: Matrix, jacobian: Matrix
+) -> Diagnosis:
+    """Diagnose one run, from its `_sensitivities`, its residual and its `[size, m]` Jᵀ."""
     (lower, upper), eps = problem.box, torch.finfo(problem.dtype).eps
-    effect, misfit = np.linalg.norm(jacobian, axis=1), float(np.linalg.norm(residual))
-    rounding = 64 * eps * float(np.linalg.norm(effect * x))
-    scale = np.where((effect > 0) & (lower < upper), effect, np.inf)
+    norms, misfit = np.linalg.norm(jacobian, axis=1), float(np.linalg.norm(residual))
+    rounding = 64 * eps * float(np.linalg.norm(norms * x))
+    # The covariance is σ²(JᵀJ)⁻¹. Parameters that enter the null space of J get infinity.
+    scale = np.where((norms > 0) & (lower < upper), norms, np.inf)
     left, values, _ = np.linalg.svd(jacobian / scale[:, None], full_matrices=False)
-    seen = values > eps**0.6 * values[0]
-    root = left[:, seen] / values[seen] / scale[:, None]  # of (JᵀJ)⁻¹
-    lost = (np.square(left[:, seen]).sum(1) < 1 - eps**0.4) & (lower < upper)
-    spare = problem.function.observed - int((lower < upper).sum())
-    covariance = root @ root.T * (misfit**2 / max(spare, 1))
-    covariance[lost | (spare <= 0)] = covariance[:, lost | (spare <= 0)] = np.inf
+    kept = values > eps**0.6 * values[0]
+    root = left[:, kept] / values[kept] / scale[:, None]  # a square root of (JᵀJ)⁻¹
+    null = (np.square(left[:, kept]).sum(1) < 1 - eps**0.4) & (lower < upper)
+    freedom = problem.function.observed - int((lower < upper).sum())
+    covariance = root @ root.T * (misfit**2 / max(freedom, 1))
+    covariance[null | (freedom <= 0)] = covariance[:, null | (freedom <= 0)] = np.inf
 
+    # Look for signs that this is no minimum, among the parameters that no bound holds.
     slope = jacobian @ residual
     room = np.where(slope > 0, x - lower, upper - x)
-    open_way = (room > 0) & ~(room * effect < _ON_BOUND * misfit)
-    free = np.where(open_way, scale, np.inf)
+    movable = (room > 0) & ~(room * norms < _ON_BOUND * misfit)
+    free = np.where(movable, scale, np.inf)
     newton = -np.linalg.lstsq((jacobian / free[:, None]).T, residual, eps**0.6)[0] / free
-    idle = moves <= _IDLE * misfit
-    drifting = (np.abs(x) > _FAR * np.abs(start)) & (start != 0) & open_way
-    drifting &= lost | (newton * np.sign(x) > np.abs(x) / 2)
+    inert = changes <= _INERT * misfit
+    drifting = (np.abs(x) > _FAR * np.abs(start)) & (start != 0) & movable
+    drifting &= null | (newton * np.sign(x) > np.abs(x) / 2)
     # Large terms that cancel, and can no longer be told apart, have drifted as well.
-    terms, net = np.linalg.norm(lost * effect * x), np.linalg.norm((lost * x) @ jacobian)
-    drifting |= lost & open_way & (terms > _FAR * net) & (net > misfit / 10)
-    steep = open_way & (np.abs(slope) / scale > _STEEP * misfit + rounding)
-    fault, blind = None, np.linalg.norm(problem.function.sample)
-    if misfit <= rounding and lost.any() and not problem.init and _FAR * misfit > blind > 0:
-        fault = f"{named(np.flatnonzero(lost))} grew so large that rounding hides f"
-    elif misfit > rounding:
-        for parameters, cause in (
-            (
-                steep,
-                "f still has a slope in {}, but no step lowers it: the residual may not be smooth",
-            ),
-            (drifting, "{} went off toward infinity, where f only levels out"),
-            (idle, "the residual does not depend on {} there"),
-        ):
-            fault = cause.format(named(np.flatnonzero(parameters))) if parameters.any() else fault
-    confounded = np.flatnonzero(lost).tolist() if spare > 0 else []
-    return Verdict(fault, covariance, confounded, rounding**2)
+    terms, net = np.linalg.norm(null * norms * x), np.linalg.norm((null * x) @ jacobian)
+    drifting |= null & movable & (terms > _FAR * net) & (net > misfit / 10)
+    steep = movable & (np.abs(slope) / scale > _STEEP * misfit + rounding)
+    at_probe = np.linalg.norm(problem.function.sample)
+    hidden = null & (misfit <= rounding and not problem.init and _FAR * misfit > at_probe > 0)
+    causes = {"{} grew so large that rounding hides f": hidden}
+    if misfit > rounding:
+        causes = {
+            "the residual does not depend on {} there": inert,
+            "{} went off toward infinity, where f only levels out": drifting,
+            _NOT_SMOOTH: steep,
+        }
+    faults = (text.format(parameter_names(at)) for text, at in causes.items() if at.any())
+    return Diagnosis(next(faults, None), covariance, null & (freedom > 0), rounding**2)

@@ -1,4 +1,4 @@
-"""The general least-squares problem."""
+"""`least_squares`: nonlinear least squares for a function that the user writes."""
 
 import time
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch import gpus
-from chitorch.api import arrays, curve_diagnostics, inputs
-from chitorch.api.curve_diagnostics import named
+from chitorch.api import arrays, inputs
+from chitorch.api.curve_diagnostics import diagnose, parameter_names
 from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, flag, whole_number
 from chitorch.constraints.box import Box
@@ -25,7 +25,7 @@ from chitorch.options import SearchOptions, Settings, documented, parse
 from chitorch.problems import Residual
 from chitorch.result import Result, Run, Status
 
-_TRIES = 30  # further points, for one at which the residual has a value
+_TRIES = 30  # how many random points are tried, to find one at which the residual is defined
 
 
 @documented
@@ -37,10 +37,15 @@ def least_squares(
     bounds: object = None,
     **options: Unpack[SearchOptions],
 ) -> Result[Tensor]:
-    """Minimise ‖residual(x)‖² by Levenberg–Marquardt, from starts of all signs and sizes.
+    """Minimise ‖residual(x)‖² over a vector x, by Levenberg–Marquardt from many starts.
+
+    No initial guess is needed: the `n_init` starts (10 by default) cover both signs and many orders
+    of magnitude, and the best minimum found is returned. It need not be the global one. The
+    objective is the plain sum of squares, which is twice SciPy's `cost`.
 
     All starts are evaluated together through `torch.func`. A function that does not allow that,
-    because it uses NumPy or branches on a value, is called for one point at a time.
+    because it uses NumPy or branches on a value, is called for one point at a time. The keyword
+    options are those of `SearchOptions`.
 
     Args:
         residual: takes a vector x, and returns a tensor or array of any shape. x is a float64
@@ -51,10 +56,22 @@ def least_squares(
             infinite; or a `scipy.optimize.Bounds`. The starts fill this box.
 
     Returns:
-        A `Result`, whose `x` is what `residual` can take, with `standard_errors` and `covariance`.
+        A `Result`, with the parameters `x`, `[size]`, in a form that `residual` can take, their
+            `standard_errors`, `[size]`, and their `covariance`, `[size, size]`.
 
     Raises:
         DivergenceError: if every start meets NaN or infinity.
+
+    Warns:
+        ConvergenceWarning: if the best run has not reached a minimum.
+
+    See also:
+        `scipy.optimize.least_squares` solves the same problem from one given start.
+
+    References:
+        - Moré (1978), "The Levenberg–Marquardt algorithm: implementation and theory".
+        - Transtrum and Sethna (2012), "Improvements to the Levenberg–Marquardt algorithm for
+          nonlinear least-squares minimization".
 
     Examples:
         >>> import chitorch, torch
@@ -72,20 +89,18 @@ def least_squares(
     init = _starts(settings.init, size, box)
     settings = replace(settings, n_init=max(settings.n_init, len(init)))
     generator = np.random.default_rng(0)
-    points = [
-        init[0] if init else box.from_unit_cube(generator.random(size)),
-        *box.draw(generator, _TRIES),
-    ]
+    first = init[0] if init else box.from_unit_cube(generator.random(size))
+    points = [first, *box.draw(generator, _TRIES)]
 
     def fit(function: Function, probe: Tensor) -> Result:
         problem = Residual(function, probe, box, init)
         placed = replace(settings, device=probe.device)
         given = [_fingerprint(function, size, nonnegative), *init, *(() if bounds is None else box)]
         outcome = minimise(problem, placed, probe.device, "least_squares", began, given)
-        return _judged(problem, outcome, placed, began)
+        return _diagnosed_result(problem, outcome, placed, began)
 
     with quiet_torch():
-        function, probe = Function.probed(residual, points, probes := _probes(settings))
+        function, probe = Function.probed(residual, points, probes := _placements(settings))
         if settings.device and probe.device.type != probes[0][0].type:
             warn(
                 f"residual cannot take a tensor on {settings.device}, so the work is done on the "
@@ -104,50 +119,58 @@ def least_squares(
 def _on_host(
     residual: Callable[[Any], Any], points: list[NDArray[np.float64]], dtype: torch.dtype
 ) -> tuple[Function, Tensor] | None:
-    """None if its own tensors tie it to the GPU."""
+    """Wrap the residual for the CPU, or return None if its own tensors tie it to the GPU."""
     with suppress(RuntimeError, TypeError):
         return Function.probed(residual, points, [(gpus.CPU, dtype)])
     return None
 
 
-def _judged(problem: Residual, outcome: Outcome, options: Settings, began: float) -> Result:
-    """A run whose values are flat has converged only if that is because it is at a minimum."""
+def _diagnosed_result(
+    problem: Residual, outcome: Outcome, options: Settings, began: float
+) -> Result:
+    """Return the result with its covariance, and warn if the best run is in doubt.
+
+    A run whose f has stopped changing counts as converged only if it is at a minimum. Otherwise it
+    is marked as stalled.
+    """
     table, home = outcome.table, problem.device if problem.function.in_torch else None
     runs = sorted({table.leader, *np.flatnonzero(table.has(Status.CONVERGED)).tolist()})
-    verdicts = {}
+    diagnoses = {}
     if np.isfinite(table.best.min()):
         ends = np.array([outcome.solutions[run].arrays[0] for run in runs], float)
         starts = problem.starts(outcome.seed, runs).double().cpu().numpy()
-        verdicts = dict(zip(runs, curve_diagnostics.judge(problem, ends, starts), strict=True))
-        for run in (
-            run for run in runs if verdicts[run].fault and table.status_of(run) == Status.CONVERGED
-        ):
-            table.end(run, Status.STALLED)
+        diagnoses = dict(zip(runs, diagnose(problem, ends, starts), strict=True))
+        for run in runs:
+            if diagnoses[run].fault and table.status_of(run) == Status.CONVERGED:
+                table.end(run, Status.STALLED)
         if options.target is None:  # so that exact fits count as one minimum
-            outcome = replace(outcome, target=max(outcome.target, verdicts[table.leader].rounding))
+            outcome = replace(outcome, target=max(outcome.target, diagnoses[table.leader].rounding))
     else:
-        _blame_the_data(problem, outcome)
+        _check_for_missing_data(problem, outcome)
     result = wrap("least_squares", outcome, options, home, None, began)
-    verdict = verdicts[result.best_index]
+    best = diagnoses[result.best_index]
     if table.status_of(result.best_index) == Status.STALLED:
         warn(
-            f"the best run has not found a minimum: {verdict.fault}. Pass bounds, or an init near "
+            f"the best run has not found a minimum: {best.fault}. Pass bounds, or an init near "
             "the solution",
             ConvergenceWarning,
         )
-    elif verdict.confounded and result.converged:
+    elif best.confounded.any() and result.converged:
         warn(
-            f"the data cannot tell the parameters {named(verdict.confounded)} apart, so "
+            f"the data cannot tell the parameters {parameter_names(best.confounded)} apart, so "
             "their values are arbitrary and their standard errors infinite. Hold one of them, by "
             "equal bounds, or simplify the model",
             UserWarning,
         )
-    covariance = torch.from_numpy(verdict.covariance).to(problem.device, problem.dtype)
+    covariance = torch.from_numpy(best.covariance).to(problem.device, problem.dtype)
     return replace(result, covariance=covariance if home else covariance.numpy())
 
 
-def _blame_the_data(problem: Residual, outcome: Outcome) -> None:
-    """Entries that are NaN at every start, while others are not, suggest a gap in the data."""
+def _check_for_missing_data(problem: Residual, outcome: Outcome) -> None:
+    """Raise if some entries of the residual, but not all, are NaN at every start.
+
+    That suggests NaN in the user's data, which deserves a more specific message than divergence.
+    """
     starts = problem.starts(outcome.seed, range(len(outcome.solutions)))
     gaps = problem.function(starts).isnan().all(0).cpu().numpy()
     if 0 < gaps.mean() < 1:
@@ -159,7 +182,10 @@ def _blame_the_data(problem: Residual, outcome: Outcome) -> None:
 
 
 def _fingerprint(function: Function, size: int, nonnegative: bool) -> list[object]:
-    """A function has none, so its value at the probe stands for it."""
+    """Return what identifies the problem in a checkpoint.
+
+    A function cannot be compared with another, so sums of its values at the probe stand for it.
+    """
     sample = function.sample
     signs = np.random.default_rng(0).choice([-1, 1], len(sample))
     with np.errstate(all="ignore"):
@@ -168,6 +194,7 @@ def _fingerprint(function: Function, size: int, nonnegative: bool) -> list[objec
 
 
 def _box(bounds: Any, size: int, nonnegative: bool) -> Box:
+    """Check `bounds`, and combine them with `nonnegative`."""
     bounds = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     bounds = (-np.inf, np.inf) if bounds is None else bounds
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -183,11 +210,12 @@ def _box(bounds: Any, size: int, nonnegative: bool) -> Box:
     lower, upper = (np.broadcast_to(side, size).copy() for side in sides)
     lower = lower.clip(min=0) if nonnegative else lower
     if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
-        raise ValueError(f"bounds leave no value for {named(np.flatnonzero(empty))}")
+        raise ValueError(f"bounds leave no value for {parameter_names(empty)}")
     return Box(lower, upper)
 
 
 def _starts(init: Any, size: int, box: Box) -> list[NDArray[np.float64]]:
+    """Check `init`, which may be one start or several, and return it as a list of vectors."""
     if init is None:
         return []
     listed = init if isinstance(init, list | tuple) or getattr(init, "ndim", 0) > 1 else [init]
@@ -196,15 +224,16 @@ def _starts(init: Any, size: int, box: Box) -> list[NDArray[np.float64]]:
         listed = [listed]
     starts = [arrays.matrix("init", start, (size,)) for start in listed]
     for start in starts:
-        if len(outside := np.flatnonzero((start < box.lower) | (start > box.upper))):
+        if (outside := (start < box.lower) | (start > box.upper)).any():
             raise ValueError(
-                f"init is outside the bounds, or negative where it may not be, in {named(outside)}"
+                "init is outside the bounds, or negative where it may not be, in "
+                + parameter_names(outside)
             )
     return starts
 
 
-def _probes(options: Settings) -> list[tuple[torch.device, torch.dtype]]:
-    """The devices and dtypes that the options allow, the best first."""
+def _placements(options: Settings) -> list[tuple[torch.device, torch.dtype]]:
+    """Return the devices and dtypes that the options allow, in order of preference."""
     init = options.init
     first = init[0] if isinstance(init, list | tuple) and init else init
     first = first.x if isinstance(first, Result) else first

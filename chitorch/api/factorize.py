@@ -1,4 +1,4 @@
-"""The four factorizations. A tensor gives tensors, and anything else NumPy arrays."""
+"""The four public factorizations: `nmf`, `ncp`, `cp` and `symnmf`."""
 
 # mypy: disable-error-code="overload-overlap"
 
@@ -22,7 +22,14 @@ def nmf(X: Tensor, rank: Integer, **options: Unpack[Options]) -> Result[Tensor]:
 def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result[Floats]: ...
 @documented
 def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
-    """Nonnegative matrix factorization: minimise ‖X − W Hᵀ‖² over W, H ≥ 0.
+    """Find a nonnegative matrix factorization X ≈ W Hᵀ, as the best of many starts.
+
+    The objective is ‖X − W Hᵀ‖², the sum of the squared errors, over W ≥ 0 and H ≥ 0. It has local
+    minima, so `n_init` starts (10 by default) run together, those that cannot catch up are dropped,
+    and the best is returned. That need not be the global minimum.
+
+    H has one row for each column of X, so it is the transpose of scikit-learn's `components_`. The
+    keyword options, which include other losses, weights and penalties, are those of `Options`.
 
     Args:
         X: an `[m, n]` array, tensor, DataFrame, xarray, sparse matrix, `CPTensor` or Dask array.
@@ -30,7 +37,20 @@ def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
         rank: the number of components.
 
     Returns:
-        A `Result`, whose `factors` are W, `[m, rank]`, and H, `[n, rank]`.
+        A `Result`, whose `factors` are W, `[m, rank]`, and H, `[n, rank]`. They are tensors if X
+            is one, and otherwise NumPy arrays.
+
+    See also:
+        `ncp` takes more than two modes. `sweep_ranks` helps to choose the rank, and `bootstrap`
+        tells how stable the components are. `chitorch.estimators.NMF` has scikit-learn's interface.
+
+    References:
+        - Lee and Seung (1999), "Learning the parts of objects by non-negative matrix
+          factorization".
+        - Cichocki and Phan (2009), "Fast local algorithms for large scale nonnegative matrix and
+          tensor factorizations".
+        - Favati, Lotti, Menchi and Romani (2019), "An adaptive procedure for the global
+          minimization of a class of polynomial functions".
 
     Examples:
         >>> import chitorch
@@ -38,6 +58,8 @@ def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
         >>> W, H = result.factors
         >>> W.shape, H.shape, result.relative_error < 1e-8
         ((3, 2), (3, 2), True)
+        >>> (W @ H.T).round(3).tolist()
+        [[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [1.0, 0.0, 1.0]]
     """
     return _factorize("nmf", X, rank, True, parse("nmf", options))
 
@@ -48,14 +70,33 @@ def ncp(X: Tensor, rank: Integer, **options: Unpack[Options]) -> Result[Tensor]:
 def ncp(X: object, rank: Integer, **options: Unpack[Options]) -> Result[Floats]: ...
 @documented
 def ncp(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
-    """Nonnegative CP decomposition: fit X by a sum of `rank` nonnegative outer products.
+    """Find a nonnegative CP (PARAFAC) decomposition of a tensor, as the best of many starts.
+
+    The objective is ‖X − Σ_r A_1[:, r] ∘ … ∘ A_N[:, r]‖² over factors A_k ≥ 0, where ∘ is the outer
+    product. It has local minima, so `n_init` starts (10 by default) run together, those that cannot
+    catch up are dropped, and the best is returned. That need not be the global minimum.
+
+    The keyword options, which include other losses, weights and penalties, are those of `Options`.
 
     Args:
-        X: data with two or more modes, of any kind that `nmf` takes.
+        X: data of shape `[n_1, …, n_N]` with N ≥ 2: an array, tensor, DataFrame, xarray, sparse
+            array, `CPTensor` or Dask array. NaN means missing.
         rank: the number of components.
 
     Returns:
-        A `Result`, with one `[n_mode, rank]` factor for each mode.
+        A `Result`, whose `factors` are A_1, …, A_N, with A_k of shape `[n_k, rank]`. They are
+            tensors if X is one, and otherwise NumPy arrays.
+
+    See also:
+        `nmf` is the case of a matrix, and `cp` allows negative factors. `sweep_ranks` and
+        `core_consistency` help to choose the rank.
+
+    References:
+        - Kolda and Bader (2009), "Tensor decompositions and applications".
+        - Cichocki and Phan (2009), "Fast local algorithms for large scale nonnegative matrix and
+          tensor factorizations".
+        - Favati, Lotti, Menchi and Romani (2019), "An adaptive procedure for the global
+          minimization of a class of polynomial functions".
 
     Examples:
         >>> import chitorch, numpy
@@ -78,17 +119,39 @@ def cp(
 def cp(
     X: object, rank: Integer, *, nonnegative: Modes = False, **options: Unpack[Options]
 ) -> Result:
-    """CP decomposition: fit X by a sum of `rank` outer products.
+    """Find a CP (PARAFAC) decomposition of a tensor, as the best of many starts.
 
-    A best fit need not exist. Then `Result.degenerate` is set, with a warning.
+    The objective is ‖X − Σ_r A_1[:, r] ∘ … ∘ A_N[:, r]‖² over the factors A_k, where ∘ is the outer
+    product. It has local minima, so `n_init` starts (10 by default) run together, those that cannot
+    catch up are dropped, and the best is returned. That need not be the global minimum.
+
+    A best fit need not exist: components may grow without bound and cancel each other. Then
+    `Result.degenerate` is set, with a warning. The keyword options, which include other losses,
+    weights and penalties, are those of `Options`.
 
     Args:
-        X: data with two or more modes, of any kind that `nmf` takes.
+        X: data of shape `[n_1, …, n_N]` with N ≥ 2: an array, tensor, DataFrame, xarray, sparse
+            array, `CPTensor` or Dask array. NaN means missing.
         rank: the number of components.
         nonnegative: the modes whose factors must be nonnegative, or True for all.
 
     Returns:
-        A `Result`, with one `[n_mode, rank]` factor for each mode.
+        A `Result`, whose `factors` are A_1, …, A_N, with A_k of shape `[n_k, rank]`. They are
+            tensors if X is one, and otherwise NumPy arrays.
+
+    Warns:
+        DegeneracyWarning: if the best fit should not be interpreted.
+
+    See also:
+        `ncp` makes every factor nonnegative. `sweep_ranks` and `core_consistency` help to choose
+        the rank, and `match_score` compares two decompositions.
+
+    References:
+        - Kolda and Bader (2009), "Tensor decompositions and applications".
+        - de Silva and Lim (2008), "Tensor rank and the ill-posedness of the best low-rank
+          approximation problem".
+        - Favati, Lotti, Menchi and Romani (2019), "An adaptive procedure for the global
+          minimization of a class of polynomial functions".
 
     Examples:
         >>> import chitorch, numpy
@@ -123,19 +186,35 @@ def symnmf(
     schedule: Schedule = "adaptive",
     **options: Unpack[SymmetricOptions],
 ) -> Result:
-    """Symmetric NMF: minimise ‖M − W Wᵀ‖² over W ≥ 0.
+    """Find a symmetric nonnegative factorization M ≈ W Wᵀ, as the best of many starts.
+
+    The objective is ‖M − W Wᵀ‖² over W ≥ 0. It has local minima, so `n_init` starts (10 by default)
+    run together, and the best is returned. That need not be the global minimum. Each run fits M ≈ W
+    Hᵀ, with a penalty on ‖W − H‖² that draws the two factors together.
 
     For a matrix from `similarity`, a point's cluster is the largest entry of its row of W. The
-    penalties `l1` and `l2` count for each of the two `factors`.
+    keyword options are those of `SymmetricOptions`. The penalties `l1` and `l2` count for each of
+    the two `factors`.
 
     Args:
-        M: a symmetric matrix, dense, sparse or factored. A mask must be symmetric too.
-        rank: the number of components.
-        schedule: for the weight β of the penalty that draws the two factors together:
-            `"adaptive"`, or `"geometric"`, which is 1.01 to the power of the iteration.
+        M: a symmetric `[n, n]` matrix, dense, sparse or factored. A mask must be symmetric too.
+        rank: the number of components, or of clusters.
+        schedule: how the weight β of the penalty on ‖W − H‖² changes: `"adaptive"`, or
+            `"geometric"`, which is 1.01 to the power of the iteration.
 
     Returns:
-        A `Result`, whose `factors` are `[W, W]`.
+        A `Result`, whose `factors` are `[W, W]`, with W of shape `[n, rank]`. They are tensors if
+            M is one, and otherwise NumPy arrays.
+
+    See also:
+        `similarity` makes M from points. `chitorch.estimators.SymNMFClustering` goes from points
+        to cluster labels, with scikit-learn's interface.
+
+    References:
+        - Kuang, Yun and Park (2015), "SymNMF: nonnegative low-rank approximation of a similarity
+          matrix for graph clustering".
+        - Favati, Lotti, Menchi and Romani (2019), "An adaptive procedure for the global
+          minimization of a class of polynomial functions".
 
     Examples:
         >>> import chitorch

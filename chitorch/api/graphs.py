@@ -1,4 +1,4 @@
-"""From points to the matrix that `symnmf` clusters."""
+"""`similarity`: from points to the similarity matrix that `symnmf` clusters."""
 
 from typing import Any
 
@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from chitorch.api import arrays
+from chitorch.checks import positive_number
 from chitorch.engine.runner import quiet_torch
-from chitorch.options import nonnegative_number
 
-_NEIGHBOUR = 7
+_NEIGHBOUR = 7  # whose distance sets the default σ, as in Zelnik-Manor and Perona (2004)
 
 
 def similarity(points: Any, sigma: float | None = None) -> Any:
-    """The normalised Gaussian similarity of points, for `symnmf`.
+    """Return the normalised Gaussian similarity matrix of points, for clustering by `symnmf`.
 
-    With e_ij = exp(−‖p_i − p_j‖² / σ²), e_ii = 0 and d the row sums of e, the entries are
-    e_ij / √(d_i d_j). They are formed from logarithms, so a far-away point gives no NaN.
+    With e_ij = exp(−‖p_i − p_j‖² / σ²), e_ii = 0 and d the row sums of e, the entries are e_ij /
+    √(d_i d_j). They are formed from logarithms, so a far-away point gives no NaN.
 
     Args:
         points: `[n, features]`, dense or sparse, with n ≥ 2.
@@ -26,31 +26,42 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
     Returns:
         A dense symmetric `[n, n]` array, or a tensor if `points` is one.
 
+    See also:
+        `symnmf` factorizes this matrix. `chitorch.estimators.SymNMFClustering` goes from points
+        to cluster labels in one step.
+
+    References:
+        - Ng, Jordan and Weiss (2002), "On spectral clustering: analysis and an algorithm".
+
     Examples:
         >>> import chitorch
         >>> chitorch.similarity([[0.0], [1.0]]).tolist()
         [[0.0, 1.0], [1.0, 0.0]]
     """
-    if sigma is not None and nonnegative_number("sigma", sigma) == 0:
-        raise ValueError("sigma must be positive, not 0")
+    if sigma is not None:
+        positive_number("sigma", sigma)
     with quiet_torch():
         points = arrays.of_anndata("points", points)
         distance, dtype = (_sparse_distance if arrays.is_sparse(points) else _distance)(points)
-        log = distance.div_(sigma or _width(distance)).square_().clamp_(max=1e300).neg_()
+        log = distance.div_(sigma or _default_sigma(distance)).square_().clamp_(max=1e300).neg_()
         half_degree = log.fill_diagonal_(-torch.inf).logsumexp(1) / 2
         matrix = log.sub_(half_degree[:, None] + half_degree).exp_().to(dtype)
     return matrix.to(points.device) if isinstance(points, Tensor) else matrix.numpy()
 
 
 def _distance(points: Any) -> tuple[Tensor, torch.dtype]:
+    """Return the float64 Euclidean distances between dense points, and the points' dtype."""
     given = arrays.dense("points", points)
     _check(tuple(given.shape), given)
     return _between_rows(given.double()), given.dtype
 
 
 def _sparse_distance(points: Any) -> tuple[Tensor, torch.dtype]:
-    """‖p‖² + ‖q‖² − 2⟨p, q⟩ keeps the points sparse, but cancels where they share an offset. Only
-    a column that is mostly full can hold one, so those columns are subtracted directly."""
+    """Return the float64 Euclidean distances between sparse points, and the points' dtype.
+
+    The form ‖p‖² + ‖q‖² − 2⟨p, q⟩ keeps the points sparse, but cancels where they share an offset.
+    Only a column that is mostly nonzero can hold one, so those columns are subtracted directly.
+    """
     import scipy.sparse  # which is slow to import
 
     indices, values = arrays.coordinates("points", points)
@@ -69,6 +80,7 @@ def _sparse_distance(points: Any) -> tuple[Tensor, torch.dtype]:
 
 
 def _between_rows(points: Tensor) -> Tensor:
+    """Return the distances between rows, from their differences so that nothing cancels."""
     return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
 
 
@@ -79,8 +91,9 @@ def _check(shape: tuple[int, ...], values: Tensor) -> None:
         raise ValueError("points has NaN or infinite entries")
 
 
-def _width(distance: Tensor) -> float:
+def _default_sigma(distance: Tensor) -> float:
+    """Return twice the median distance to the seventh neighbour, or 1 if that is zero."""
     neighbour = max(1, min(_NEIGHBOUR, len(distance) // 10))
     nearest = distance.masked_fill(distance == 0, torch.inf).topk(neighbour, largest=False).values
-    reach = nearest.nan_to_num(posinf=0).amax(1)
-    return 2 * float(reach.median()) or 1.0
+    radii = nearest.nan_to_num(posinf=0).amax(1)
+    return 2 * float(radii.median()) or 1.0

@@ -1,7 +1,7 @@
-"""The user's X and mask, as one of the kinds of data."""
+"""Reading and checking the user's X and mask, and choosing the device to work on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,15 +20,16 @@ from chitorch.kernels.availability import for_factorizing
 from chitorch.options import Settings, default_device
 from chitorch.result import Axis
 
-_RANGE = 1e-270, 1e300  # of ‖X‖², such that an exact fit's f is still a float64
+_RANGE = 1e-270, 1e300  # the range of ‖X‖² in which float64 can still hold f of an exact fit
 
 
 @dataclass(frozen=True)
 class Input:
-    """X after checking, with what the result needs to know of its form.
+    """X after checking, with what is needed to return the result in the same form.
 
     Attributes:
-        weight_unit: the largest weight. Those of `data` are divided by it.
+        weight_unit: the largest weight, by which those of `data` have been divided.
+        axes: the labels of each mode, or None if X has none.
         home: the device of a torch input, to which the result goes; None for NumPy.
     """
 
@@ -40,6 +41,11 @@ class Input:
 
 
 def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input:
+    """Check X and `options.mask`, align their labels, and return them as one kind of `Data`.
+
+    With `symmetric`, labelled columns are put in the order of the rows. If a GPU has no room to
+    check a tensor that lies on it, a copy on the host is used.
+    """
     if not (isinstance(X, Tensor) and X.is_cuda):
         return _read(name, X, options, symmetric)
     with suppress(torch.cuda.OutOfMemoryError):
@@ -59,12 +65,13 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
                 _check_mask_shape(np.shape(mask), X.shape)
                 mask = labels.take(arrays.sparse("mask", mask).to_dense(), order, 1)
     data: Data
+    weight_unit = 1.0
     if is_instance(X, "tensorly.cp_tensor", "CPTensor"):
         if mask is not None:
             raise ValueError(
                 f"mask cannot be combined with a CPTensor: pass tensorly.cp_to_tensor({name})"
             )
-        data, weight_unit = _factored(name, X), 1.0
+        data = _factored(name, X)
         home = X.factors[0].device if isinstance(X.factors[0], Tensor) else None
     elif is_instance(X, "dask.array", "Array"):
         data, weight_unit = _chunked(name, X, mask, options)
@@ -73,17 +80,19 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
     else:
         array = arrays.dense(name, X)
         _check_shape(name, array.shape)
-        weights, weight_unit = None, 1.0
         if mask is not None:
-            weights = arrays.dense("mask", mask).to(array.device)
-            _check_mask_shape(weights.shape, array.shape)
-            weights, weight_unit = _weights(weights, array)
-        data = dense_or_masked(array, weights)
+            mask = arrays.dense("mask", mask).to(array.device)
+            _check_mask_shape(mask.shape, array.shape)
+            mask, weight_unit = _weights(mask, torch.aminmax, array.isnan)
+        data = dense_or_masked(array, mask)
     return Input(data, _checked(name, data.survey()), weight_unit, axes, home)
 
 
 def work_device(options: Settings, home: torch.device | None) -> torch.device:
-    """Where the search runs. With a client, each worker decides for itself."""
+    """Return the device of the search: the one asked for, else the input's, else the default.
+
+    With a Dask client, each worker decides for itself.
+    """
     if options.client is not None:
         return options.device or torch.device("cpu")
     device = options.device or home or default_device()
@@ -100,13 +109,13 @@ def work_device(options: Settings, home: torch.device | None) -> torch.device:
 
 
 def factorizing_device(options: Settings, home: torch.device | None) -> torch.device:
-    """The `work_device` of a search that needs the compiled kernels to be fast."""
+    """Return the `work_device` of a search that is fast only with the compiled kernels."""
     device = work_device(options, home)
     return device if options.device else for_factorizing(device)
 
 
 def _filled(mask: Any) -> Any:
-    """What a masked array hides in a mask is not observed."""
+    """Return the mask with zeros, meaning not observed, where a NumPy masked array hides it."""
     if labels.has_slices(mask):
         return [_filled(part) for part in mask]
     return mask.filled(0) if np.ma.isMaskedArray(mask) else mask
@@ -120,6 +129,7 @@ def _check_shape(name: str, shape: Sequence[int]) -> None:
 
 
 def _checked(name: str, survey: Survey) -> Survey:
+    """Return `survey`, or raise if the data is infinite, all missing or too extreme to square."""
     if not (math.isfinite(survey.smallest) and math.isfinite(survey.largest)):
         raise ValueError(f"{name} has infinite entries (inf): mask them, or set them to NaN")
     if survey.weight == 0:
@@ -132,27 +142,32 @@ def _checked(name: str, survey: Survey) -> Survey:
     return survey
 
 
-def _weights(weights: Tensor, values: Tensor) -> tuple[Tensor, float]:
-    """The weights of these values over the largest of them, and that."""
-    least, most = map(float, torch.aminmax(weights)) if weights.numel() else (0.0, 0.0)
-    if not _usable(least, most):  # which does not matter where there is no value to weigh
-        weights = weights.masked_fill(values.isnan() & ~(weights.isfinite() & (weights >= 0)), 0)
-        least, most = map(float, torch.aminmax(weights))
-    _check_weights(least, most)
-    return (weights if most in (0, 1) else weights.double() / most), most or 1.0
+def _weights(
+    mask: Any, extremes: Callable[[Any], Any], missing: Callable[[], Any]
+) -> tuple[Any, float]:
+    """Check a mask's weights, and return them divided by the largest, and that divisor.
 
+    A weight that is negative or not finite is an error, except where X is missing anyway.
 
-def _usable(least: float, most: float) -> bool:
-    return least >= 0 and math.isfinite(most)
-
-
-def _check_weights(least: float, most: float) -> None:
-    if not _usable(least, most):
+    Args:
+        mask: a tensor, or a Dask array in float64.
+        extremes: returns the least and the largest entry of such an array.
+        missing: returns where X is missing. It is called only if some weight is invalid.
+    """
+    least, most = map(float, extremes(mask))
+    if not 0 <= least <= most < math.inf:
+        where = torch.where if isinstance(mask, Tensor) else np.where
+        mask = where(missing() & ~((mask >= 0) & (mask < math.inf)), 0, mask)
+        least, most = map(float, extremes(mask))
+    if not 0 <= least <= most < math.inf:
         raise ValueError(
             f"mask must hold booleans or finite, nonnegative weights, but has "
             f"{most if least >= 0 else least:g} where the data has a value: put 0 there to leave "
             "that value out"
         )
+    if most in (0, 1):
+        return mask, 1.0
+    return (mask.double() if isinstance(mask, Tensor) else mask) / most, most
 
 
 def _check_mask_shape(found: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -161,7 +176,7 @@ def _check_mask_shape(found: tuple[int, ...], shape: tuple[int, ...]) -> None:
 
 
 def _sparse(name: str, X: Any, mask: Any) -> tuple[Sparse, float]:
-    """With a mask, the listed entries are those that the mask observes."""
+    """Return sparse data and its largest weight. With a mask, it lists the observed entries."""
     X = X if arrays.is_sparse(X) else arrays.dense(name, X)
     _check_shape(name, X.shape)
     if mask is None:
@@ -180,14 +195,19 @@ def _sparse(name: str, X: Any, mask: Any) -> tuple[Sparse, float]:
     else:
         values = X[tuple(indices.to(X.device))]
     indices, weights = indices.to(values.device), weights.to(values.device)
-    weights, weight_unit = _weights(weights, values)
+    weights, weight_unit = _weights(
+        weights, lambda w: w.aminmax() if len(w) else (0, 0), values.isnan
+    )
     observed = (weights > 0) & ~values.isnan()
     indices = indices[:, observed].contiguous()
     return Sparse(X.shape, indices, values[observed], weights[observed]), weight_unit
 
 
 def _look_up(indices: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
-    """A sparse tensor's values at other indices. Its size may be past the range of int64."""
+    """Return the values of a sparse tensor at the `wanted` indices, or zero where it has none.
+
+    The indices are sorted and not flattened, since the tensor's size may exceed the range of int64.
+    """
     both = torch.cat([indices.cpu(), wanted.cpu()], 1).numpy()
     order = np.lexsort(both)  # stable, so a stored entry comes right before its request
     matches = np.flatnonzero((both[:, order[1:]] == both[:, order[:-1]]).all(0))
@@ -197,6 +217,7 @@ def _look_up(indices: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
 
 
 def _factored(name: str, X: Any) -> Factored:
+    """Return a tensorly `CPTensor` as data, with its weights moved into the first factor."""
     factors = [arrays.dense(name, factor) for factor in X.factors]
     factors = [factor.reshape(len(factor), -1).T.contiguous() for factor in factors]
     _check_shape(name, [factor.shape[1] for factor in factors])
@@ -207,6 +228,7 @@ def _factored(name: str, X: Any) -> Factored:
 
 
 def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, float]:
+    """Return a Dask array as data, and its largest weight."""
     dask = require("dask", "dask", "a Dask array")
     if np.isnan(X.shape).any():
         raise ValueError(f"{name} has chunks of unknown size: call compute_chunk_sizes() on it")
@@ -235,12 +257,9 @@ def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, 
         _check_mask_shape(mask.shape, X.shape)
         arrays.check_real("mask", mask.dtype)
         mask = dask.array.ma.filled(mask.rechunk(X.chunks).astype(float), 0)
-        least, most = map(float, dask.compute(mask.min(), mask.max(), scheduler=client))
-        if not _usable(least, most):
-            gaps = np.isnan(dask.array.ma.filled(X.astype(float), np.nan))
-            mask = np.where(gaps & ~(np.isfinite(mask) & (mask >= 0)), 0, mask)
-            least, most = map(float, dask.compute(mask.min(), mask.max(), scheduler=client))
-        _check_weights(least, most)
-        weight_unit = most or 1.0
-        mask = mask / weight_unit
+        mask, weight_unit = _weights(
+            mask,
+            extremes=lambda w: dask.compute(w.min(), w.max(), scheduler=client),
+            missing=lambda: np.isnan(dask.array.ma.filled(X.astype(float), np.nan)),
+        )
     return Chunked(X, mask, options.device, compute), weight_unit

@@ -1,4 +1,8 @@
-"""Labelled input, and the one place where two sets of labels are brought into the same order."""
+"""Separating labels from arrays, and aligning one labelled array with another.
+
+In each function, `name` is what a message calls the array that is aligned, and `owner` what it
+calls the array whose order is wanted.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,22 +23,22 @@ if TYPE_CHECKING:
 Axes = Sequence[Axis | None]
 """The labels of each mode, or None where it has none."""
 
-_NAMED = 3  # labels in a message
+_MOST_LISTED = 3  # how many labels an error message lists
 
 
 class Labelled(NamedTuple):
-    """An array of any kind, apart from its labels."""
+    """An array of any kind, and the labels of its modes if it has any."""
 
     values: Any
     axes: tuple[Axis, ...] | None = None
 
     @staticmethod
     def of(name: str, value: object) -> "Labelled":
-        """Take apart a pandas, xarray or AnnData object, or a list of slices."""
+        """Split a pandas, xarray or AnnData object, or a list of slices, into values and labels."""
         given: Any = value
         if isinstance(value, Labelled):
             return value
-        if is_instance(value, "pandas", "DataFrame") or is_instance(value, "pandas", "Series"):
+        if is_instance(value, "pandas", "DataFrame", "Series"):
             return Labelled(arrays.dense(name, value), tuple(map(Axis.of, given.axes)))
         if is_instance(value, "xarray", "DataArray"):
             axes = (Axis.of(given.get_index(dim), str(dim)) for dim in given.dims)
@@ -47,16 +51,14 @@ class Labelled(NamedTuple):
         return Labelled(value)
 
     def like(self, name: str, wanted: Axes | None, owner: str = "X") -> "Labelled":
-        """The same array with its modes and rows in the order of `wanted`, which are `owner`'s."""
+        """Return the array with its modes and their rows in the order of `wanted`."""
         if self.axes is None or wanted is None or len(wanted) != len(self.axes):
             return self
         modes = mode_order(name, self.axes, wanted, owner)
-        values = self.values
+        values, axes = self.values, [self.axes[mode] for mode in modes]
         if modes != sorted(modes):
-            values = (
-                values.permute(modes) if isinstance(values, Tensor) else values.transpose(modes)
-            )
-        axes = [self.axes[mode] for mode in modes]
+            permute = values.permute if isinstance(values, Tensor) else values.transpose
+            values = permute(modes)
         for mode, other in enumerate(wanted):
             if other and (rows := row_order(name, axes[mode], other, owner)) is not None:
                 values, axes[mode] = take(values, rows, mode), other
@@ -64,7 +66,7 @@ class Labelled(NamedTuple):
 
 
 def mode_order(name: str, given: Axes, wanted: Axes, owner: str) -> list[int]:
-    """For each wanted mode, the given one: by its name, else by its labels, else by its place."""
+    """Return the given mode that matches each wanted one: by name, else labels, else position."""
     found: dict[int, int] = {}
     for same in (_same_name, _same_labels):
         pairs = [
@@ -78,29 +80,29 @@ def mode_order(name: str, given: Axes, wanted: Axes, owner: str) -> list[int]:
             if sum(m == mode or o == own for m, o in pairs) == 1:
                 found[mode] = own
     rest = [own for own in range(len(given)) if own not in found.values()]
-    unsure = [mode for mode in range(len(wanted)) if mode not in found]
-    if len(rest) > 1 and rest != unsure:
+    unpaired = [mode for mode in range(len(wanted)) if mode not in found]
+    if len(rest) > 1 and rest != unpaired:
         ours, theirs = ([axis and axis.name for axis in axes] for axes in (given, wanted))
         raise ValueError(
             f"{name}'s dimensions {ours} are in another order than {owner}'s {theirs}, and do not "
             "all have a partner: give them the same names"
         )
-    found.update(zip(unsure, rest, strict=True))
+    found.update(zip(unpaired, rest, strict=True))
     return [found[mode] for mode in range(len(wanted))]
 
 
 def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.intp] | None:
-    """Where each wanted label is among the given ones, or None if the rows stay as they are."""
+    """Return where each wanted label is among the given ones, or None to keep the order."""
     given = _levels_like(given, wanted)
     if is_default(given) or is_default(wanted):
-        if not _renumbered(name, given, wanted, owner):
+        if not _is_shuffled_range(name, given, wanted, owner):
             return None
     elif _equal(given, wanted):
         return None
     own, other = _comparable(given), _comparable(wanted)
-    strays = {name: own[~own.isin(other)], owner: other[~other.isin(own)]}
-    if lacks := [f"only {who} has {_some(some)}" for who, some in strays.items() if len(some)]:
-        apart = len(own) == len(other) == len(strays[name])
+    unmatched = {name: own[~own.isin(other)], owner: other[~other.isin(own)]}
+    if lacks := [f"only {who} has {_listed(some)}" for who, some in unmatched.items() if len(some)]:
+        apart = len(own) == len(other) == len(unmatched[name])
         advice = f". To go by position, pass {name} without labels" if apart else ""
         raise ValueError(
             f"the labels of {name} do not match those of {owner}: {'; '.join(lacks)}{advice}"
@@ -109,33 +111,36 @@ def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.in
         if not index.is_unique:
             raise ValueError(
                 f"the labels of {name} cannot be aligned with those of {owner}, because {who} "
-                f"repeats {_some(index[index.duplicated()].unique())}: make the labels unique, or "
+                f"repeats {_listed(index[index.duplicated()].unique())}: make the labels unique, or "
                 "give both the same order"
             )
     return np.asarray(own.get_indexer(other))
 
 
 def is_default(axis: Axis) -> bool:
-    """Whether the labels only count the rows from 0, as those of an unlabelled frame do."""
+    """Return whether the labels are just 0, 1, 2, …, as those of an unlabelled frame are."""
     labels = axis.labels
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
 def overlap(one: Axis, other: Axis) -> bool:
-    """Whether two modes have a label in common."""
+    """Return whether two modes have a label in common."""
     one = _levels_like(one, other)
     return _equal(one, other) or bool(_comparable(one).isin(_comparable(other)).any())
 
 
 def take(values: Any, rows: NDArray[np.intp], mode: int) -> Any:
-    """These rows of one mode of a tensor, dense or sparse, or of a NumPy or Dask array."""
+    """Select rows of one mode of a tensor, dense or sparse, or of a NumPy or Dask array."""
     if isinstance(values, Tensor):
         return values.index_select(mode, torch.from_numpy(rows).to(values.device))
     return values[(slice(None),) * mode + (rows,)]
 
 
-def _renumbered(name: str, given: Axis, wanted: Axis, owner: str) -> bool:
-    """Whether 0, 1, 2, … on one side are real labels, which the other side has shuffled."""
+def _is_shuffled_range(name: str, given: Axis, wanted: Axis, owner: str) -> bool:
+    """Return whether 0, 1, 2, … on one side are real labels that the other side shuffled.
+
+    If they may be only pandas' default index, they are used by position, with a warning.
+    """
     plain, other = (given, wanted) if is_default(given) else (wanted, given)
     numbers = other.labels
     if is_default(other) or numbers.dtype.kind not in "iu":
@@ -155,7 +160,10 @@ def _renumbered(name: str, given: Axis, wanted: Axis, owner: str) -> bool:
 
 
 def _levels_like(given: Axis, wanted: Axis) -> Axis:
-    """`given` with the levels of a MultiIndex in the wanted order: by name, the rest by place."""
+    """Return `given` with the levels of its MultiIndex in the order of `wanted`.
+
+    Levels are matched by name, and the rest by position.
+    """
     own, other = (list(getattr(axis._index, "names", ())) for axis in (given, wanted))
     if own == other or len(own) != len(other):
         return given
@@ -174,6 +182,7 @@ def _same_name(one: Axis, other: Axis) -> bool:
 
 
 def _same_labels(one: Axis, other: Axis) -> bool:
+    """Return whether two modes have the same labels in any order, other than default ones."""
     if is_default(one) or is_default(other) or len(one.labels) != len(other.labels):
         return False
     one = _levels_like(one, other)
@@ -181,24 +190,31 @@ def _same_labels(one: Axis, other: Axis) -> bool:
 
 
 def _equal(one: Axis, other: Axis) -> bool:
-    """The same labels in the same order, if only as text, which is all that some files keep."""
+    """Return whether two modes have the same labels in the same order.
+
+    Labels that are equal as text count as equal, because some file formats keep only the text.
+    """
     if one is other or list(map(str, one.labels)) == list(map(str, other.labels)):
         return True
     return bool(_comparable(one).equals(_comparable(other)))
 
 
 def _comparable(axis: Axis) -> "Index":
-    """A flat index of objects, in which a label is found only by an equal one."""
+    """Return the labels as a flat index of objects, in which only equal labels match."""
     return axis.index.to_flat_index().astype(object)
 
 
-def _some(labels: "Index") -> str:
-    more = len(labels) - _NAMED
-    return ", ".join(map(repr, labels[:_NAMED].tolist())) + f" and {more} more" * (more > 0)
+def _listed(labels: "Index") -> str:
+    """Return the first few labels as text, for an error message."""
+    more = len(labels) - _MOST_LISTED
+    return ", ".join(map(repr, labels[:_MOST_LISTED].tolist())) + f" and {more} more" * (more > 0)
 
 
 def has_slices(value: object) -> bool:
-    """Whether this is a list that holds arrays of which NumPy would keep only the numbers."""
+    """Return whether `value` is a list of arrays that NumPy alone cannot stack faithfully.
+
+    It would lose their labels, masks or sparsity.
+    """
     if not isinstance(value, list | tuple) or not value:
         return False
     if isinstance(value[0], list | tuple) and not np.isscalar((value[0] or [0])[0]):
@@ -207,7 +223,7 @@ def has_slices(value: object) -> bool:
 
 
 def _stacked(name: str, slices: Sequence[object]) -> Labelled:
-    """The slices along a new first mode, each aligned with those before it."""
+    """Stack the slices along a new first mode, aligning each with those before it."""
     parts = []
     axes: tuple[Axis, ...] | None = None
     for place, value in enumerate(slices):
@@ -218,11 +234,11 @@ def _stacked(name: str, slices: Sequence[object]) -> Labelled:
             axes = tuple(new if is_default(old) else old for old, new in pairs)
         parts.append(part.values)
     values = arrays.stack(name, parts)
-    return Labelled(values, (_across(slices), *axes) if axes else None)
+    return Labelled(values, (_slice_axis(slices), *axes) if axes else None)
 
 
-def _across(slices: Sequence[object]) -> Axis:
-    """The slices' own labels if they tell all of them apart, and else their numbers."""
+def _slice_axis(slices: Sequence[object]) -> Axis:
+    """Return the labels of the stacked mode: the slices' own if they are unique, else numbers."""
     tags = [_own_labels(part) for part in slices]
     for name in tags[0]:
         if all(name in own for own in tags):
@@ -233,7 +249,7 @@ def _across(slices: Sequence[object]) -> Axis:
 
 
 def _own_labels(part: Any) -> dict[Hashable, object]:
-    """What a slice remembers of where it was cut, by the name of that dimension."""
+    """Return the labels at which a slice was cut from a larger array, by dimension name."""
     if is_instance(part, "xarray", "DataArray"):
         scalars = {name: at.values for name, at in part.coords.items() if not at.ndim}
         return {name: v[()] if v.dtype.kind in "mM" else v.item() for name, v in scalars.items()}

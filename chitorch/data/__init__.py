@@ -1,4 +1,7 @@
-"""The kinds of data. Each gives its survey, its MTTKRP and its residual."""
+"""The kinds of data that can be factorized: dense, masked, sparse, factored and chunked.
+
+All implement `Data`, so that a solver need not know how X is stored.
+"""
 
 from chitorch.data.base import Data, Step, Survey
 from chitorch.data.chunked import Chunked

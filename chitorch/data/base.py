@@ -1,4 +1,9 @@
-"""What a kind of data must offer."""
+"""The interface that every kind of data implements.
+
+Its central operation is the MTTKRP, the matricized tensor times Khatri–Rao product (Kolda and Bader
+2009): X contracted with the factors of all modes but one. For a matrix X ≈ W Hᵀ, the two MTTKRPs
+are X H and Xᵀ W.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,15 +20,18 @@ from torch import Tensor
 from chitorch.kernels.interface.entries import Rows
 
 Step = Callable[[], Tensor]
+"""A prepared computation of one mode's MTTKRP. See `Data.plan`."""
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What one pass over the observed entries tells.
+    """Summary statistics of the observed entries, gathered in one pass.
 
     Attributes:
         norm2: Σ weight·X².
         weight: Σ weight, which is the number of entries if there are no weights.
+        smallest: a lower bound on the entries.
+        largest: an upper bound on the entries.
         occupied: for each mode, the rows that have an observed entry other than zero.
     """
 
@@ -35,113 +43,133 @@ class Survey:
 
 
 class Data(ABC):
-    """A tensor X. Factors come as `[runs, rank, n]`, on its device and in its dtype."""
+    """A tensor X, with the operations that a factorization needs of it.
+
+    Factors are passed as `[runs, rank, n]` tensors, on the data's device and in its dtype. A method
+    that raises `NotImplementedError` here is offered only by some kinds of data.
+    """
 
     shape: tuple[int, ...]
     device: torch.device
     dtype: torch.dtype
     varies = False
-    """Whether each run has its own."""
+    """Whether each run of a batch sees different data, as in a bootstrap."""
 
     @property
     def weights(self) -> "Data | None":
-        """The weights, as data of their own. The MTTKRP is then that of weights·X."""
+        """The weights of the entries, or None. With weights, the MTTKRP is that of weights·X."""
         return None
 
     @property
-    @abstractmethod
     def cost(self) -> float:
-        """The cost of an MTTKRP, as the number of entries of a dense tensor with the same."""
+        """The cost of an MTTKRP, as the number of entries of an equally costly dense tensor."""
+        return math.prod(self.shape)
 
     @abstractmethod
-    def survey(self) -> Survey: ...
+    def survey(self) -> Survey:
+        """Return the summary statistics of the observed entries."""
 
     @abstractmethod
     def scaled(self, scale: float) -> "Data":
-        """scale·X, without a copy of anything large."""
+        """Return scale·X, without copying anything large."""
 
     @abstractmethod
-    def on(self, device: torch.device, dtype: torch.dtype) -> "Data": ...
+    def on(self, device: torch.device, dtype: torch.dtype) -> "Data":
+        """Return the same data for work on this device and in this dtype."""
 
     def on_or_streamed(self, gpu: torch.device) -> "Data":
-        """As `on` in its own dtype, for data that the GPU will mostly need in float32."""
+        """Return the data for work on a GPU in its own dtype, perhaps streamed from the host.
+
+        This is for a search that mostly uses a float32 copy, and seldom needs the original.
+        """
         return self.on(gpu, self.dtype)
 
     @abstractmethod
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
-        """One step for each of `modes`, which returns its MTTKRP, contiguous `[runs, rank, n]`.
+        """Prepare the MTTKRP of each of `modes`, and return one function for each.
 
-        Call the steps in order, as often as needed. Each reads `factors` as they are then, so
-        the caller may overwrite a mode's factor after that mode's step. A step may reuse its
-        output on the next call, and never waits for the host.
+        A step returns a contiguous `[runs, rank, n]` tensor. Call the steps in order, as often as
+        needed. Each reads `factors` as they are then, so the caller may overwrite a mode's factor
+        after that mode's step. A step may reuse its output on the next call, and never waits for
+        the host.
         """
 
     @abstractmethod
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        """Σ weight·(X − model)² for each run, in float64, free of cancellation."""
+        """Return Σ weight·(X − model)² for each run, in float64 and free of cancellation."""
 
     @abstractmethod
     def contents(self) -> Iterator[NDArray[Any]]:
-        """Arrays that identify the data, for a checkpoint's fingerprint."""
+        """Yield arrays that identify the data, for a checkpoint's fingerprint."""
 
-    @abstractmethod
     def squared(self) -> "Data":
-        """Each entry times itself, with the same weights."""
+        """Return the data with each entry squared, and with the same weights."""
+        return self.with_values(self.stored().square())
 
     @cached_property
     def squares(self) -> "Data":
+        """The result of `squared`, computed once."""
         return self.squared()
 
     @property
     def stored_count(self) -> int:
+        """The number of values that `stored` returns."""
         return math.prod(self.shape)
 
     def stored(self) -> Tensor:
-        """The values that it holds in memory, as a vector."""
+        """Return the values that are held in memory, as a vector."""
         raise NotImplementedError
 
     def with_values(self, values: Tensor) -> "Data":
-        """The same data with other `stored` values."""
+        """Return data of the same structure, with `values` in place of the `stored` ones."""
         raise NotImplementedError
 
     def part(self, mode: int, kept: Tensor) -> "Data":
-        """A copy of the rows of `mode` that the boolean `kept` chooses, for data in memory."""
+        """Return a copy of the rows of `mode` at which the boolean vector `kept` is true."""
         raise NotImplementedError
 
     def by_rows(self, mode: int) -> Rows:
-        """The entries, for a loss that must visit each. They are arranged once."""
+        """Return the entries grouped by their row in `mode`, for a loss that visits each.
+
+        The arrangement is made once for each mode, and then cached.
+        """
         known = vars(self).setdefault("_by_rows", {})
         if mode not in known:
             known[mode] = self._rows_of(mode)
         return known[mode]
 
     def _rows_of(self, mode: int) -> Rows:
+        """Arrange the entries for `by_rows`."""
         raise NotImplementedError
 
     def lowest(self) -> tuple[float, tuple[int, ...]]:
-        """The lowest entry that is observed and stored, and its place."""
+        """Return the value and the index of the lowest entry that is observed and stored."""
         raise NotImplementedError
 
     def unfolded(self) -> Tensor | None:
-        """A copy of what the MTTKRP multiplies, as a matrix cut at `split_of`, if it is dense."""
+        """Return a copy of weights·X as a matrix cut at `split_of`, or None unless X is dense."""
         return None
 
     def workspace(self) -> int:
-        """How many numbers a plan holds for each component of each run."""
+        """Return how many numbers a plan holds for each component of each run."""
         return sum(self.shape)
 
     @abstractmethod
     def asymmetry(self) -> float:
-        """The size of M − Mᵀ, for a square matrix."""
+        """Return the size of M − Mᵀ for a square matrix M: its largest entry, or a bound on it."""
 
 
 def split_of(shape: Sequence[int]) -> int:
-    """Where to cut the modes, so that the two groups' sizes have the least sum."""
+    """Return where to cut the modes into two groups whose sizes have the least sum."""
     cuts = range(len(shape) - 1, 0, -1)
     return min(cuts, key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))
 
 
 def update_order(shape: Sequence[int]) -> list[int]:
-    """The order of updates: the last mode first, as in the paper, and each group together."""
+    """Return the order in which the modes are updated.
+
+    The last mode comes first, as in Favati et al. (2019). The modes of each group of `split_of` are
+    adjacent, so that they can share one matrix product.
+    """
     cut = split_of(shape)
     return [*range(len(shape) - 1, cut - 1, -1), *range(cut)]

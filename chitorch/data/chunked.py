@@ -1,14 +1,18 @@
-"""A Dask array. Each chunk's share of a sum is computed where the chunk lies, for all runs."""
+"""Data in a Dask array, which is never gathered in one place.
+
+Every operation is a sum over the chunks. Each chunk's term is computed where the chunk lies, for
+all runs at once.
+"""
 
 import copy
-import math
+import itertools
 import uuid
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -25,13 +29,18 @@ from chitorch.options import default_device
 
 Index = tuple[int, ...]
 Graph = dict[Any, Any]
+Task = Callable[[Data, list[Tensor]], Tensor]
+"""A function of one chunk, and of the rows of the factors that belong to it."""
 
-_FAN_IN = 8
+_FAN_IN = 8  # how many partial results one task adds up
 
 
 @dataclass(frozen=True)
 class _Reader:
-    """How a worker turns a chunk into data. It travels with each task, so it is small."""
+    """The settings with which a worker turns a chunk into `Data`.
+
+    It is sent with each task, so it must stay small.
+    """
 
     dtype: torch.dtype
     device: torch.device | None  # None is the worker's GPU, if it has one
@@ -52,9 +61,18 @@ class _Reader:
         data = data.scaled(self.scale).on(device, self.dtype)
         return data.squared() if self.squared else data
 
+    def inspect(self, task: Callable[[Data], Any], chunk: Any, mask: Any) -> Any:
+        """Return `task` of the chunk's data."""
+        return task(self.read(chunk, mask))
+
+    def evaluate(self, task: Task, chunk: Any, mask: Any, *factors: Any) -> NDArray[Any]:
+        """Return `task` of the chunk's data and its rows of the factors, as a NumPy array."""
+        data = self.read(chunk, mask)
+        return task(data, [as_tensor(f).to(data.device) for f in factors]).cpu().numpy()
+
 
 class Chunked(Data):
-    """X, never gathered. The factors stay on the host, and each task gets the rows it needs.
+    """A Dask array. The factors stay on the host, and each task gets the rows that it needs.
 
     Args:
         array: a Dask array, with NaN as missing.
@@ -73,7 +91,7 @@ class Chunked(Data):
         self._names = array.name, None if mask is None else mask.name
         self._graph = _optimized(array) | ({} if mask is None else _optimized(mask))
         self._edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
-        self._chunks = [index for index in np.ndindex(array.numblocks) if self._size(index)]
+        self._chunks = list(itertools.product(*(np.flatnonzero(n).tolist() for n in array.chunks)))
         self._survey, self._checksums = self._first_pass()
 
     @property
@@ -81,10 +99,6 @@ class Chunked(Data):
         if self._reader.weights_only or self._survey.weight == self.cost:
             return None
         return self._with(weights_only=True, scale=1.0)
-
-    @property
-    def cost(self) -> float:
-        return math.prod(self.shape)
 
     def survey(self) -> Survey:
         return self._survey
@@ -102,55 +116,49 @@ class Chunked(Data):
         return self._with(dtype=dtype)
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
-        def step(mode: int) -> Tensor:
-            task = partial(_mttkrp, self._reader, mode)
-            shares = self._sums(task, factors, lambda index: index[mode])
-            return torch.from_numpy(np.concatenate(shares, axis=2))
-
-        return [partial(step, mode) for mode in modes]
+        return [partial(self._sum_chunks, partial(_mttkrp, mode), factors, mode) for mode in modes]
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        return torch.from_numpy(
-            self._sums(partial(_residual, self._reader), factors, lambda _: 0)[0]
-        )
+        return self._sum_chunks(_residual, factors)
 
     def squared(self) -> "Chunked":
         return self._with(squared=True)
 
-    def by_rows(self, mode: int) -> "_SpreadRows":
-        return _SpreadRows(self, mode)
+    def by_rows(self, mode: int) -> "_ChunkedRows":
+        return _ChunkedRows(self, mode)
 
     def lowest(self) -> tuple[float, tuple[int, ...]]:
-        found = zip(self._each(partial(_lowest, self._reader)), self._chunks, strict=True)
+        found = zip(self._map_chunks(methodcaller("lowest")), self._chunks, strict=True)
         (value, place), index = min(found)
-        return value, tuple(
-            at + rows.start for at, rows in zip(place, self._rows(index), strict=True)
-        )
+        corner = [rows.start for rows in self._rows(index)]
+        return value, tuple(np.add(corner, place).tolist())
 
-    def _each(self, task: Callable[..., Any]) -> list[Any]:
-        """One pass: `task(chunk, mask)` for every chunk."""
+    def _map_chunks(self, task: Callable[[Data], Any]) -> list[Any]:
+        """Return `task` of each chunk's data, in one pass."""
         name = f"chitorch-survey-{uuid.uuid4().hex}"
-        graph = {(name, *index): (task, *self._inputs(index)) for index in self._chunks}
+        call = partial(self._reader.inspect, task)
+        graph = {(name, *index): (call, *self._inputs(index)) for index in self._chunks}
         return list(self._compute(self._graph | graph, list(graph)))
 
     def _with(self, **changes: Any) -> "Chunked":
-        twin = copy.copy(self)
-        twin._reader = replace(self._reader, **changes)
-        vars(twin).pop("squares", None)
-        twin.dtype = twin._reader.dtype
-        return twin
+        """Return a copy that reads the same chunks with other settings."""
+        changed = copy.copy(self)
+        changed._reader = replace(self._reader, **changes)
+        vars(changed).pop("squares", None)
+        changed.dtype = changed._reader.dtype
+        return changed
 
     def _rows(self, index: Index) -> list[slice]:
+        """Return the rows of each mode that a chunk covers."""
         return [slice(*edges[i : i + 2]) for edges, i in zip(self._edges, index, strict=True)]
 
-    def _size(self, index: Index) -> int:
-        return math.prod(rows.stop - rows.start for rows in self._rows(index))
-
     def _inputs(self, index: Index) -> list[Any]:
+        """Return the Dask keys of a chunk and of its mask, which may be None."""
         return [name and (name, *index) for name in self._names]
 
     def _first_pass(self) -> tuple[Survey, NDArray[np.int64]]:
-        parts, checksums = zip(*self._each(partial(_survey, self._reader)), strict=True)
+        """Return the survey of the whole array, and a checksum of each chunk."""
+        parts, checksums = zip(*self._map_chunks(_survey), strict=True)
         occupied = tuple(np.zeros(n, bool) for n in self.shape)
         for index, part in zip(self._chunks, parts, strict=True):
             for whole, rows, filled in zip(occupied, self._rows(index), part.occupied, strict=True):
@@ -164,11 +172,13 @@ class Chunked(Data):
         )
         return survey, np.array(checksums)
 
-    def _sums(
-        self, task: Callable[..., Any], factors: Sequence[Tensor], group: Callable[[Index], int]
-    ) -> list[NDArray[Any]]:
-        """One pass: `task(chunk, mask, *rows of the factors)`, summed within each group."""
+    def _sum_chunks(self, task: Task, factors: Sequence[Tensor], kept: int | None = None) -> Tensor:
+        """Return the sum of `task` over the chunks, in one pass.
+
+        The mode `kept` is not summed over: its rows form the last axis of the result.
+        """
         name = f"chitorch-pass-{uuid.uuid4().hex}"
+        call = partial(self._reader.evaluate, task)
         graph: Graph = {}
         groups = defaultdict(list)
         for index in self._chunks:
@@ -176,15 +186,19 @@ class Chunked(Data):
             for key, factor, rows in zip(pieces, factors, self._rows(index), strict=True):
                 if key not in graph:
                     graph[key] = factor[:, :, rows].numpy().copy()
-            graph[name, *index] = (task, *self._inputs(index), *pieces)
-            groups[group(index)].append((name, *index))
+            graph[name, *index] = (call, *self._inputs(index), *pieces)
+            groups[0 if kept is None else index[kept]].append((name, *index))
         roots = [_sum_tree(graph, groups[place], f"{name}-sum") for place in sorted(groups)]
-        return [np.array(value) for value in self._compute(self._graph | graph, roots)]
+        return torch.from_numpy(np.concatenate(self._compute(self._graph | graph, roots), axis=-1))
 
 
 @dataclass(frozen=True)
-class _SpreadRows:
-    """`Rows`. What is given for each row travels as further runs of that mode's factor."""
+class _ChunkedRows:
+    """The `Rows` of a Dask array in one mode.
+
+    The arrays that are given for each row are appended to that mode's factor as further runs, so
+    that they are cut up and sent in the same way.
+    """
 
     data: Chunked
     mode: int
@@ -197,20 +211,21 @@ class _SpreadRows:
         data, mode = self.data, self.mode
         factors = list(point.split(list(data.shape), 2))
         factors[mode] = torch.cat([factors[mode], *(a.flatten(0, 1) for a in per_row)])
-        shares = data._sums(
-            partial(_row_sums, data._reader, mode, function), factors, itemgetter(mode)
-        )
-        return torch.from_numpy(np.concatenate(shares, axis=-1))
+        return data._sum_chunks(partial(_row_sums, mode, function), factors, mode)
 
 
 def _optimized(array: Any) -> Graph:
-    """Optimising drops the futures of persisted chunks, whose keys would then be mere tuples."""
+    """Return the optimised task graph of a Dask array, with the futures of persisted chunks.
+
+    Dask's optimiser drops those futures, and their keys would then be taken for plain tuples.
+    """
     graph = array.__dask_graph__()
     futures = {key: f for key, f in graph.items() if is_instance(f, "distributed", "Future")}
     return futures | dict(array.__dask_optimize__(graph, array.__dask_keys__()))
 
 
 def _sum_tree(graph: Graph, keys: list[Any], name: str) -> Any:
+    """Add tasks to `graph` that sum `keys` in a tree, and return the key of the total."""
     while len(keys) > 1:
         branches = [keys[first : first + _FAN_IN] for first in range(0, len(keys), _FAN_IN)]
         keys = [(name, len(graph) + place) for place in range(len(branches))]
@@ -218,32 +233,27 @@ def _sum_tree(graph: Graph, keys: list[Any], name: str) -> Any:
     return keys[0]
 
 
-def _survey(reader: _Reader, chunk: Any, mask: Any) -> tuple[Survey, int]:
-    data, checksum = reader.read(chunk, mask), 0
+def _survey(data: Data) -> tuple[Survey, int]:
+    """Return the survey of one chunk, and its checksum."""
+    checksum = 0
     for part in data.contents():
         checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
     return data.survey(), checksum
 
 
-def _mttkrp(reader: _Reader, mode: int, chunk: Any, mask: Any, *factors: Any) -> NDArray[Any]:
-    data = reader.read(chunk, mask)
-    return data.plan([as_tensor(f).to(data.device) for f in factors], [mode])[0]().cpu().numpy()
+def _mttkrp(mode: int, data: Data, factors: list[Tensor]) -> Tensor:
+    return data.plan(factors, [mode])[0]()
+
+
+def _residual(data: Data, factors: list[Tensor]) -> Tensor:
+    return data.residual(factors)
 
 
 def _row_sums(
-    reader: _Reader, mode: int, function: Callable[..., Tensor], chunk: Any, mask: Any, *parts: Any
-) -> NDArray[Any]:
-    data = reader.read(chunk, mask)
-    factors, runs = [as_tensor(part).to(data.device) for part in parts], len(parts[mode - 1])
+    mode: int, function: Callable[..., Tensor], data: Data, factors: list[Tensor]
+) -> Tensor:
+    """Take apart what `_ChunkedRows.sums` has joined, and apply `function` to one chunk."""
+    runs = len(factors[mode - 1])
     factors[mode], extra = factors[mode][:runs], factors[mode][runs:]
     per_row = [extra.unflatten(0, (-1, runs))] if len(extra) else []
-    return function(data.by_rows(mode), torch.cat(factors, 2), *per_row).cpu().numpy()
-
-
-def _lowest(reader: _Reader, chunk: Any, mask: Any) -> tuple[float, tuple[int, ...]]:
-    return reader.read(chunk, mask).lowest()
-
-
-def _residual(reader: _Reader, chunk: Any, mask: Any, *factors: Any) -> NDArray[Any]:
-    data = reader.read(chunk, mask)
-    return data.residual([as_tensor(f).to(data.device) for f in factors]).cpu().numpy()
+    return function(data.by_rows(mode), torch.cat(factors, 2), *per_row)

@@ -1,4 +1,4 @@
-"""A dense matrix, stood in for by its projection on a few leading singular vectors."""
+"""A low-rank approximation of a dense matrix, on which early iterations are cheaper."""
 
 from collections.abc import Sequence
 
@@ -13,22 +13,29 @@ _POWER_STEPS = 2
 
 
 class Compressed(Factored):
-    """What the projection loses is added to the residual, so that f stays close to the true one."""
+    """The projection of a matrix on approximations of its leading `terms` singular vectors.
+
+    They come from the randomized range finder of Halko, Martinsson and Tropp (2011). The squared
+    norm that the projection discards is added to the residual, so that f stays close to that of X.
+    """
 
     def __init__(self, data: Data, terms: int, norm2: float) -> None:
-        """The randomized range finder of Halko, Martinsson and Tropp (2011), by X's own MTTKRP."""
+        """Compress `data`, whose squared norm is `norm2`, using only its MTTKRP."""
         probes = np.random.default_rng([0, 7]).standard_normal((1, terms, sum(data.shape)))
         factors = torch.from_numpy(probes).to(data.device, data.dtype).split(list(data.shape), 2)
         steps = data.plan(factors, [0, 1])
         for mode in [0, 1] * _POWER_STEPS + [0]:
             factors[mode][0] = torch.linalg.qr(steps[mode]()[0].T).Q.T
         super().__init__([factors[0][0].contiguous(), steps[1]()[0]])
-        self.lost = max(norm2 - float(self.factors[1].double().square().sum()), 0)
+        self.discarded = max(norm2 - float(self.factors[1].double().square().sum()), 0)
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        """Without the extra digits: a run that nears an exact fit goes on with X itself."""
+        """Return the squared error in plain float64, plus what the projection discards.
+
+        Cancellation does no harm here, because a run that nears an exact fit goes on with X itself.
+        """
         rows, columns = (factor.double() for factor in factors)
         left, right = (own.double() for own in self.factors)
         overlap = ((rows @ left.T) * (columns @ right.T)).sum((1, 2))
         squares = ((rows @ rows.mT) * (columns @ columns.mT)).sum((1, 2))
-        return (right.square().sum() - 2 * overlap + squares).clamp(min=0) + self.lost
+        return (right.square().sum() - 2 * overlap + squares).clamp(min=0) + self.discarded

@@ -1,4 +1,4 @@
-"""A dense tensor, as one matrix: the leading modes against the trailing ones."""
+"""Dense data, whose MTTKRP is computed by matrix products with one unfolding of the tensor."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,19 +16,21 @@ from chitorch.kernels.interface.entries import Entries, of_dense
 COPY_LIMIT = 2**24
 """A tensor with more entries gets no second copy in another dtype, and is cast block by block."""
 
-LEAST_ON_GPU = 2**18  # entries of a block: a smaller one is not worth its launches
-BLOCKS_ON_GPU = 32  # so that a few float64 blocks at a time take a third of the float32 whole
+LEAST_ON_GPU = 2**18  # the fewest entries in a block that are worth its kernel launches
+BLOCKS_ON_GPU = 32  # with so many, the float64 blocks in use take a third of X in float32
 
-_PANEL = 1024  # MKL is up to 1.6 times slower on a much wider float32 output
+_PANEL = 1024  # columns of one product: MKL is up to 1.6 times slower on a wider float32 output
 _SAFE_SCALE = 1e28  # beyond this, float32 could overflow before the scale is applied
 
 Calls = list[Callable[[], object]]
+"""Torch calls with their inputs and outputs bound, to be repeated in every iteration."""
 
 
 class Dense(Data):
-    """scale·array. The array is contiguous, and is never written to.
+    """The tensor scale·array. The array is contiguous, and is never written to.
 
-    If it is in another dtype or on another device, it is brought over block by block.
+    `dtype` and `device` are those of the work. If the array's own differ, it is converted block by
+    block on each use, so that no second copy is held.
     """
 
     def __init__(
@@ -44,16 +46,13 @@ class Dense(Data):
 
     @property
     def matrix(self) -> Tensor:
+        """The unscaled array, viewed as a matrix: the leading modes against the trailing ones."""
         return self.array.view(math.prod(self.shape[: self.split]), -1)
 
     @property
     def is_resident(self) -> bool:
-        """Whether the array is used as it is, and not brought over block by block."""
+        """Whether the array already has the device and dtype of the work."""
         return (self.array.device, self.array.dtype) == (self.device, self.dtype)
-
-    @property
-    def cost(self) -> float:
-        return self.array.numel()
 
     def unfolded(self) -> Tensor:
         return self.matrix.to(self.device, self.dtype) * self.scale
@@ -79,7 +78,10 @@ class Dense(Data):
         return Dense(moved._values())
 
     def on_or_streamed(self, gpu: torch.device) -> "Dense":
-        """A large float64 array stays on the host: it would treble what the GPU must hold."""
+        """Move the array to the GPU, unless it is large and in float64.
+
+        Such an array stays on the host, since it would treble what the GPU must hold.
+        """
         if self.array.is_cpu and self.array.dtype == torch.float64 and self.cost > COPY_LIMIT:
             return Dense(self.array, self.scale, self.dtype, torch.empty(0, device=gpu).device)
         return Dense(self.array.to(gpu), self.scale, self.dtype)
@@ -105,7 +107,11 @@ class Dense(Data):
         return Survey(float(norm2), weight, float(smallest), float(largest), tuple(occupied))
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
-        """A dimension tree: one wide product for each group of modes, shared within the group."""
+        """Prepare the MTTKRPs by a dimension tree (Phan, Tichavský and Cichocki 2013).
+
+        X is read once for each of the two groups of modes, in one matrix product for all runs. The
+        modes of a group share that product, and each contracts it with the group's other factors.
+        """
         runs, rank, _ = factors[0].shape
         groups = self._groups([factor.view(runs * rank, -1) for factor in factors])
         steps: list[Step] = []
@@ -123,7 +129,7 @@ class Dense(Data):
                 out = _contract(out, _khatri_rao(before, calls), calls, leading=True)
             if after := groups[side][place + 1 :]:
                 out = _contract(out, _khatri_rao(after, calls), calls, leading=False)
-            steps.append(partial(_perform, calls, out.view(runs, rank, -1)))
+            steps.append(partial(_run_calls, calls, out.view(runs, rank, -1)))
         return steps
 
     def residual(self, factors: Sequence[Tensor], weights: "Dense | None" = None) -> Tensor:
@@ -131,16 +137,13 @@ class Dense(Data):
         calls: Calls = []
         groups = self._groups([factor.flatten(0, 1) for factor in factors])
         left, right = (_khatri_rao(group, calls).unflatten(0, (runs, rank)) for group in groups)
-        total = _perform(calls, left.new_zeros(runs, dtype=torch.float64))
+        total = _run_calls(calls, left.new_zeros(runs, dtype=torch.float64))
         for rows, columns, block in self._blocks(runs):
             squares = (left[:, :, rows].mT @ right[:, :, columns]).sub_(block).square_()
             if weights is not None:
                 squares *= weights.matrix[rows, columns].to(self.device)
             total += squares.sum((1, 2))
         return total
-
-    def squared(self) -> "Dense":
-        return Dense(self._values().square())
 
     def stored(self) -> Tensor:
         return self._values().view(-1)
@@ -156,7 +159,7 @@ class Dense(Data):
         return of_dense(mode, self._values(), weights._values() if weights else None)
 
     def _values(self) -> Tensor:
-        """scale·array, in `dtype`."""
+        """Return scale·array on the device and in the dtype of the work."""
         if self.scale == 1:
             return self.array.to(self.device, self.dtype)
         values = torch.empty_like(self.matrix, dtype=self.dtype, device=self.device)
@@ -178,10 +181,14 @@ class Dense(Data):
         return (part.cpu().numpy() for part in self.array.view(-1).split(2**22))
 
     def _groups(self, per_mode: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+        """Split a sequence with one item per mode into the leading and the trailing group."""
         return per_mode[: self.split], per_mode[self.split :]
 
     def _product(self, others: Tensor, side: int, out: Tensor) -> Calls:
-        """Plan the contraction of the matrix with `others` that keeps `side`, for all runs."""
+        """Return calls that write `others` times the matrix to `out`.
+
+        The product keeps the matrix's rows if `side` is 0, and its columns if it is 1.
+        """
         if self.is_resident:
             matrix = self.matrix if side else self.matrix.T
             panels = [(out, matrix)]
@@ -200,7 +207,7 @@ class Dense(Data):
         return [by_blocks]
 
     def _tiling(self, copies: int) -> list[tuple[slice, slice]]:
-        """Blocks of the matrix of which `copies` fit in the cache, or keep a GPU busy."""
+        """Cut the matrix into blocks, of which `copies` fit in the cache or keep a GPU busy."""
         height, width = self.matrix.shape
         size = max(2**12, 2**19 // copies)
         if self.device.type != "cpu":
@@ -214,20 +221,25 @@ class Dense(Data):
         ]
 
     def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Yield the rows, columns and scaled values of each block, converted for the work."""
         matrix, wider = self.matrix, torch.promote_types(self.dtype, self.array.dtype)
         for rows, columns in self._tiling(copies):
             block = matrix[rows, columns].to(self.device, wider) * self.scale
             yield rows, columns, block.to(self.dtype)
 
 
-def _perform(calls: Calls, out: Tensor) -> Tensor:
+def _run_calls(calls: Calls, out: Tensor) -> Tensor:
+    """Make the calls in order, and return `out`."""
     for call in calls:
         call()
     return out
 
 
 def _khatri_rao(factors: Sequence[Tensor], calls: Calls) -> Tensor:
-    """Plan the row-wise Kronecker product of `[width, n]` factors, and return where it will be."""
+    """Append the calls that form the Khatri–Rao product of `[width, n]` factors.
+
+    The tensor that is returned holds the product once the calls have been made.
+    """
     product, *rest = factors
     for factor in rest:
         out = product.new_empty(*product.shape, factor.shape[1])
@@ -237,7 +249,11 @@ def _khatri_rao(factors: Sequence[Tensor], calls: Calls) -> Tensor:
 
 
 def _contract(source: Tensor, factor: Tensor, calls: Calls, *, leading: bool) -> Tensor:
-    """Plan the sum over the leading or trailing modes of each row of `source`."""
+    """Append the call that contracts each row of `source` with the same row of `factor`.
+
+    A row of `source` is a flattened tensor, whose leading or else trailing modes are summed over.
+    The tensor that is returned holds the result once the calls have been made.
+    """
     out = source.new_empty(len(source), source.shape[1] // factor.shape[1])
     sizes = factor.shape[1], out.shape[1]
     matrices = source.unflatten(1, sizes) if leading else source.unflatten(1, sizes[::-1]).mT
@@ -246,15 +262,21 @@ def _contract(source: Tensor, factor: Tensor, calls: Calls, *, leading: bool) ->
 
 
 def as_tensor(array: NDArray[Any]) -> Tensor:
-    """A contiguous float tensor, float32 only for float32, on the same memory where possible."""
+    """Return a NumPy array as a contiguous tensor, on the same memory where possible.
+
+    float32 is kept, and every other dtype becomes float64.
+    """
     single = array.dtype.kind == "f" and array.dtype.itemsize == 4
     array = np.require(array, np.float32 if single else np.float64, ["C", "A", "E"])
     array = array.reshape(-1).reshape(array.shape)  # a mode of length 1 may have any stride
-    return torch.from_numpy(array if array.flags.writeable else np.asarray(_Borrowed(array)))
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_WritableView(array)))
 
 
-class _Borrowed:
-    """A read-only array without the flag, about which torch would warn. Nothing writes to it."""
+class _WritableView:
+    """A view of a read-only array that is marked writable, so that torch does not warn of it.
+
+    Nothing writes to it.
+    """
 
     def __init__(self, array: NDArray[Any]) -> None:
         self.owner = array

@@ -1,4 +1,4 @@
-"""A tensor that is itself a CP model, and is never built."""
+"""Data that is given as a CP model, and is never expanded to a full tensor."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,10 @@ from chitorch.kernels.reference.compensated import Pair, inner
 
 
 class Factored(Data):
-    """The sum of the outer products of the rows of `[terms, n]` factors."""
+    """The sum of the outer products of the rows of `[terms, n]` factors.
+
+    Inner products with it need only the factors (Bader and Kolda 2007).
+    """
 
     def __init__(self, factors: Sequence[Tensor]) -> None:
         self.factors = list(factors)
@@ -27,7 +30,7 @@ class Factored(Data):
         return len(self.factors[0]) * sum(self.shape)
 
     def survey(self) -> Survey:
-        """The extremes are bounds, from the extremes of each term."""
+        """Return the statistics. The extremes are only bounds, summed from those of each term."""
         own = [factor[None] for factor in self.factors]
         low = high = own[0].new_ones(len(self.factors[0]), dtype=torch.float64)
         for factor in self.factors:
@@ -38,7 +41,10 @@ class Factored(Data):
         return Survey(norm2, math.prod(self.shape), float(low.sum()), float(high.sum()), occupied)
 
     def scaled(self, scale: float) -> "Factored":
-        """Also evens out the modes, so that no product leaves the range of float32."""
+        """Return scale·X, with each term's norm spread evenly over the modes.
+
+        That keeps every product of factors within the range of float32.
+        """
         norms = torch.stack([factor.double().norm(dim=1, keepdim=True) for factor in self.factors])
         share = (scale * norms.prod(0)) ** (1 / len(norms))
         scales = torch.where(norms > 0, share / norms, 0)
@@ -59,6 +65,7 @@ class Factored(Data):
         return [partial(step, mode) for mode in modes]
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """Return ‖X‖² − 2⟨X, model⟩ + ‖model‖², in double-double arithmetic since it cancels."""
         own = [factor[None] for factor in self.factors]
         kernels = gpu_kernels(self.device)
         high, low = kernels.inner(factors, own)

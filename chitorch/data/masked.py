@@ -1,4 +1,4 @@
-"""A dense tensor with missing entries or weights."""
+"""Dense data with missing entries or weights."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,7 +13,13 @@ from chitorch.kernels.interface.entries import Entries
 
 
 class Masked(Data):
-    """`values` is X with zeros where its weight is zero, and `weighted` is weights·X."""
+    """A dense tensor with a weight for each entry. A missing entry has weight zero.
+
+    Args:
+        values: X, with zeros where the weight is zero.
+        weights: numbers from 0 to 1, in the shape of X.
+        weighted: weights·X. It is the same object as `values` if all weights are 0 or 1.
+    """
 
     def __init__(self, values: Dense, weights: Dense, weighted: Dense) -> None:
         self.values, self._weights, self.weighted = values, weights, weighted
@@ -22,10 +28,6 @@ class Masked(Data):
     @property
     def weights(self) -> Dense:
         return self._weights
-
-    @property
-    def cost(self) -> float:
-        return self.values.cost
 
     def unfolded(self) -> Tensor:
         return self.weighted.unfolded()
@@ -37,29 +39,25 @@ class Masked(Data):
         return self.values.survey(self.weights)
 
     def scaled(self, scale: float) -> "Masked":
-        values = self.values.scaled(scale)
-        weighted = values if self.weighted is self.values else self.weighted.scaled(scale)
-        return Masked(values, self.weights, weighted)
+        return self._map(lambda part: part if part is self.weights else part.scaled(scale))
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Masked":
-        return self._each(lambda part: part.on(device, dtype))
+        return self._map(lambda part: part.on(device, dtype))
 
     def on_or_streamed(self, gpu: torch.device) -> "Masked":
-        return self._each(lambda part: part.on_or_streamed(gpu))
+        return self._map(lambda part: part.on_or_streamed(gpu))
 
-    def _each(self, move: Callable[[Dense], Dense]) -> "Masked":
-        values = move(self.values)
-        weighted = values if self.weighted is self.values else move(self.weighted)
-        return Masked(values, move(self.weights), weighted)
+    def _map(self, change: Callable[[Dense], Dense]) -> "Masked":
+        """Apply `change` to the values, the weights and their product, once to each array."""
+        values = change(self.values)
+        weighted = values if self.weighted is self.values else change(self.weighted)
+        return Masked(values, change(self.weights), weighted)
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         return self.weighted.plan(factors, modes)
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         return self.values.residual(factors, self.weights)
-
-    def squared(self) -> "Masked":
-        return self.with_values(self.stored().square())
 
     def stored(self) -> Tensor:
         return self.values.stored()
@@ -71,7 +69,7 @@ class Masked(Data):
         return Masked(dense, self.weights, dense.with_values(values * self.weights.stored()))
 
     def part(self, mode: int, kept: Tensor) -> "Masked":
-        return self._each(lambda whole: whole.part(mode, kept))
+        return self._map(lambda whole: whole.part(mode, kept))
 
     def _rows_of(self, mode: int) -> Entries:
         return self.values._rows_of(mode, self.weights)
@@ -88,7 +86,10 @@ class Masked(Data):
 
 
 def dense_or_masked(array: Tensor, weights: Tensor | None = None) -> Dense | Masked:
-    """X with NaN as missing, and with `weights` (at most 1, of its shape) if there are any."""
+    """Return `array` as `Masked` data if it has NaN or weights other than 1, else as `Dense`.
+
+    NaN means missing. The `weights` are at most 1, and have the array's shape.
+    """
     if weights is None or bool((weights == 1).all()):
         if not array.max().isnan():
             return Dense(array)

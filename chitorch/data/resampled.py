@@ -15,7 +15,11 @@ from chitorch.kernels.interface.entries import PADDING, Entries
 
 
 class Resampled(Data):
-    """It is made on the device for one batch, from a `base` that was checked and scaled."""
+    """The replicates of `base` for one batch of runs.
+
+    They are made on the device of the work, after `base` has been checked and scaled. So they need
+    not support the operations that only prepare data.
+    """
 
     varies = True
 
@@ -33,10 +37,13 @@ class Resampled(Data):
 
     @abstractmethod
     def norm2(self) -> Tensor:
-        """Σ weight·X² for each run."""
+        """Return Σ weight·X² for each run."""
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        """‖X‖² − 2⟨X, model⟩ + ‖model‖². It cancels, but only below any replicate's noise."""
+        """Return ‖X‖² − 2⟨X, model⟩ + ‖model‖² for each run.
+
+        The terms cancel, but the error from that is below the noise of any replicate.
+        """
         mode = int(np.argmax(self.shape))
         overlap = (self.plan(factors, [mode])[0]().double() * factors[mode]).sum((1, 2))
         if self.weights is None:
@@ -47,17 +54,18 @@ class Resampled(Data):
             squares = self.weights.plan(pairs, [mode])[0]().double() * pairs[mode]
         return (self.norm2() - 2 * overlap + squares.sum((1, 2))).clamp(min=0)
 
-    def _of_base_only(self, *_: object, **__: object) -> NoReturn:
+    def _unsupported(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError
 
-    survey = scaled = on = contents = asymmetry = squared = _of_base_only
+    survey = scaled = on = contents = asymmetry = _unsupported
 
 
 class Rescaled(Resampled):
     """X with the rows of some modes multiplied by `[runs, n]` scales.
 
-    The scales move into the factors, so that all runs still share X and one wide product. With
-    `as_weights` they multiply the weights instead, for a loss that is blind to scale.
+    The MTTKRP applies the scales to the factors, so that all runs still share X and one matrix
+    product. With `as_weights`, `by_rows` multiplies the weights and not the values, as a
+    scale-invariant loss needs.
     """
 
     def __init__(self, base: Data, scales: Mapping[int, Tensor], as_weights: bool = False) -> None:
@@ -88,13 +96,14 @@ class Rescaled(Resampled):
         source = entries.weights if self.as_weights else entries.values
         source = torch.ones_like(entries.values) if source is None else source
         scaled = source.repeat(len(next(iter(self.scales.values()))), 1)
-        for scale in self._per_entry(entries, mode):
+        for scale in self._entry_scales(entries, mode):
             each = scaled[:, :-PADDING]
             (each.unflatten(1, (self.shape[mode], -1)) if entries.shared else each).mul_(scale)
         arrays = (entries.values, scaled) if self.as_weights else (scaled, entries.weights)
-        return _with(entries, *arrays)
+        return _with_arrays(entries, *arrays)
 
-    def _per_entry(self, entries: Entries, mode: int) -> Iterator[Tensor]:
+    def _entry_scales(self, entries: Entries, mode: int) -> Iterator[Tensor]:
+        """Yield each scaled mode's multipliers, laid out to broadcast against the entries."""
         count = entries.places.shape[1] - PADDING
         for other, scale in self.scales.items():
             if other != mode:
@@ -110,7 +119,7 @@ class Rescaled(Resampled):
 
 
 class Redrawn(Resampled):
-    """One of the `parts` for each run: other values at the entries that X stores."""
+    """Replicates that have new values at the entries that X stores: one of `parts` for each run."""
 
     def __init__(self, base: Data, parts: Sequence[Data]) -> None:
         super().__init__(base)
@@ -121,7 +130,7 @@ class Redrawn(Resampled):
             part.plan([factor[run : run + 1] for factor in factors], modes)
             for run, part in enumerate(self.parts)
         ]
-        return [partial(_joined, steps) for steps in zip(*plans, strict=True)]
+        return [partial(_concatenated, steps) for steps in zip(*plans, strict=True)]
 
     def norm2(self) -> Tensor:
         ones = [torch.ones(1, 1, n, dtype=self.dtype, device=self.device) for n in self.shape]
@@ -129,15 +138,17 @@ class Redrawn(Resampled):
 
     def _rows_of(self, mode: int) -> Entries:
         each = [rows for part in self.parts if isinstance(rows := part.by_rows(mode), Entries)]
-        return _with(each[0], torch.cat([entries.values for entries in each]), each[0].weights)
+        return _with_arrays(
+            each[0], torch.cat([entries.values for entries in each]), each[0].weights
+        )
 
 
-def _with(entries: Entries, values: Tensor, weights: Tensor | None) -> Entries:
-    """A kernel wants as many sets of weights as of values."""
+def _with_arrays(entries: Entries, values: Tensor, weights: Tensor | None) -> Entries:
+    """Return `entries` with other values and weights, broadcast to one shape for the kernels."""
     if weights is not None:
         values, weights = (array.contiguous() for array in torch.broadcast_tensors(values, weights))
     return replace(entries, values=values, weights=weights)
 
 
-def _joined(steps: Sequence[Step]) -> Tensor:
+def _concatenated(steps: Sequence[Step]) -> Tensor:
     return torch.cat([step() for step in steps])

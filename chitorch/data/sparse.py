@@ -1,4 +1,4 @@
-"""A sparse tensor, as coordinates and values."""
+"""Sparse data in coordinate (COO) format."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,13 +14,13 @@ from chitorch import kernels
 from chitorch.data.base import Data, Step, Survey
 from chitorch.kernels.interface.entries import Entries, of_sparse, pattern_of
 
-_COST_OF_ENTRY = 4  # per mode: a scattered multiply-add against one in a matrix product
+_COST_OF_ENTRY = 4  # of a scattered multiply-add, relative to one in a matrix product
 
 
 class Sparse(Data):
-    """`[modes, nnz]` indices without duplicates, and their values.
+    """A tensor given by `[modes, nnz]` indices without duplicates, and the values there.
 
-    Without `observed`, every other entry is zero. With it, every other entry is missing, and
+    If `observed` is None, every other entry is zero. Otherwise every other entry is missing, and
     `observed` holds the weights of the listed ones.
     """
 
@@ -69,15 +69,12 @@ class Sparse(Data):
         return [partial(step, mode, values.new_empty(factors[mode].shape)) for mode in modes]
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        """The sum over the listed entries, plus the model's norm over all others."""
+        """Sum the squared errors at the listed entries, and the model's squares at the zeros."""
         backend = kernels.gpu_kernels(self.device)
         total, listed = backend.listed_squares(self.indices, self.values, self.observed, factors)
         if self.observed is None:
             total = total + backend.inner(factors, factors).minus(listed).clamp(min=0)
         return total
-
-    def squared(self) -> "Sparse":
-        return self.with_values(self.values.square())
 
     @property
     def stored_count(self) -> int:

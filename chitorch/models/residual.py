@@ -1,4 +1,4 @@
-"""A user's residual, called at many points at once in the fastest way that it allows."""
+"""A wrapper that evaluates and differentiates the user's residual function at many points."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -9,26 +9,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_REFUSALS = (RuntimeError, NotImplementedError, TypeError, ValueError, AttributeError, IndexError)
-"""How a function says that it cannot take this kind of argument."""
+_BAD_INPUT = (RuntimeError, NotImplementedError, TypeError, ValueError, AttributeError, IndexError)
+"""The errors that a function raises when it cannot take this kind of argument."""
 
 _UNDEFINED = (ArithmeticError, AssertionError, ValueError, torch.linalg.LinAlgError)
-"""How a function that is known to work says that it has no value at this point."""
+"""The errors that a working function raises at a point outside its domain."""
 
-_AT_ONCE = {"cpu": 2**17, "cuda": 2**24}  # entries of the residuals: their temporaries stay cached
+_BATCH_ENTRIES = {"cpu": 2**17, "cuda": 2**24}
+"""How many entries of residuals are computed in one call, so that temporaries stay cached."""
 
 
 class Function:
-    """All points go through `torch.func` at once, or one at a time if the function refuses that.
+    """A residual function, vectorised by `torch.func` if possible, else called point by point.
 
     Args:
+        function: the user's function, from a vector to an array of any shape.
         probe: a point at which it can be called, on the device and in the dtype that it needs.
-        takes_numpy: whether to hand it NumPy arrays.
+        takes_numpy: whether to pass it NumPy arrays.
 
     Attributes:
-        sample: its value at the probe.
+        sample: its flattened value at the probe.
         observed: how many entries of that are not masked.
-        in_torch: whether it makes a tensor of a tensor, whatever it is handed.
+        in_torch: whether it returns a tensor when given one, even if it is called with arrays.
     """
 
     def __init__(self, function: Callable[[Any], Any], probe: Tensor, takes_numpy: bool) -> None:
@@ -37,11 +39,9 @@ class Function:
         self.observed = int(value.count()) if np.ma.isMaskedArray(value) else len(self.sample)
         self.in_torch = not takes_numpy
         if not takes_numpy:
-            try:
+            with suppress(*_BAD_INPUT):
                 torch.func.vmap(self._one)(torch.stack([probe, probe]))
                 self._vectorised = True
-            except _REFUSALS:
-                pass
 
     @staticmethod
     def probed(
@@ -49,9 +49,10 @@ class Function:
         points: Iterable[np.ndarray],
         probes: list[tuple[torch.device, torch.dtype]],
     ) -> tuple["Function", Tensor]:
-        """With the first of these devices and dtypes that it accepts, or else with NumPy.
+        """Find out how `function` can be called, and return it wrapped, with the probe used.
 
-        The next of the `points` is tried if it may just have no value at this one.
+        The devices and dtypes in `probes` are tried in order, and then NumPy. If the errors suggest
+        that a point is outside the function's domain, the next of `points` is tried.
         """
         errors: list[Exception] = []
         forms = [*((*probe, False) for probe in probes), (torch.device("cpu"), probes[0][1], True)]
@@ -64,7 +65,7 @@ class Function:
                     try:
                         if numpy or _is_torch(function(probe.clone())):
                             return Function(function, probe, numpy)._fastest(probe), probe
-                    except (*_REFUSALS, *_UNDEFINED) as error:
+                    except (*_BAD_INPUT, *_UNDEFINED) as error:
                         errors.append(error)
                 if not any(isinstance(error, _UNDEFINED) for error in errors):
                     break
@@ -73,48 +74,49 @@ class Function:
         raise errors[0]
 
     def _fastest(self, probe: Tensor) -> "Function":
-        """Code written for NumPy often passes a tensor through, but runs far faster on arrays."""
+        """Return a wrapper that passes NumPy arrays if that gives the same values, else this one.
+
+        Code written for NumPy often accepts a tensor, but runs far faster on arrays.
+        """
         if self.in_torch and not self._vectorised and probe.is_cpu:
-            with suppress(*_REFUSALS):
+            with suppress(*_BAD_INPUT):
                 if not _is_torch(self._function(probe.numpy().copy())):
-                    twin = Function(self._function, probe, takes_numpy=True)
-                    twin.in_torch = True
-                    return twin if np.allclose(twin.sample, self.sample, atol=0) else self
+                    on_arrays = Function(self._function, probe, takes_numpy=True)
+                    on_arrays.in_torch = True
+                    return on_arrays if np.allclose(on_arrays.sample, self.sample, atol=0) else self
         return self
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
-        """`[..., size]` to `[..., m]`, with NaN where it is undefined."""
+        """Return the `[..., m]` residuals at `[..., size]` points, with NaN where undefined."""
         flat = points.reshape(-1, points.shape[-1])
         if self._vectorised:
-            step = max(1, _AT_ONCE.get(points.device.type, 2**17) // len(self.sample))
+            step = max(1, _BATCH_ENTRIES.get(points.device.type, 2**17) // len(self.sample))
             try:
                 parts = [torch.func.vmap(self._one)(part) for part in flat.split(step)]
                 values = parts[0] if len(parts) == 1 else torch.cat(parts)
                 return values.view(*points.shape[:-1], -1)
             except torch.cuda.OutOfMemoryError:
                 raise
-            except (*_UNDEFINED, RuntimeError):  # vmap's, if a complaint quotes the point
+            except (*_UNDEFINED, RuntimeError):  # vmap raises this if a message quotes x
                 pass
         with np.errstate(all="ignore"):
             return torch.stack([self._or_nan(x) for x in flat]).view(*points.shape[:-1], -1)
 
     def derivatives(self, points: Tensor) -> Tensor | None:
-        """`[runs, size, m]` by automatic differentiation, or None if it does not allow that.
+        """Return Jᵀ, `[runs, size, m]`, by automatic differentiation, or None if that fails.
 
-        A function that cannot be vectorised may hide terms from it, by `float()` or NumPy.
+        It is not tried on a function that cannot be vectorised, which may hide terms from autograd
+        by calling `float()` or NumPy.
         """
         if not self._vectorised:
             return None
         m = len(self.sample)  # reverse mode costs m evaluations, but has far less overhead
-        wide = m <= 2 * points.shape[1] or len(points) * m * m <= _AT_ONCE["cpu"]
-        for derivative in (torch.func.jacrev, torch.func.jacfwd)[:: 1 if wide else -1]:
-            try:
-                with torch.no_grad():
-                    found = torch.func.vmap(derivative(self._one))(points)
+        reverse = m <= 2 * points.shape[1] or len(points) * m * m <= _BATCH_ENTRIES["cpu"]
+        for derivative in (torch.func.jacrev, torch.func.jacfwd)[:: 1 if reverse else -1]:
+            with suppress(*_BAD_INPUT), torch.no_grad():
+                found = torch.func.vmap(derivative(self._one))(points)
                 return found.detach().mT.to(points.dtype)
-            except _REFUSALS:
-                continue
         return None
 
     def _or_nan(self, x: Tensor) -> Tensor:
@@ -124,14 +126,16 @@ class Function:
             return x.new_full(self.sample.shape, torch.nan)
 
     def _one(self, x: Tensor) -> Tensor:
+        """Return the flattened residual at one point."""
         return self._flat(self._call(x), x)
 
     def _call(self, x: Tensor) -> Any:
-        # A copy, since a function that writes to x must not move the run.
+        # The function gets a copy, so that writing to x cannot move the run.
         return self._function(x.numpy().copy() if self.takes_numpy else x.clone())
 
     @staticmethod
     def _flat(value: Any, x: Tensor) -> Tensor:
+        """Return the function's value as a vector of x's device and dtype, zero where masked."""
         if isinstance(value, list | tuple):
             value = torch.stack(list(value)) if _is_torch(value) else np.array(value)
         if isinstance(value, np.floating | np.ndarray) or hasattr(value, "to_numpy"):
@@ -145,5 +149,6 @@ class Function:
 
 
 def _is_torch(value: object) -> bool:
+    """Return whether `value` is a tensor, or a list or tuple of tensors."""
     parts = value if isinstance(value, list | tuple) and value else [value]
     return all(isinstance(part, Tensor) for part in parts)

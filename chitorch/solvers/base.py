@@ -1,4 +1,4 @@
-"""What a solver must offer, and the state of a batch of runs."""
+"""The interface of a solver, and operations on the state of a batch of runs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -20,42 +20,49 @@ State = dict[str, Tensor]
 
 
 class Solver(ABC):
-    """A stationary method: two calls of `advance` give the same as one of their joint length."""
+    """An iterative method that advances a batch of runs on one problem.
+
+    All that it remembers is in the state. So two calls of `advance` give the same result as one
+    call with the sum of their iterations, and a run can be paused, saved or moved between them.
+    """
 
     problem: Problem
 
     @abstractmethod
-    def start(self, points: Tensor) -> State: ...
+    def start(self, points: Tensor) -> State:
+        """Return the state of runs that begin at `points`."""
 
     @abstractmethod
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        """The new state, and each iteration's change of f, `[runs, iterations]`.
+        """Iterate, and return the new state and the `[runs, iterations]` changes of f.
 
-        It leaves `state` as it is, and never waits for the host.
+        It must leave `state` as it is, and never wait for the host.
         """
 
     def refresh(self, state: State) -> State:
-        """Measure `value` anew, for runs whose `drift` has grown."""
+        """Return the state with `value` computed anew, for runs whose `drift` has grown."""
         return state
 
 
 def common_state(points: Tensor, value: Tensor) -> State:
-    """The entries that every state has, for points at which f was just measured."""
+    """Return the entries that every state has, for points at which f was just computed."""
     zeros = {name: torch.zeros_like(value) for name in ("drift", "floor", "promise")}
     return {"point": points, "value": value, **zeros}
 
 
 def select(state: State, rows: Sequence[int]) -> State:
+    """Return a copy of the state of the runs at these positions in the batch."""
     index = torch.tensor(rows, device=state["point"].device)
     return {name: tensor.index_select(0, index) for name, tensor in state.items()}
 
 
 def concatenate(states: Sequence[State]) -> State:
+    """Join the states of several batches into one."""
     if len(states) == 1:
         return states[0]
     return {name: torch.cat([state[name] for state in states]) for name in states[0]}
 
 
 def choose_runs(condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:
-    """`torch.where` with a condition per run."""
+    """Return `then` for the runs at which the `[runs]` condition holds, else `otherwise`."""
     return torch.where(condition.view(-1, *[1] * (then.dim() - 1)), then, otherwise)

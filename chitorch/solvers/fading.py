@@ -1,7 +1,8 @@
-"""A ridge that fades, for ranks at which runs drift off toward fits that do not exist.
+"""A ridge penalty that decays to zero over a run's first iterations.
 
-While it lasts, the run minimises and reports f + ridge·‖point‖², which only falls. It keeps the
-components small until the run has found a valley that has a bottom.
+At some ranks CP has no best fit (de Silva and Lim 2008), and runs drift off with ever larger
+components. The penalty keeps them small until the run is near a true minimum. While it lasts, the
+run minimises and reports f + ridge·‖point‖², which never rises.
 """
 
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from torch import Tensor
 
 
 class Fade(NamedTuple):
-    """The ridge is `first` at the start, shrinks by `rate`, and is zero after `length` iterations.
+    """The schedule of the ridge: first·rateᵏ at iteration k, and zero from iteration `length` on.
 
-    It is in the problem's units, in which ‖X‖ is 1.
+    The ridge is in the problem's units, in which ‖X‖ is 1.
     """
 
     first: float
@@ -20,4 +21,5 @@ class Fade(NamedTuple):
     length: int
 
     def at(self, age: Tensor) -> Tensor:
+        """Return the ridge of runs that have made `age` iterations."""
         return self.first * self.rate ** age.double() * (age < self.length)

@@ -1,4 +1,4 @@
-"""How much a matrix product can be trusted."""
+"""The rounding error of matrix products, which depends on torch's global settings."""
 
 import torch
 
@@ -6,7 +6,7 @@ _TF32_EPS = 2.0**-11
 
 
 def reduced_precision(device: torch.device) -> bool:
-    """Whether the user lets float32 products on this device round their inputs (TF32, bfloat16)."""
+    """Return whether float32 products on this device may round their inputs to TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     try:
         return backend.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
@@ -15,7 +15,11 @@ def reduced_precision(device: torch.device) -> bool:
 
 
 def product_eps(device: torch.device, dtype: torch.dtype) -> float:
-    """The relative error of a product. Rounded inputs err independently, so part averages out."""
+    """Return the relative error to expect of a matrix product.
+
+    With TF32 it is less than that format's epsilon, because the inputs are rounded independently
+    and their errors partly average out.
+    """
     if dtype == torch.float32 and reduced_precision(device):
         return _TF32_EPS / 4
     return torch.finfo(dtype).eps
