@@ -1,6 +1,7 @@
 import os
 import signal
 import time
+from functools import partial
 
 import dask
 import dask.array as da
@@ -13,7 +14,10 @@ from distributed.comm import tcp
 from helpers import assert_same, for_model, objective, planted, unconverged
 
 import chitorch
+from chitorch.api import task
+from chitorch.engine import minimise
 from chitorch.engine.dask import buffers, clients, cores, packing
+from chitorch.engine.starts import Derived
 
 X = planted((30, 25), 12, noise=0.1)
 
@@ -83,6 +87,21 @@ def test_same_answer_as_the_local_search(client, model):
         spread = function(data, rank, client=client, random_state=0)
     assert_same(spread, function(data, rank, random_state=0), 1e-9)
     assert len({task["worker"] for task in stream.data}) == 2
+
+
+def test_runs_join_a_search_on_the_workers(client, monkeypatch):
+    def source(search):  # its parents lie on both workers
+        n = search.executor.n_runs
+        child = Derived((0, n - 1), lambda _, points, random: points.mean(0) * random.uniform(1, 2))
+        return [child, None, child] if n < 9 and search.scheduler.log.rounds else []
+
+    monkeypatch.setattr(task, "minimise", partial(minimise, source=source))
+    options = {"n_init": 3, "random_state": 0, "tol": 1e-4, "discard": "none"}
+    local, spread = (chitorch.nmf(X, 4, client=c, **options) for c in (None, client))
+    assert len(spread.runs) == 9
+    for a, b in zip(local.runs, spread.runs, strict=True):
+        np.testing.assert_allclose(a.history[:10], b.history[:10], rtol=1e-8)
+    assert_same(local, spread, 1e-8)
 
 
 def test_least_squares_with_a_closure(client):
@@ -232,7 +251,7 @@ def test_the_compression_stage(client):
     ],
 )
 def test_workers_divide_their_machines(claims, expected):
-    found = cores.shares({name: cores.Claim(*claim) for name, claim in enumerate(claims)})
+    found = cores.shares({name: cores.Resources(*claim) for name, claim in enumerate(claims)})
     assert list(found.values()) == expected
 
 
@@ -296,7 +315,7 @@ def test_ctrl_c_and_checkpoints(client, tmp_path):
 
 
 def test_a_closed_client_or_an_empty_cluster_is_an_error(monkeypatch):
-    monkeypatch.setattr(clients, "PATIENCE", 0.2)
+    monkeypatch.setattr(clients, "WORKER_TIMEOUT", 0.2)
     with cluster_of(0) as cluster, Client(cluster, set_as_default=False) as client:
         for data in (X, da.from_array(X)):
             with pytest.raises(RuntimeError, match="client has no workers"):

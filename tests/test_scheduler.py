@@ -61,9 +61,9 @@ def ends(verdicts):
 
 def feed(histories, options, seed=0, limit=1, sketches=None):
     """The real scheduler on given histories. Returns the table, and the runs of each round."""
-    table = RunTable.of(histories[:, 0], options.tol)
+    table = RunTable.of(np.empty(0), options.tol)
     scheduler, rounds = Scheduler(table, options, seed, target=0), []
-    scheduler.enqueue()
+    scheduler.add(histories[:, 0])
     while len(table.open):
         if len(runs := scheduler.select(limit)):
             values = histories[
@@ -121,7 +121,7 @@ def test_trend_keeps_a_late_winner_and_drops_the_hopeless_and_the_duplicate():
     table, _ = feed(histories, Settings(), limit=4, sketches=np.array([[0.0], [5], [9], [0]]))
     assert table.leader == 1
     assert [table.status_of(run) for run in (1, 2, 3)] == ["converged", "discarded", "duplicate"]
-    assert table.twin[3] == 0 and table.age[2] <= 50
+    assert table.duplicate_of[3] == 0 and table.age[2] <= 50
 
 
 @pytest.mark.parametrize("segment", [1, 10])
@@ -158,5 +158,5 @@ def test_a_winner_that_finds_a_way_down_while_it_is_polished_goes_on(slope, stat
     table.reopen(0)
     options = Settings()
     scheduler = Scheduler(table, options, seed=0, target=0)
-    Plan([Polish(None, due={0: 40})], np.zeros(1, int), scheduler, options, None).move_on()
+    Plan([Polish(None, next_check={0: 40})], np.zeros(1, int), scheduler, options, None).move_on()
     assert table.status_of(0) == status

@@ -1,8 +1,8 @@
-"""For many replicates at once: the best factor of one mode, given each one's other factors."""
+"""Refitting one mode's factor with the others held, for many replicates at once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,35 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.api.task import Task
+from chitorch.engine import minimise_from
+from chitorch.options import Settings
 from chitorch.problems import CP
 from chitorch.problems.replicates import Rows, scales_of, weighted
 from chitorch.result import Matrix
 from chitorch.solvers import SolverSpec
 
-_SEGMENT, _MOST_SEGMENTS = 3, 40
-_FLAT = 1e-5
-_LIFT = 1e-3
+_SOLVER = SolverSpec("anls", torch.float64)
+_OPTIONS = Settings(discard="none", segment=3, max_iter=120, tol=2e-5, target=0.0)
+_LIFT = 1e-3  # of the mean row, added to every row so that no entry starts at zero
+
+
+@dataclass(frozen=True, kw_only=True)
+class _GivenRows(Rows):
+    """Replicates whose `[count, n]` row weights are given instead of drawn."""
+
+    given: Matrix
+
+    def weights(self, replicate: int, n: int) -> Matrix:
+        return np.asarray(self.given[replicate])
 
 
 class Refitter:
-    """Works on points of the task's problem, in float64 on its device."""
+    """Refits the factor of `mode`, on points of the task's problem in float64 on its device.
+
+    Attributes:
+        across: the longest of the other modes, whose rows are weighted in a refit.
+        width: how many runs are worked on at once.
+    """
 
     def __init__(self, task: Task, mode: int) -> None:
         self.problem, self.mode = task.pair.on(task.device, torch.float64), mode
@@ -33,7 +50,7 @@ class Refitter:
     def points(
         self, models: Sequence[Sequence[Matrix]], weights: Matrix, modes: Sequence[int]
     ) -> Tensor:
-        """From the fits to X with these `[runs, n]` weights on the rows of `modes`.
+        """Return points for models that were fitted with `[runs, n]` weights on rows of `modes`.
 
         The rows of `mode` that were left out get the mean of the others.
         """
@@ -49,27 +66,21 @@ class Refitter:
         return torch.from_numpy(np.concatenate(parts, 1)).mT.contiguous().to(problem.device)
 
     def factors(self, points: Tensor) -> list[Matrix]:
-        """`[runs, n, rank]` for each mode, in the user's units."""
+        """Return each mode's factors, `[runs, n, rank]`, in the user's units."""
         model = self.problem.model
         return [f.mT.cpu().numpy() for f in model.as_given(model.factors(points), torch.float64)]
 
     def refit(self, points: Tensor, weights: Matrix) -> Tensor:
-        """With these `[runs, n]` weights on the rows of the mode `across`."""
+        """Return the points refitted with these `[runs, n]` weights on the rows of `across`."""
         refitted, rows = points.clone(), self.problem.model.rows[self.mode]
-        for some, problem, scaled in self._weighted(
-            self._one_mode(), points, {self.across: weights}
-        ):
-            solver = SolverSpec("anls", torch.float64).build(problem)
-            state = solver.start(scaled)
-            for _ in range(_MOST_SEGMENTS):
-                state, changes = solver.advance(state, _SEGMENT)
-                if (-changes[:, -1] <= _FLAT * state["value"] + state["floor"]).all():
-                    break
-            refitted[some, :, rows] = state["point"][:, :, rows]
+        replicates = _GivenRows(len(points), 1, 0, (self.across,), given=weights)
+        starts = _scaled(self.problem, points, {self.across: weights})
+        ends = minimise_from(starts, self._one_mode(), replicates, _SOLVER, _OPTIONS)
+        refitted[:, :, rows] = ends[:, :, rows]
         return refitted
 
     def refit_left_out(self, points: Tensor, weights: Matrix, rows: Matrix) -> Tensor:
-        """As `refit`, where only the rows that are zero in the `[runs, n]` `rows` are wanted."""
+        """Return `refit`, valid only for the rows that are zero in the `[runs, n]` array `rows`."""
         if not self.problem.entrywise:  # then all the rows share one product
             return self.refit(points, weights)
         refitted, model = points.clone(), self.problem.model
@@ -83,12 +94,17 @@ class Refitter:
         return refitted
 
     def misfit(self, problem: CP, points: Tensor, weights: Mapping[int, Matrix]) -> Matrix:
-        """Each run's loss under these weights, in the units of `problem`."""
-        parts = self._weighted(problem, points, weights)
-        found = [own.misfit(own.model.factors(scaled)) for _, own, scaled in parts]
+        """Return each run's loss under these weights, in the units of `problem`."""
+        scaled, found = _scaled(problem, points, weights), []
+        for first in range(0, len(points), self.width):
+            some = slice(first, first + self.width)
+            own = weighted(problem, {mode: weight[some] for mode, weight in weights.items()})
+            found.append(own.misfit(own.model.factors(scaled[some])))
         return torch.cat(found).cpu().numpy()
 
     def _of_rows(self, kept: NDArray[np.bool_]) -> "Refitter":
+        """Return a refitter for the data that has only these rows of `mode`."""
+
         def cut(each: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], ...]:
             return tuple(row[kept] if m == self.mode else row for m, row in enumerate(each))
 
@@ -100,7 +116,7 @@ class Refitter:
         return part
 
     def _one_mode(self) -> CP:
-        """The other modes count as fixed, at whatever each run's point holds."""
+        """Return the problem with the other modes fixed, at whatever each run's point holds."""
         model, penalty, mode = self.problem.model, self.problem.penalty, self.mode
         fixed = {m: np.empty((0, model.rank)) for m in range(len(model.sizes)) if m != mode}
         if penalty:
@@ -108,13 +124,11 @@ class Refitter:
             penalty = replace(penalty, l1=own[0], l2=own[1])
         return replace(self.problem, model=replace(model, fixed=fixed), penalty=penalty)
 
-    def _weighted(
-        self, problem: CP, points: Tensor, weights: Mapping[int, Matrix]
-    ) -> Iterator[tuple[slice, CP, Tensor]]:
-        for first in range(0, len(points), self.width):
-            some = slice(first, first + self.width)
-            scaled = points[some].clone()
-            for mode, weight in weights.items():
-                scales = torch.from_numpy(scales_of(problem, weight[some])).to(scaled)
-                scaled[:, :, problem.model.rows[mode]] *= scales[:, None]
-            yield some, weighted(problem, {m: w[some] for m, w in weights.items()}), scaled
+
+def _scaled(problem: CP, points: Tensor, weights: Mapping[int, Matrix]) -> Tensor:
+    """Return the same models as points of the problem that has these weights on its rows."""
+    scaled = points.clone()
+    for mode, weight in weights.items():
+        scales = torch.from_numpy(scales_of(problem, weight)).to(scaled)
+        scaled[:, :, problem.model.rows[mode]] *= scales[:, None]
+    return scaled

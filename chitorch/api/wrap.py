@@ -65,7 +65,7 @@ def wrap(
             status=table.status_of(index) or Status.STOPPED,
             history=table.history[index, 1 : table.age[index] + 1].copy(),
             rounds=segments[index][:, 0].astype(np.int64),
-            duplicate_of=None if table.twin[index] < 0 else int(table.twin[index]),
+            duplicate_of=None if table.duplicate_of[index] < 0 else int(table.duplicate_of[index]),
             **point_fields(model, point),
             axes=axes,
             components=components,

@@ -1,6 +1,6 @@
-"""The one search loop, its stages, what watches it, and where its segments run."""
+"""The search loop, its stages and watchers, and the executors that run it here or on Dask."""
 
-from chitorch.engine.driver import minimise
+from chitorch.engine.driver import minimise, minimise_from
 from chitorch.engine.outcome import Outcome, Stop
 
-__all__ = ["Outcome", "Stop", "minimise"]
+__all__ = ["Outcome", "Stop", "minimise", "minimise_from"]

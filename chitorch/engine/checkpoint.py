@@ -1,4 +1,4 @@
-"""A search in a file: when it is written, and which calls may resume it."""
+"""Writing a search to a file, and checking that a later call may resume it."""
 
 import hashlib
 import json
@@ -15,42 +15,42 @@ from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.result import archive
 
-_DECISIVE = ("n_init", "discard", "batch_size", "solver", "target", "segment")
-"""The options that make it another search. When it ends, and where it runs, may change."""
+_IDENTIFYING = ("n_init", "discard", "batch_size", "solver", "target", "segment")
+"""The options that must be the same to resume. Budgets, `tol` and the device may change."""
 
-_REST = 10
+_PAUSE_FACTOR = 10
 """After a write, wait this many times its duration before the next."""
 
 
 class Checkpoint:
-    """A job of several searches keeps them in one file, each under the name of its `part`."""
+    """The checkpoint file of one search.
+
+    A call that makes several searches keeps them in one file, each under the name of its `part`.
+    `next_write` is the `time.monotonic()` from which another write is worth its cost.
+    """
 
     def __init__(
         self, path: Path, part: str, problem: Problem, options: Settings, given: Iterable[object]
     ) -> None:
-        self.path, self._part, self._seed, self._next = path, part, options.random_state, 0.0
+        self.path, self._part, self._seed, self.next_write = path, part, options.random_state, 0.0
         self._others: tuple[archive.Header, archive.Arrays] = {}, {}
-        self._identity = {name: getattr(options, name) for name in _DECISIVE}
+        self._identity = {name: getattr(options, name) for name in _IDENTIFYING}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
-        if part and problem.factorization:  # which is all that the parts have in common
+        if part and problem.factorization:  # the parts share only the data
             self._identity["data"] = f"{problem.factorization.survey.norm2:.10e}"
 
-    @property
-    def due(self) -> bool:
-        return time.monotonic() >= self._next
-
     def read(self) -> schema.Snapshot | None:
-        """The stored search, or None if there is no file yet."""
+        """Return the stored search, or None if there is none yet. Refuse that of another call."""
         if not self.path.exists():
             return None
         with archive.read(self.path, "checkpoint") as (header, arrays):
             if ("parts" in header) != bool(self._part):
-                raise self._foreign(["another of chitorch's functions"])
+                raise self._mismatch(["another of chitorch's functions"])
             if self._part:
                 own, parts = f"{self._part}/", header["parts"]
                 self._others = parts, {k: a for k, a in arrays.items() if not k.startswith(own)}
                 if next(iter(parts.values()))["identity"]["data"] != self._identity["data"]:
-                    raise self._foreign(["other data"])
+                    raise self._mismatch(["other data"])
                 if self._part not in parts:
                     return None
                 header, arrays = header | parts[self._part], archive.folder(arrays, own)
@@ -58,6 +58,7 @@ class Checkpoint:
             return schema.decode(header, arrays)
 
     def write(self, search: Search) -> None:
+        """Store the search, and keep the file's other parts as they are."""
         began = time.monotonic()
         header, arrays = schema.encode(search)
         header["identity"] = self._identity
@@ -65,9 +66,10 @@ class Checkpoint:
             header = {"parts": self._others[0] | {self._part: header}}
             arrays = self._others[1] | {f"{self._part}/{key}": a for key, a in arrays.items()}
         archive.write(self.path, "checkpoint", header, arrays)
-        self._next = time.monotonic() + _REST * (time.monotonic() - began)
+        self.next_write = time.monotonic() + _PAUSE_FACTOR * (time.monotonic() - began)
 
     def _check(self, stored: dict[str, object]) -> None:
+        """Raise an error that names each way in which the stored search differs from this one."""
         given = self._identity | ({} if self._seed is None else {"random_state": self._seed})
         differences = [
             "other data, or another model, rank, loss, init, mask or penalty"
@@ -79,9 +81,9 @@ class Checkpoint:
         if differences:
             if "replicates" in self._part:  # whose options are not the user's own
                 differences = ["another n_replicates, resample, seed, or other option"]
-            raise self._foreign(differences)
+            raise self._mismatch(differences)
 
-    def _foreign(self, differences: list[str]) -> FormatError:
+    def _mismatch(self, differences: list[str]) -> FormatError:
         return FormatError(
             f"checkpoint {self.path} is of another search, with {'; '.join(differences)}. It is "
             "left untouched: repeat that call, or name another file"
@@ -89,6 +91,7 @@ class Checkpoint:
 
 
 def _fingerprint(given: Iterable[object]) -> str:
+    """Return a digest of the arrays and plain values that define a problem."""
     digest = hashlib.blake2b(digest_size=16)
     for part in given:
         if isinstance(part, np.ndarray):

@@ -1,28 +1,30 @@
-"""Setting up a search, running it under its watchers, and winding it up."""
+"""The engine's entry points, which set up a search, run it and collect its outcome."""
 
+import math
 import secrets
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, closing, nullcontext
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from chitorch.engine import memory, stages, watchers
 from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.executor import Executor, Local
 from chitorch.engine.interrupt import handling_interrupts
-from chitorch.engine.outcome import Outcome, Stop
+from chitorch.engine.outcome import Outcome
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import Job
 from chitorch.engine.schema import Snapshot
-from chitorch.engine.search import Search, rounds
+from chitorch.engine.search import RunSource, Search, rounds
 from chitorch.kernels.compile_policy import compiling_when_worth_it
-from chitorch.kernels.threads import SpinWaitControl
 from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.problems.replicates import Replicates
 from chitorch.result import Status
 from chitorch.scheduling import RULES, RunTable, Scheduler
+from chitorch.solvers import SolverSpec
 
 
 def minimise(
@@ -34,6 +36,7 @@ def minimise(
     given: Iterable[object],
     part: str = "",
     replicates: Replicates | None = None,
+    source: RunSource | None = None,
 ) -> Outcome:
     """Minimise `problem` from `options.n_init` starts.
 
@@ -43,7 +46,9 @@ def minimise(
             checkpoint, and are read only if there is one.
         part: the search's name, in a checkpoint that holds several.
         replicates: minimise each of these instead. `n_init` then counts the starts of them all.
+        source: adds further runs while the search is under way. Replicates cannot have one.
     """
+    assert not (source and replicates), "the groups of replicates have a fixed size"
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
     chosen = stages.choose(problem, options, device, replicates)
     memory.check_records(problem, options.n_init)
@@ -53,31 +58,54 @@ def minimise(
     if stored := checkpoint.read() if checkpoint else None:
         seed, chosen = stored.seed, stages.resumed(stored.stages, chosen)
     starts = replicates.starts if replicates else options.n_init
-    sketch = RULES[options.discard].needs_sketch and starts > 1
+    sketch = RULES[options.discard].needs_sketch and (starts > 1 or source is not None)
     job = Job(
         problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch, replicates
     )
     with (
-        _patience(job, options),
-        closing(_executor(job, options, device)) as executor,
+        _compile_policy(job, options),
+        closing(
+            _executor(job, options, device, math.inf if source else options.n_init)
+        ) as executor,
         Bar(options.progress, options.n_init, title, "start") as bar,
     ):
-        scheduler = (
-            _resume(stored, executor, options) if stored else _begin(executor, options, starts)
-        )
-        places = stored.places if stored else np.zeros(options.n_init, np.int64)
-        plan = stages.Plan(chosen, places, scheduler, options, problem)
-        search = Search(scheduler, plan, executor)
-        stop = _watch(search, watchers.choose(search, options, bar, checkpoint, began))
+        if stored:
+            search = _resume(stored, chosen, executor, options)
+        else:
+            search = _empty_search(chosen, executor, options)
+            search.join([None] * options.n_init)
+        stop = watchers.watch(search, source, bar, checkpoint, began)
         if checkpoint:
             checkpoint.write(search)
-        _wind_up(search)
+        _finalize(search)
+        scheduler = search.scheduler
         watchers.show(scheduler.table, bar)
-        solutions = [executor.solutions[run] for run in range(options.n_init)]
+        solutions = [executor.solutions[run] for run in range(executor.n_runs)]
         return Outcome(scheduler.table, scheduler.log, solutions, seed, scheduler.target, stop)
 
 
-def _patience(job: Job, options: Settings) -> AbstractContextManager[None]:
+def minimise_from(
+    points: Tensor, problem: Problem, replicates: Replicates, solver: SolverSpec, options: Settings
+) -> Tensor:
+    """Run one solver from each of `points`, on its own replicate, and return the end points.
+
+    This is the search loop alone, on the points' device: it has no watchers and no further stages,
+    and neither measures nor normalises the end points. Ctrl-C is passed on to the caller.
+    """
+    job = Job(problem, [solver], 0, False, replicates)
+    with closing(Local(job, len(points), points.device)) as executor, handling_interrupts():
+        search = _empty_search([stages.Main(solver)], executor, options)
+        search.join(points.unbind())
+        loop, ends = rounds(search), torch.empty_like(points)
+        while not search.scheduler.finished:  # one more step of the loop would measure the runs
+            next(loop)
+        for batch in executor.export():
+            ends[batch.runs] = batch.state["point"].to(ends)
+        return ends
+
+
+def _compile_policy(job: Job, options: Settings) -> AbstractContextManager[None]:
+    """Return a context in which kernels are compiled only if this search makes that pay."""
     if (cp := job.problem.factorization) is None:
         return nullcontext()
     rank, per_row = cp.model.rank, cp.entrywise or cp.data.weights is not None
@@ -87,57 +115,54 @@ def _patience(job: Job, options: Settings) -> AbstractContextManager[None]:
     return compiling_when_worth_it(identity, rank, work, quiet=options.progress is False)
 
 
-def _executor(job: Job, options: Settings, device: torch.device) -> Executor:
+def _executor(job: Job, options: Settings, device: torch.device, most_runs: float) -> Executor:
+    """Return the executor that the options ask for. Dask is imported only if it is used."""
     if options.client is None:
-        return Local(job, options.n_init, device)
+        return Local(job, most_runs, device)
     from chitorch.engine.dask.cluster import Cluster
 
-    return Cluster(job, options.n_init, options.client, options.device)
+    return Cluster(job, options.client, options.device)
 
 
-def _begin(executor: Executor, options: Settings, starts: int) -> Scheduler:
-    table = RunTable.of(np.array(executor.begin()), options.tol, starts)
-    scheduler = Scheduler(table, options, executor.job.seed, _target(executor.job.problem, options))
-    scheduler.enqueue()
-    return scheduler
+def _empty_search(chosen: list[stages.Stage], executor: Executor, options: Settings) -> Search:
+    """Return a search that no run has joined yet."""
+    job = executor.job
+    table = RunTable.of(np.empty(0), options.tol, job.replicates.starts if job.replicates else 0)
+    scheduler = Scheduler(table, options, job.seed, _target(job.problem, options))
+    plan = stages.Plan(chosen, np.empty(0, np.int64), scheduler, options, job.problem)
+    return Search(scheduler, plan, executor)
 
 
-def _resume(stored: Snapshot, executor: Executor, options: Settings) -> Scheduler:
-    executor.adopt(stored.batches)
+def _resume(
+    stored: Snapshot, chosen: list[stages.Stage], executor: Executor, options: Settings
+) -> Search:
+    """Return the stored search, with its runs judged anew by the present `tol` and `max_iter`."""
+    problem = executor.job.problem
+    executor.restore(stored.batches)
     scheduler = Scheduler(stored.table, options, stored.seed, stored.target, stored.log)
-    scheduler.rule.recall(stored.rule)
+    scheduler.rule.set_state(stored.rule)
     if stored.tol != options.tol:
-        scheduler.revise_tol(options.tol, _target(executor.job.problem, options))
+        scheduler.revise_tol(_target(problem, options))
         for stage in stored.stages:
-            stage.due.clear()
+            stage.next_check.clear()
     scheduler.revise_max_iter()
-    return scheduler
+    return Search(
+        scheduler, stages.Plan(chosen, stored.stage_index, scheduler, options, problem), executor
+    )
 
 
 def _target(problem: Problem, options: Settings) -> float:
+    """Return the value of f at which the search stops: the user's, or that of an exact fit."""
     tol = max(options.tol, 2 * torch.finfo(problem.result_dtype).eps)
     return problem.exact_fit(tol) if options.target is None else options.target
 
 
-def _watch(search: Search, watching: list[watchers.Watcher]) -> Stop | None:
-    """Run the search, and tell what cut it short."""
-    try:
-        with handling_interrupts(), SpinWaitControl() as spin_wait:
-            for advanced in rounds(*search):
-                spin_wait.update()
-                for watch in watching:
-                    if stop := watch(advanced):
-                        return stop
-    except KeyboardInterrupt:
-        return Stop.INTERRUPT
-    return None if search.scheduler.finished else Stop.MAX_TOTAL_ITER
-
-
-def _wind_up(search: Search) -> None:
+def _finalize(search: Search) -> None:
+    """Measure every run exactly, and give each its final status."""
     table = search.scheduler.table
     table.correct(search.executor.measure())
     # The exact values may have made another run the winner.
     reached = np.flatnonzero(search.scheduler.at_target) * table.starts
     table.end(table.leader_of(reached), Status.TARGET)
     table.end(table.open, Status.STOPPED)
-    search.plan.wind_up()
+    search.plan.finalize()

@@ -1,9 +1,10 @@
-"""Where the runs' states are kept, and how a round is cut into calls on a runner."""
+"""Executors, which keep the runs' states and split each round into calls on a `Runner`."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 
 from chitorch.engine import memory
 from chitorch.engine.runner import Batch, Job, Runner
+from chitorch.engine.starts import Derived, Start
 from chitorch.errors import is_out_of_memory
 from chitorch.gpus import CPU, warn_of_full
 from chitorch.problems import Solution
@@ -21,7 +23,7 @@ from chitorch.solvers import SolverSpec
 
 @dataclass(eq=False)
 class PlacedBatch:
-    """A `Batch`, or a future of one, and those of its runs that are still at home in it."""
+    """A `Batch`, or a Dask future of one, with its runs and the place where it is stored."""
 
     batch: Any
     runs: list[int]
@@ -31,7 +33,7 @@ class PlacedBatch:
 
 @dataclass(frozen=True)
 class Call:
-    """One operation of `Runner`."""
+    """One call of the `Runner` method `operation`, for `runs`, on the batches `parts`."""
 
     operation: str
     parts: list[PlacedBatch]
@@ -44,60 +46,83 @@ Segments = list[tuple[PlacedBatch, Report]]
 
 
 class Executor(ABC):
-    """Keeps track of each run's batch, wherever that is.
+    """The base class of executors. It tracks which batch holds each run's state.
 
     Attributes:
         capacity: how many runs one call may have. It halves when memory runs out.
+        n_runs: how many runs have joined the search.
+        solutions: each run's result, as of the latest `measure`.
     """
 
     capacity: int
 
-    def __init__(self, job: Job, n_runs: int) -> None:
-        self.job, self.n_runs = job, n_runs
+    def __init__(self, job: Job) -> None:
+        self.job, self.n_runs = job, 0
+        self._exact, self._unmeasured = np.empty(0), set[int]()
         self.solutions: dict[int, Solution] = {}
-        self._home: dict[int, PlacedBatch] = {}
+        self._batch_of: dict[int, PlacedBatch] = {}
         self._latest: list[PlacedBatch] = []
 
     @abstractmethod
     def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[PlacedBatch, Any]]:
-        """For each call, its new batch and, with `wait`, its reply."""
+        """Make the calls, and return for each its new batch and, with `wait`, its reply."""
 
     @abstractmethod
     def _too_large(self) -> Exception: ...
 
     def _can_leave_gpu(self) -> bool:
+        """Return whether the search could go on without its GPU."""
         return False
 
     def _leave_gpu(self) -> None:
-        """Go on with the search on the host, where the states now are."""
+        """Continue the search on the CPU. The states have been moved there already."""
         raise NotImplementedError
 
     def _share_out(self, runs: list[int]) -> list[tuple[str | None, list[int]]]:
-        """Which worker takes which of these runs."""
+        """Return each worker with its share of these runs."""
         return [(None, runs)]
 
     @property
     def width(self) -> int:
-        """How many runs fit in a round."""
+        """The number of runs that fit in a round."""
         return self.capacity
 
     def close(self) -> None:
-        self._home.clear()
+        """Release the runs' states."""
+        self._batch_of.clear()
         self._latest.clear()
 
-    def begin(self) -> list[float]:
-        """Draw all starts, and return their values of f."""
+    def begin(self, starts: Sequence[Start]) -> Floats:
+        """Make the states of the next runs, and return their values of f.
+
+        They count only once the caller has raised `n_runs`, so Ctrl-C leaves the search as it was.
+        """
         values: dict[int, float] = {}
-        while (done := len(values)) < self.n_runs:
-            runs = list(range(done, min(done + self.width, self.n_runs)))
-            results = self._retrying(lambda runs=runs: self._calls("begin", runs))  # type: ignore[misc]
-            self._move([holding for holding, _ in results])
-            for holding, reply in results:
-                values.update(zip(holding.runs, reply, strict=True))
-        return [values[run] for run in range(self.n_runs)]
+        new = dict(enumerate(starts, self.n_runs))
+        total = self.n_runs + len(new)
+        while (first := self.n_runs + len(values)) < total:
+            runs = list(range(first, min(first + self.width, total)))
+            results = self._retrying(partial(self._begin_calls, runs, new))
+            self._move([placed for placed, _ in results], total)
+            for placed, reply in results:
+                values.update(zip(placed.runs, reply, strict=True))
+        return np.array([values[run] for run in new])
+
+    def _begin_calls(self, runs: list[int], starts: dict[int, Start]) -> list[Call]:
+        calls = []
+        for worker, some in self._split(runs):
+            own = [starts[run] for run in some]
+            parents = [run for start in own if isinstance(start, Derived) for run in start.parents]
+            if not all(0 <= run < self.n_runs for run in parents):
+                raise ValueError(f"parents must be among the {self.n_runs} earlier runs: {parents}")
+            calls.append(Call("begin", self._batches_of(parents), some, (own,), worker))
+        return calls
 
     def advance(self, runs: Runs, solvers: list[SolverSpec], lengths: list[int]) -> Segments:
-        """Run a round, which takes effect only by `commit`. Runs that are alike share a call."""
+        """Compute a round, which takes effect only by `commit`.
+
+        Runs with the same solver and the same number of iterations share a call.
+        """
         alike = defaultdict(list)
         for run, solver, length in sorted(zip(runs.tolist(), solvers, lengths, strict=True)):
             if length:
@@ -107,61 +132,77 @@ class Executor(ABC):
         )
 
     def commit(self, segments: Segments) -> list[tuple[Runs, Report]]:
-        """Move the runs to their new states, and return what the scheduler needs to know."""
-        self._move([holding for holding, _ in segments])
-        return [(np.array(holding.runs), report) for holding, report in segments]
+        """Make the new states of a round the current ones, and return the scheduler's reports."""
+        self._move([placed for placed, _ in segments], self.n_runs)
+        return [(np.array(placed.runs), report) for placed, report in segments]
 
     def measure(self) -> Floats:
-        """Every run's exact f. Those that have moved get their `solutions` anew."""
-        if runs := [run for run in range(self.n_runs) if run not in self.solutions]:
+        """Return every run's exact f, and update the `solutions` of those that have advanced."""
+        if runs := sorted(run for run in self._unmeasured if run < self.n_runs):
             for _, solutions in self._retrying(lambda: self._calls("conclude", runs)):
                 self.solutions |= solutions
-        return np.array([self.solutions[run].objective for run in range(self.n_runs)])
+            self._exact = np.resize(self._exact, self.n_runs)
+            self._exact[runs] = [self.solutions[run].objective for run in runs]
+            self._unmeasured.clear()
+        return self._exact
 
     def export(self) -> list[Batch]:
-        """All states, on the host."""
-        holdings = self._holdings(range(self.n_runs))
-        calls = [Call("export", [held], held.runs, (), held.worker) for held in holdings]
+        """Return the states of all runs, on the host."""
+        batches = self._batches_of(range(self.n_runs))
+        calls = [Call("export", [held], held.runs, (), held.worker) for held in batches]
         return [batch for _, batch in self._perform(calls)]
 
-    def adopt(self, batches: list[Batch]) -> None:
-        self._settle([PlacedBatch(batch, batch.runs, on_host=True) for batch in batches])
+    def restore(self, batches: list[Batch]) -> None:
+        """Take over the states that `export` gave to a checkpoint."""
+        self._register([PlacedBatch(batch, batch.runs, on_host=True) for batch in batches])
+        self.n_runs, self._unmeasured = len(self._batch_of), set(self._batch_of)
 
-    def _move(self, holdings: list[PlacedBatch]) -> None:
-        """Give runs their new holdings, and free the memory that they leave behind."""
-        runs = [run for holding in holdings for run in holding.runs]
-        for run in runs:
-            self.solutions.pop(run, None)
-        left, crowded = self._holdings(runs), self.n_runs > self.width
-        self._settle(holdings)
+    def _move(self, batches: list[PlacedBatch], n_runs: int) -> None:
+        """Assign runs to these new batches, and free the memory of their old states.
+
+        If the `n_runs` of the search do not fit in one round, those that wait go to the host.
+        """
+        runs = [run for placed in batches for run in placed.runs]
+        self._unmeasured.update(runs)
+        left, crowded = self._batches_of(runs), n_runs > self.width
+        self._register(batches)
         self._shrink(dict.fromkeys([*left, *self._latest] if crowded else left), on_host=crowded)
-        self._latest = holdings
+        self._latest = batches
 
-    def _settle(self, holdings: list[PlacedBatch]) -> None:
-        self._home.update((run, holding) for holding in holdings for run in holding.runs)
+    def _register(self, batches: list[PlacedBatch]) -> None:
+        self._batch_of.update((run, placed) for placed in batches for run in placed.runs)
 
-    def _holdings(self, runs: Iterable[int]) -> list[PlacedBatch]:
-        return list(dict.fromkeys(self._home[run] for run in runs if run in self._home))
+    def _batches_of(self, runs: Iterable[int]) -> list[PlacedBatch]:
+        """Return the batches that hold these runs, each once."""
+        return list(dict.fromkeys(self._batch_of[run] for run in runs if run in self._batch_of))
 
-    def _shrink(self, holdings: Iterable[PlacedBatch], on_host: bool) -> None:
+    def _shrink(self, batches: Iterable[PlacedBatch], on_host: bool) -> None:
+        """Drop the outdated states from these batches, and with `on_host` move the rest there."""
         calls = []
-        for held in holdings:
-            runs = [run for run in held.runs if self._home[run] is held]
+        for held in batches:
+            runs = [run for run in held.runs if self._batch_of[run] is held]
             if runs and (runs != held.runs or (on_host and not held.on_host)):
                 calls.append(Call("keep", [held], runs, (on_host,), held.worker))
-        kept = [holding for holding, _ in self._perform(calls, wait=False)]
-        for holding in kept:
-            holding.on_host = on_host
-        self._settle(kept)
+        kept = [placed for placed, _ in self._perform(calls, wait=False)]
+        for placed in kept:
+            placed.on_host = on_host
+        self._register(kept)
 
     def _calls(self, operation: str, runs: list[int], *arguments: object) -> list[Call]:
-        calls = []
+        return [
+            Call(operation, self._batches_of(some), some, arguments, worker)
+            for worker, some in self._split(runs)
+        ]
+
+    def _split(self, runs: list[int]) -> Iterator[tuple[str | None, list[int]]]:
+        """Yield the worker and the runs of each call, in even pieces of at most `capacity`."""
         for worker, share in self._share_out(runs):
-            for some in _even_pieces(share, self.capacity):
-                calls.append(Call(operation, self._holdings(some), some, arguments, worker))
-        return calls
+            count = -(-len(share) // self.capacity)
+            for piece in [share] if count == 1 else np.array_split(share, count):
+                yield worker, list(map(int, piece))
 
     def _retrying(self, plan: Callable[[], list[Call]]) -> list[tuple[PlacedBatch, Any]]:
+        """Make the calls that `plan` returns, with half as many runs each time memory runs out."""
         while True:
             calls = plan()
             try:
@@ -175,22 +216,20 @@ class Executor(ABC):
             # Outside the handler, whose traceback would keep the failed call's tensors alive.
             self.capacity = max(1, largest // 2)
             self._latest = []
-            self._shrink(self._holdings(range(self.n_runs)), on_host=True)
+            self._shrink(self._batches_of(self._batch_of), on_host=True)
             if largest == 1:
                 self._leave_gpu()
 
 
-def _even_pieces(runs: list[int], most: int) -> list[list[int]]:
-    count = -(-len(runs) // most)
-    return [runs] if count == 1 else [piece.tolist() for piece in np.array_split(runs, count)]
-
-
 class Local(Executor):
-    """Runs every call here and now."""
+    """The executor that makes every call in this process, on one device.
 
-    def __init__(self, job: Job, n_runs: int, device: torch.device) -> None:
-        super().__init__(job, n_runs)
-        free = memory.free_for(n_runs * memory.run_bytes(job), device)
+    `most_runs` bounds the number of runs. A tiny search need not ask how much memory is free.
+    """
+
+    def __init__(self, job: Job, most_runs: float, device: torch.device) -> None:
+        super().__init__(job)
+        free = memory.free_for(most_runs * memory.run_bytes(job), device)
         self.device, self.capacity = device, memory.capacity(job, device, free)
         try:
             self.runner = Runner(job, device)
@@ -210,8 +249,8 @@ class Local(Executor):
         return memory.too_large(self.job, self.device)
 
     def _can_leave_gpu(self) -> bool:
-        """Once the search has begun. A residual may be tied to the GPU by its own tensors."""
-        begun = len(self._home) == self.n_runs
+        """Return true for a factorization under way. A residual may hold GPU tensors itself."""
+        begun = self.n_runs > 0
         return begun and self.device != CPU and self.job.problem.factorization is not None
 
     def _leave_gpu(self) -> None:

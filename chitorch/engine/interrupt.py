@@ -1,4 +1,4 @@
-"""PlacedBatch Ctrl-C back for the moment in which the records disagree with the states."""
+"""Deferring Ctrl-C while the scheduler's records and the runs' states are being updated."""
 
 import signal
 import threading
@@ -7,12 +7,12 @@ from contextlib import contextmanager
 
 
 class _Handler(threading.local):
-    """Python's own handler, but one that can wait. Only the main thread's is ever called."""
+    """A SIGINT handler that raises `KeyboardInterrupt`, or only notes it while `deferring`."""
 
-    installed = holding = pressed = False
+    installed = deferring = pressed = False
 
     def __call__(self, *_: object) -> None:
-        if not self.holding:
+        if not self.deferring:
             raise KeyboardInterrupt
         self.pressed = True
 
@@ -22,7 +22,10 @@ _handler = _Handler()
 
 @contextmanager
 def handling_interrupts() -> Iterator[None]:
-    """Around many `uninterrupted` blocks, so that each need not change the handler itself."""
+    """Install the handler once for many `uninterrupted` blocks, which makes each cheaper.
+
+    It does nothing outside the main thread, or if the user has a handler of their own.
+    """
     able = not _handler.installed and threading.current_thread() is threading.main_thread()
     if not able or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
@@ -40,14 +43,14 @@ def handling_interrupts() -> Iterator[None]:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Raise a `KeyboardInterrupt` that arrives during the block only after it."""
-    if _handler.holding:
+    if _handler.deferring:
         yield
         return
     with handling_interrupts():
-        _handler.pressed, _handler.holding = False, True
+        _handler.pressed, _handler.deferring = False, True
         try:
             yield
         finally:
-            _handler.holding = False
+            _handler.deferring = False
     if _handler.pressed:
         raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""How much memory is free, and how many runs fit in it."""
+"""Estimates of the free memory, and of how many runs fit in it."""
 
 import math
 import os
@@ -19,7 +19,7 @@ _ALWAYS_FREE = 2**20  # on the host: Python itself takes memory in pieces of thi
 
 
 def free_bytes(device: torch.device) -> float:
-    """On a GPU, what torch can still get. On the host, the least that any limit leaves."""
+    """Return what torch can still allocate on a GPU, or what the host's limits leave."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -27,24 +27,27 @@ def free_bytes(device: torch.device) -> float:
 
 
 def free_for(need: float, device: torch.device) -> float:
-    """As `free_bytes`, or less if that is plenty: asking costs a small fit as much as a round."""
+    """Return `free_bytes`, or a lower bound on it if `need` is tiny.
+
+    Asking the system would cost a small fit as much as a round does.
+    """
     plenty = device.type == "cpu" and need <= _SHARE * _ALWAYS_FREE
     return _ALWAYS_FREE if plenty else free_bytes(device)
 
 
 def run_bytes(job: Job) -> int:
-    """What one run needs while it advances."""
+    """Return the memory that one run needs while it advances."""
     return max(solver.footprint(job.problem) for solver in job.solvers)
 
 
 def peak_bytes(job: Job, runs: int) -> float:
-    """The most that a GPU holds for a search with this many runs at once, to its very end."""
+    """Return a bound on the GPU memory of a whole search with this many runs at once."""
     each = (run_bytes(job) + gpu_memory.blocks_of_run(job)) / _SHARE
     return gpu_memory.shared(job) + gpu_memory.chunks(job, runs) + runs * each
 
 
 def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
-    """How many runs can advance together."""
+    """Return how many runs can advance together, or raise an error if not even one can."""
     free, need = free_bytes(device) if free is None else free, float(run_bytes(job))
     if need > free:
         raise too_large(job, device, free)
@@ -58,6 +61,7 @@ def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
 
 
 def too_large(job: Job, device: torch.device, free: float | None = None) -> TooLargeError:
+    """Return the error for a problem of which one run does not fit in memory."""
     free = free_bytes(device) if free is None else free
     advice = "lower the rank, or " if job.problem.factorization else "lower "
     advice += "the size of the problem" + "; or use device='cpu'" * (device.type != "cpu")
@@ -68,6 +72,7 @@ def too_large(job: Job, device: torch.device, free: float | None = None) -> TooL
 
 
 def data_too_large(job: Job, device: torch.device, free: float) -> TooLargeError:
+    """Return the error for an X that does not fit on the device."""
     return TooLargeError(
         f"X does not fit in the {_readable(free)} of memory free on {device}, and the search may "
         f"need {_readable(peak_bytes(job, 1))}: pass it as a Dask array, or use device='cpu'"
@@ -75,7 +80,7 @@ def data_too_large(job: Job, device: torch.device, free: float) -> TooLargeError
 
 
 def check_records(problem: Problem, n_runs: int) -> None:
-    """The host keeps every run's state, and in the end its solution."""
+    """Refuse a search if the host cannot hold the states and solutions of all its runs."""
     each = 16 * math.prod(problem.shape) + _RECORD_BYTES
     if n_runs * each > (free := free_for(n_runs * each, torch.device("cpu"))):
         raise TooLargeError(
@@ -94,6 +99,7 @@ def check_unknowns(size: int) -> None:
 
 
 def _system_free() -> float:
+    """Return the bytes that the operating system has available."""
     available = _field(Path("/proc/meminfo"), "MemAvailable:")
     if available is not None:
         return 1024 * available
@@ -104,7 +110,7 @@ def _system_free() -> float:
 
 
 def _container_free() -> float:
-    """The tightest cgroup limit on this process, less its use that cannot be reclaimed."""
+    """Return the tightest cgroup limit on this process, less what cannot be reclaimed."""
     free = math.inf
     for folder, unified in system.cgroups("memory"):
         names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
@@ -116,6 +122,7 @@ def _container_free() -> float:
 
 
 def _field(path: Path, name: str) -> int | None:
+    """Return the number after `name` in a file of lines "name number", if it is there."""
     rows = (line.split() for line in system.read(path).splitlines())
     return next((int(row[1]) for row in rows if row[0] == name), None)
 

@@ -1,4 +1,4 @@
-"""What a search leaves behind, before it is wrapped for the user."""
+"""The outcome of a search, before it is turned into a `Result`."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -8,7 +8,7 @@ from chitorch.scheduling import Log, RunTable
 
 
 class Stop(Enum):
-    """Why a search ended while runs were still open."""
+    """The reason why a search ended while runs were still open."""
 
     MAX_TOTAL_ITER = "max_total_iter"
     TIME_LIMIT = "time_limit"
@@ -18,7 +18,11 @@ class Stop(Enum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished search. No run of `table` is open."""
+    """A finished search, in which no run is open.
+
+    `table` and `solutions` have an entry for every run that joined, so there may be more than
+    `n_init`.
+    """
 
     table: RunTable
     log: Log

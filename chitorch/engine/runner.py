@@ -1,4 +1,4 @@
-"""All of a search that touches tensors. There is one runner on each device that takes part."""
+"""The runner, which does all the tensor work of a search. Each device in use has one."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -8,8 +8,10 @@ import numpy as np
 import torch
 
 from chitorch.data.compressed import Compressed
+from chitorch.engine.starts import Derived, Start
 from chitorch.kernels.threads import limited
 from chitorch.problems import CP, Problem, Solution
+from chitorch.problems.base import generator_of
 from chitorch.problems.replicates import Replicates, Resampler
 from chitorch.scheduling import Report
 from chitorch.solvers import Solver, SolverSpec, State
@@ -20,13 +22,13 @@ _CONCLUDE_AT_ONCE = 2**21  # unknowns; concluding makes several float64 copies o
 
 @dataclass(frozen=True)
 class Job:
-    """What a runner is built from.
+    """The description of a search from which a `Runner` is built.
 
     Attributes:
-        problem: still where the user had it.
-        solvers: those that may have all runs at once. The first starts them.
-        sketch: whether the scheduler wants to compare the runs' models.
-        replicates: what the runs fit in the place of `problem` itself.
+        problem: on the device where the user had the data.
+        solvers: those that all runs may use at once. New runs begin with the first.
+        sketch: whether reports include a sketch of each model, for finding duplicates.
+        replicates: the resampled problems that the runs fit instead of `problem`.
     """
 
     problem: Problem
@@ -38,13 +40,14 @@ class Job:
 
 @dataclass(frozen=True)
 class Batch:
-    """The states of some runs, all of one solver."""
+    """The states of some runs that have the same solver."""
 
     runs: list[int]
     solver: SolverSpec
     state: State
 
     def only(self, runs: Sequence[int]) -> "Batch":
+        """Return a batch of just these runs, in this order."""
         if runs == self.runs:
             return self
         row = {run: place for place, run in enumerate(self.runs)}
@@ -57,10 +60,11 @@ class Batch:
 
 
 class Runner:
-    """Its operations all take `(parts, runs, ...)`: some batches, and which of their runs to use.
+    """Starts, advances and measures batches of runs on one device.
 
-    They return a new batch and a reply for the host, and change nothing that they are given. So
-    one that fails, for lack of memory or with its worker, can be done again.
+    Its operations (`begin`, `advance`, `keep`, `export`, `conclude`) take some batches `parts` and
+    the `runs` to work on, and return a new batch and a reply for the host. They do not change their
+    arguments, so a call that runs out of memory or loses its worker can be repeated.
     """
 
     def __init__(self, job: Job, device: torch.device) -> None:
@@ -71,7 +75,7 @@ class Runner:
         self._solvers: dict[SolverSpec, tuple[list[int], Solver]] = {}
 
     def problem(self, dtype: torch.dtype, runs: list[int]) -> Problem:
-        """What these runs minimise."""
+        """Return the problem that these runs minimise, in this precision."""
         if dtype not in self._problems:
             self._problems[dtype] = self._problem.on(self.device, dtype)
         problem, replicates = self._problems[dtype], self.job.replicates
@@ -83,7 +87,7 @@ class Runner:
         return problem.with_factorization(resampled)
 
     def solver(self, spec: SolverSpec, runs: list[int]) -> Solver:
-        """It is kept for as long as the runs have the same problem."""
+        """Return the solver for these runs. It is cached while their problem stays the same."""
         runs = runs if self.job.replicates and self.job.replicates.resamples else []
         known = self._solvers.get(spec)
         if not known or known[0] != runs:
@@ -96,12 +100,34 @@ class Runner:
         assert isinstance(whole, CP)
         return replace(whole, data=Compressed(whole.data, spec.terms, whole.norm2))
 
-    def begin(self, parts: list[Batch], runs: list[int]) -> tuple[Batch, list[float]]:
-        """Draw the starts. The reply is their values of f."""
+    def begin(
+        self, parts: list[Batch], runs: list[int], starts: list[Start]
+    ) -> tuple[Batch, list[float]]:
+        """Make the states of new runs, and reply with their values of f.
+
+        `parts` holds the parents of the starts that are `Derived`.
+        """
         spec = self.job.solvers[0]
         solver = self.solver(spec, runs)
-        state = solver.start(solver.problem.starts(self.job.seed, runs))
+        drawn = [run for run, start in zip(runs, starts, strict=True) if start is None]
+        points = solver.problem.starts(self.job.seed, drawn)
+        if len(drawn) < len(runs):
+            random = iter(points)
+            pairs = zip(runs, starts, strict=True)
+            made = [next(random) if s is None else self._point(parts, run, s) for run, s in pairs]
+            points = torch.stack(made).to(points)
+        state = solver.start(points)
         return Batch(runs, spec, state), [solver.problem.unit * f for f in state["value"].tolist()]
+
+    def _point(self, parts: list[Batch], run: int, start: Derived | torch.Tensor) -> torch.Tensor:
+        """Return a start that is given, or compute it from its parents' points in `parts`."""
+        if not isinstance(start, Derived):
+            return start.to(self.device)
+        problem = self.problem(self.job.solvers[0].dtype, [run])
+        rows = {r: (p.state["point"], row) for p in parts for row, r in enumerate(p.runs)}
+        found = (points[row] for points, row in map(rows.__getitem__, start.parents))
+        parents = torch.stack([point.to(self.device, problem.dtype) for point in found])
+        return start.make(problem, parents, generator_of(self.job.seed, run))
 
     def advance(
         self, parts: list[Batch], runs: list[int], spec: SolverSpec, iterations: int
@@ -118,17 +144,18 @@ class Runner:
         return Batch(runs, spec, state), report
 
     def keep(self, parts: list[Batch], runs: list[int], on_host: bool) -> tuple[Batch, None]:
-        """A batch of just these runs, so that the memory of the others is freed."""
+        """Return a batch of just these runs, so that the memory of the others can be freed."""
         if not on_host:
             with suppress(torch.cuda.OutOfMemoryError):
                 return parts[0].only(runs), None
         return parts[0].to(torch.device("cpu")).only(runs), None  # which needs no room on a GPU
 
     def export(self, parts: list[Batch], runs: list[int]) -> tuple[None, Batch]:
+        """Reply with the states of these runs, on the host."""
         return None, self.keep(parts, runs, True)[0]
 
     def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
-        """The runs' best points as the user gets them, measured in float64 where possible."""
+        """Reply with the runs' best points in the user's form, measured in float64 if possible."""
         exact = self._problem.dtype if self._problem.has_one_dtype else torch.float64
         solutions: dict[int, Solution] = {}
         for part in self._pick(parts, runs):
@@ -141,12 +168,16 @@ class Runner:
         return None, solutions
 
     def _pick(self, parts: list[Batch], runs: list[int]) -> Iterator[Batch]:
+        """Yield each part, cut down to these runs and moved to this device."""
         wanted = set(runs)
         for part in parts:
             yield part.only([run for run in part.runs if run in wanted]).to(self._problem.device)
 
     def _report(self, batch: Batch, changes: torch.Tensor) -> tuple[State, Report]:
-        """One transfer brings all that the host needs, unless a value must be measured anew."""
+        """Return the state and the report of a segment, with one transfer to the host.
+
+        A run whose running sum for f has drifted too far is measured anew, which takes another.
+        """
         state, point = batch.state, batch.state["point"]
         problem = self.problem(batch.solver.dtype, [])
         numbers = [state[name] for name in ("value", "drift", "floor", "promise")]
@@ -178,22 +209,22 @@ class Runner:
 
 
 def placed(problem: Problem, device: torch.device, dtype: torch.dtype) -> Problem:
-    """With all its digits, for work on `device` that is mostly in `dtype`."""
+    """Return the problem, with no digits lost, ready for work on `device` mostly in `dtype`."""
     if (cp := problem.factorization) and device.type != "cpu" and dtype == torch.float32:
         return problem.with_factorization(replace(cp, data=cp.data.on_or_streamed(device)))
     return problem.on(device, problem.dtype)
 
 
 def _merge(pieces: list[Batch], runs: list[int]) -> Batch:
+    """Return the pieces as one batch, in the order of `runs`."""
     joined = [run for piece in pieces for run in piece.runs]
-    return Batch(joined, pieces[0].solver, concatenate([piece.state for piece in pieces])).only(
-        runs
-    )
+    state = concatenate([piece.state for piece in pieces])
+    return Batch(joined, pieces[0].solver, state).only(runs)
 
 
 @contextmanager
 def quiet_torch() -> Iterator[None]:
-    """Set aside those of the calling thread's torch modes that would disturb a search."""
+    """Turn off autograd, autocast and inference mode, and keep within the thread limits."""
     with (
         limited(),
         torch.inference_mode(False),

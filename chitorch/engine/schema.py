@@ -1,6 +1,7 @@
-"""What a checkpoint holds, and under which names. docs/files.md describes it.
+"""The layout of a checkpoint, which docs/files.md describes.
 
-The keys of these tables are the file's, and never change. Their values follow the code.
+The names in a file never change. The table's columns and the entries of a solver's state are stored
+under their names in the code, so one that is renamed there must be mapped back here.
 """
 
 from typing import Any, NamedTuple
@@ -14,47 +15,19 @@ from chitorch.engine.stages import STAGES, Stage
 from chitorch.result import Status
 from chitorch.result.archive import Arrays, Header, folder
 from chitorch.scheduling import Log, Runs, RunTable
-from chitorch.scheduling.table import CODE, OPEN
+from chitorch.scheduling.table import CODE, COLUMNS, OPEN
 from chitorch.solvers import SolverSpec
 from chitorch.solvers.fading import Fade
 
-_COLUMNS = {
-    "history": "history",
-    "n_iter": "age",
-    "objective": "best",
-    "tol": "tol",
-    "solver_since": "reopened",
-    "priority": "priority",
-    "duplicate_of": "twin",
-    "floor": "floor",
-    "promise": "promise",
-    "sketch": "sketch",
-}
-_STATE = {
-    "point": "point",
-    "value": "value",
-    "drift": "drift",
-    "floor": "floor",
-    "promise": "promise",
-    "age": "age",
-    "grams": "grams",
-    "momentum": "momentum",
-    "quiet": "quiet",
-    "damping": "damping",
-    "growth": "growth",
-    "radius": "radius",
-    "scale": "scale",
-    "sizes": "sizes",
-    "pair": "pair",
-    "product": "product",
-    "beta": "beta",
-    "least_beta": "least_beta",
-    "excess": "excess",
-}
+_RENAMED = {"age": "n_iter", "best": "objective"}
+_COLUMNS = {_RENAMED.get(name, name): name for name in COLUMNS if name != "status"}
+"""For each array of the file's `runs/`, the column of the table that it holds."""
+
+_STATUSES_1 = "converged", "target", "discarded", "duplicate", "diverged", "max_iter", "stopped"
 
 
 class Snapshot(NamedTuple):
-    """All that a search needs to go on."""
+    """The contents of a checkpoint: all that is needed to resume a search."""
 
     seed: int
     tol: float
@@ -63,37 +36,42 @@ class Snapshot(NamedTuple):
     table: RunTable
     log: Log
     stages: list[Stage]
-    places: Runs
+    stage_index: Runs
     batches: list[Batch]
 
 
 def encode(search: Search) -> tuple[Header, Arrays]:
+    """Return the header and the arrays that store a search."""
     scheduler, plan, executor = search
     table, batches = scheduler.table, executor.export()
     stage_names = {kind: name for name, kind in STAGES.items()}
-    state_names = {entry: name for name, entry in _STATE.items()}
     header = {
         "seed": executor.job.seed,
         "tol": plan.options.tol,
         "starts": table.starts,
         "target": scheduler.target,
-        "rule": scheduler.rule.memory,
+        "rule": scheduler.rule.get_state(),
         "stages": [
-            {"name": stage_names[type(s)], "solver": _text(s.solver), "due": [*s.due.items()]}
+            {
+                "name": stage_names[type(s)],
+                "solver": _text(s.solver),
+                "due": [*s.next_check.items()],
+            }
             for s in plan.stages
         ],
         "states": [_text(batch.solver) for batch in batches],
     }
     arrays = {f"runs/{name}": getattr(table, column) for name, column in _COLUMNS.items()}
     statuses = [str(table.status_of(run) or "open") for run in range(len(table.age))]
-    arrays |= {"runs/status": np.array(statuses), "runs/stage": plan.places}
+    arrays |= {"runs/status": np.array(statuses), "runs/stage": plan.stage_index}
     for place, batch in enumerate(batches):
         arrays[f"state/{place}/runs"] = np.array(batch.runs)
-        arrays |= {f"state/{place}/{state_names[k]}": t.numpy() for k, t in batch.state.items()}
+        arrays |= {f"state/{place}/{k}": t.numpy() for k, t in batch.state.items()}
     return header, arrays | {"segments": scheduler.log.rows}
 
 
 def decode(header: Header, arrays: Arrays) -> Snapshot:
+    """Return the search that a file of any version holds."""
     if header["version"] == 1:
         header, arrays = _from_version_1(header, arrays)
     codes = [OPEN if name == "open" else CODE[Status(name)] for name in arrays["runs/status"]]
@@ -104,7 +82,7 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
     for place, solver in enumerate(header["states"]):
         part = folder(arrays, f"state/{place}/")
         runs = part.pop("runs").tolist()
-        state = {_STATE[name]: torch.from_numpy(array) for name, array in part.items()}
+        state = {name: torch.from_numpy(array) for name, array in part.items()}
         batches.append(Batch(runs, _solver(solver), state))
     settings = header["seed"], header["tol"], header["target"], header["rule"]
     return Snapshot(
@@ -113,31 +91,27 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
 
 
 def _text(solver: SolverSpec) -> list[object]:
+    """Return a solver's description in JSON's types."""
     fade = solver.fade and [solver.fade.first, solver.fade.rate, solver.fade.length]
     dtype = str(solver.dtype).removeprefix("torch.")
     return [solver.method, dtype, fade or [], solver.damping, solver.terms]
 
 
 def _solver(text: list[Any]) -> SolverSpec:
+    """Return the solver that `_text` described."""
     method, dtype, fade, damping, *terms = text  # version 1 has no terms
     precision = {"float32": torch.float32, "float64": torch.float64}[dtype]
     return SolverSpec(method, precision, Fade(*fade) if fade else None, damping, *terms)
 
 
 def _from_version_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
-    """There, polishing was a mark on a run of the stage "main" or "last"."""
+    """Convert a checkpoint of version 1 to the present layout.
+
+    Version 1 had no stage for polishing, but a mark on a run of the stage "main" or "last".
+    """
     renamed = {"age": "n_iter", "best": "objective", "reopened": "solver_since"}
     renamed |= {"twin": "duplicate_of"}
-    statuses = [
-        "converged",
-        "target",
-        "discarded",
-        "duplicate",
-        "diverged",
-        "max_iter",
-        "stopped",
-        "open",
-    ]
+    statuses = [*_STATUSES_1, "open"]
     arrays = {f"runs/{renamed.get(name, name)}": a for name, a in folder(old, "race/").items()}
     arrays |= {"runs/status": np.array(statuses)[old["race/status"]], "segments": old["log/rows"]}
 

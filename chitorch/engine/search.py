@@ -1,27 +1,46 @@
-"""The search loop: the procedure of Favati et al., with a batch of runs in each round."""
+"""The search loop: the procedure of Favati et al. (2019), with a batch of runs in each round."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from chitorch.engine.executor import Executor
 from chitorch.engine.interrupt import uninterrupted
 from chitorch.engine.stages import Plan
+from chitorch.engine.starts import Start
 from chitorch.scheduling import Runs, Scheduler
 
 
 class Search(NamedTuple):
-    """Which runs go on, with which solver, and where."""
+    """The parts of a search, which decide which runs go on, with which solver, and where."""
 
     scheduler: Scheduler
     plan: Plan
     executor: Executor
 
-
-def rounds(scheduler: Scheduler, plan: Plan, executor: Executor) -> Iterator[Runs]:
-    """Search to the end. After each round, yield its runs to whatever watches."""
-    while _goes_on(scheduler, plan, executor):
+    def join(self, starts: Sequence[Start]) -> None:
+        """Add a run for each start, in the first stage. This is the only way that runs enter."""
+        values = self.executor.begin(starts)
         with uninterrupted():
-            runs = scheduler.select(executor.width)  # by priority; the discard rule has its say
+            self.executor.n_runs += len(starts)
+            self.plan.add(len(starts))
+            self.scheduler.add(values)
+
+
+RunSource = Callable[[Search], Sequence[Start]]
+"""Returns the starts of the runs that should join now, if any.
+
+It is asked before each round, and when all runs have ended (`scheduler.finished`), where an empty
+answer ends the search. It is not asked once the target is reached or the iterations are used up.
+A checkpoint does not store it, so it should decide from the search alone.
+"""
+
+
+def rounds(search: Search, source: RunSource | None = None) -> Iterator[Runs]:
+    """Run the search to its end, and yield the runs of each round after they have advanced."""
+    scheduler, plan, executor = search
+    while _prepare_round(search, source):
+        with uninterrupted():
+            runs = scheduler.select(executor.width)  # by priority, less those that are discarded
         if len(runs):
             segments = executor.advance(runs, plan.solvers(runs), scheduler.allot(runs))
             with uninterrupted():
@@ -29,11 +48,20 @@ def rounds(scheduler: Scheduler, plan: Plan, executor: Executor) -> Iterator[Run
             yield advanced
 
 
-def _goes_on(scheduler: Scheduler, plan: Plan, executor: Executor) -> bool:
-    """Judge the last round. The search ends only on values of f that were measured exactly."""
+def _prepare_round(search: Search, source: RunSource | None) -> bool:
+    """Move runs between stages, let new ones join, and return whether the search goes on.
+
+    The solvers' values of f are running sums, so the search ends only after measuring them exactly.
+    """
+    scheduler, plan, executor = search
     plan.move_on()
     if scheduler.finished:
         scheduler.table.correct(executor.measure())
         plan.move_on()
         plan.reopen_winner()
-    return not scheduler.finished and scheduler.iterations_left > 0
+    if scheduler.iterations_left <= 0:
+        return False
+    if source and not scheduler.at_target.any() and (starts := source(search)):
+        search.join(starts)
+        return True
+    return not scheduler.finished

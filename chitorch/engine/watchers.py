@@ -1,47 +1,49 @@
-"""What looks at the search after each round, and may stop it, but takes no part in it."""
+"""The watchers of a search: progress bar, checkpoint, callback, time limit and Ctrl-C.
+
+They act between rounds. They may stop the search, but do not change its course.
+"""
 
 import time
-from collections.abc import Callable
 
 from chitorch.engine.checkpoint import Checkpoint
+from chitorch.engine.interrupt import handling_interrupts
 from chitorch.engine.outcome import Stop
 from chitorch.engine.progress import Bar
-from chitorch.engine.search import Search
-from chitorch.options import Settings
+from chitorch.engine.search import RunSource, Search, rounds
+from chitorch.kernels.threads import SpinWaitControl
 from chitorch.result import SearchState
 from chitorch.scheduling import Runs, RunTable, Scheduler
 
-Watcher = Callable[[Runs], Stop | None]
-"""Is given the runs of the round."""
 
-
-def choose(
-    search: Search, options: Settings, bar: Bar, checkpoint: Checkpoint | None, began: float
-) -> list[Watcher]:
-    def progress(_: Runs) -> None:
-        show(search.scheduler.table, bar)
-
-    def save(_: Runs) -> None:
-        if checkpoint and checkpoint.due:
-            checkpoint.write(search)
-
-    def call_back(advanced: Runs) -> Stop | None:
-        stop = options.callback and options.callback(_state(search.scheduler, advanced, began))
-        return Stop.CALLBACK if stop else None
-
-    def clock(_: Runs) -> Stop | None:
-        late = options.time_limit is not None and time.monotonic() - began > options.time_limit
-        return Stop.TIME_LIMIT if late else None
-
-    return [progress, save, call_back, clock]
+def watch(
+    search: Search, source: RunSource | None, bar: Bar, checkpoint: Checkpoint | None, began: float
+) -> Stop | None:
+    """Run the search under its watchers, and return what stopped it early, if anything did."""
+    scheduler, options = search.scheduler, search.plan.options
+    try:
+        with handling_interrupts(), SpinWaitControl() as spin_wait:
+            for advanced in rounds(search, source):
+                spin_wait.update()
+                show(scheduler.table, bar)
+                if checkpoint and time.monotonic() >= checkpoint.next_write:
+                    checkpoint.write(search)
+                if options.callback and options.callback(_state(scheduler, advanced, began)):
+                    return Stop.CALLBACK
+                if options.time_limit is not None and time.monotonic() - began > options.time_limit:
+                    return Stop.TIME_LIMIT
+    except KeyboardInterrupt:
+        return Stop.INTERRUPT
+    return None if scheduler.finished else Stop.MAX_TOTAL_ITER
 
 
 def show(table: RunTable, bar: Bar) -> None:
+    """Update the bar with the number of runs that have ended, and the best f."""
     note = f"best f = {table.best.min():.7g}, {table.age.sum()} iterations"
-    bar.update(len(table.age) - len(table.open), note)
+    bar.update(len(table.age) - len(table.open), note, len(table.age))
 
 
 def _state(scheduler: Scheduler, advanced: Runs, began: float) -> SearchState:
+    """Return what the user's callback is shown."""
     table = scheduler.table
     return SearchState(
         round=scheduler.log.rounds,

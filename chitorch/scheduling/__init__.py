@@ -1,4 +1,4 @@
-"""Which runs go on, and in which order. NumPy on the host: it sees values of f, never tensors."""
+"""Deciding which runs go on, and in which order, from their values of f. It uses only NumPy."""
 
 from chitorch.scheduling.log import Log
 from chitorch.scheduling.scheduler import RULES, Scheduler

@@ -1,4 +1,4 @@
-"""The record of the rounds."""
+"""The log of which runs advanced in which round."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from chitorch.scheduling.table import Floats, Runs
 
 
 class Log:
-    """A row for each segment: its round, its run, and the run's age and largest component."""
+    """A table with a row for each segment: round, run, the run's age and its largest component."""
 
     def __init__(self, rows: Floats | None = None) -> None:
         self._rows = [np.empty((0, 4)) if rows is None else rows]
@@ -22,5 +22,6 @@ class Log:
         self.rounds += 1
 
     def by_run(self, n_runs: int) -> list[Floats]:
+        """Return each run's rows, in order."""
         rows = self.rows[np.argsort(self.rows[:, 1], kind="stable")]
         return np.split(rows, np.searchsorted(rows[:, 1], np.arange(1, n_runs)))

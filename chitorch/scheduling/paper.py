@@ -1,4 +1,4 @@
-"""The adaptive procedure's function Control (Favati, Lotti, Menchi and Romani 2019)."""
+"""The discard rule of Favati, Lotti, Menchi and Romani (2019): their function Control."""
 
 from typing import Any
 
@@ -13,21 +13,22 @@ _OSCILLATION = -0.6
 
 
 class Paper(Rule):
+    """Ends runs that oscillate or are flat, and others at random: the old and poor most often."""
+
     ends_flat_runs = True
 
     def __init__(self, segment: int, seed: int) -> None:
         super().__init__(segment, seed)
-        self.seed = seed
         self.generator = np.random.default_rng([0, 3, seed])
 
     def judge(self, table: RunTable, runs: Runs) -> None:
         for run in runs:
-            due = table.age[run] > max(_GRACE_SEGMENTS * self.segment, table.reopened[run])
-            if due and (status := self._control(table, run)):
+            ready = table.age[run] > max(_GRACE_SEGMENTS * self.segment, table.solver_since[run])
+            if ready and (status := self._control(table, run)):
                 table.end(run, status)
 
     def _control(self, table: RunTable, run: int) -> Status | None:
-        """Rules a to e. The first that matches decides."""
+        """Return the status that ends the run, or None, by the first of rules a to e to match."""
         last = table.window(np.array([run]), 3)[0]
         value, decrease = last[0], last[1] - last[0]
         if decrease < _OSCILLATION * last.mean():
@@ -48,9 +49,8 @@ class Paper(Rule):
             generator = np.random.default_rng([run, 3, self.seed, int(table.age[run])])
         return Status.DISCARDED if generator.random() < level else None
 
-    @property
-    def memory(self) -> Any:
+    def get_state(self) -> Any:
         return self.generator.bit_generator.state
 
-    def recall(self, memory: Any) -> None:
-        self.generator.bit_generator.state = memory
+    def set_state(self, state: Any) -> None:
+        self.generator.bit_generator.state = state

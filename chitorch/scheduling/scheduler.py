@@ -1,4 +1,4 @@
-"""The priority queue over the runs."""
+"""The scheduler: a priority queue of runs, after Favati, Lotti, Menchi and Romani (2019)."""
 
 import math
 
@@ -17,26 +17,28 @@ RULES: dict[str, type[Rule]] = {"trend": Trend, "paper": Paper, "none": Rule}
 
 
 class Scheduler:
-    """Hands out rounds, and takes back their reports."""
+    """Chooses the runs of each round, records their progress, and ends them."""
 
     def __init__(
         self, table: RunTable, options: Settings, seed: int, target: float, log: Log | None = None
     ) -> None:
         self.table, self.target, self.log = table, target, log or Log()
-        self.segment, self.max_iter = options.segment, options.max_iter
+        self.segment, self.max_iter, self.tol = options.segment, options.max_iter, options.tol
         self._budget, self._batch_size = options.max_total_iter or math.inf, options.batch_size
         self.rule = RULES[options.discard](options.segment, seed)
 
-    def enqueue(self) -> None:
-        """Give the fresh starts their priorities."""
-        runs = self.table.open
-        self._prioritise(runs, self.table.best[self.table.leader_of(runs)])
-        self.table.end(runs[self.table.best[runs] <= self.target], Status.TARGET)
+    def add(self, values: Floats) -> None:
+        """Add new runs, which start at these values of f, to the table and to the queue."""
+        table, first = self.table, len(self.table.age)
+        table.append(RunTable.of(values, self.tol))
+        runs = table.open[table.open >= first]
+        self._prioritise(runs, table.best[table.leader_of(runs)])
+        table.end(runs[table.best[runs] <= self.target], Status.TARGET)
 
-    def revise_tol(self, tol: float, target: float) -> None:
-        """Judge the runs of a stored search anew, by another tolerance."""
+    def revise_tol(self, target: float) -> None:
+        """Judge the runs of a stored search anew, by the present `tol` and this target."""
         table, self.target = self.table, target
-        table.tol[:] = max(tol, LEAST_TOL)
+        table.tol[:] = max(self.tol, LEAST_TOL)
         table.status[table.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER)] = OPEN
         runs = table.open
         table.end(runs[table.converged(runs)], Status.CONVERGED)
@@ -50,11 +52,12 @@ class Scheduler:
 
     @property
     def at_target(self) -> NDArray[np.bool_]:
-        """For each group, whether one of its runs has reached the target, which ends them all."""
+        """Whether each group has a run at the target, which ends all the runs of the group."""
         return np.asarray(self.table.by_group(self.table.has(Status.TARGET)).any(1))
 
     @property
     def waiting(self) -> Runs:
+        """The open runs whose group has not reached the target."""
         runs = self.table.open
         return runs[~self.at_target[runs // self.table.starts]]
 
@@ -67,9 +70,10 @@ class Scheduler:
         return self._budget - int(self.table.age.sum())
 
     def select(self, room: int) -> Runs:
-        """Take a batch by priority, by default all that have `room`. The rule may drop some.
+        """Return the next round's runs: the first by priority, less those that the rule ends.
 
-        Earlier groups go first and whole, so that few replicates are under way at a time.
+        It takes `batch_size` of them, or else `room`. Earlier groups go first and whole, so that
+        few replicates are under way at a time.
         """
         table, runs, limit = self.table, self.waiting, self._batch_size or room
         runs = runs[np.lexsort((table.priority[runs], runs // table.starts))]
@@ -80,13 +84,13 @@ class Scheduler:
         return runs[table.status[runs] == OPEN]
 
     def allot(self, runs: Runs) -> list[int]:
-        """Each run's iterations in its next segment, as far as the budgets go."""
+        """Return the length of each run's next segment, as far as the budgets allow."""
         wanted = np.minimum(self.segment, self.max_iter - self.table.age[runs])
         left = self.iterations_left - (wanted.cumsum() - wanted)
         return np.minimum(wanted, left).clip(min=0).astype(int).tolist()
 
     def record(self, reports: list[tuple[Runs, Report]]) -> Runs:
-        """Take in a round: put its runs back in the queue, or end them. Return them all."""
+        """Record a round, queue its runs again or end them, and return them all."""
         table = self.table
         lowest = table.by_group(table.best).min(1)  # χ uses g_min from before the segment
         for runs, report in reports:
@@ -98,13 +102,13 @@ class Scheduler:
         self._prioritise(runs, lowest[runs // table.starts])
         spent = table.age[runs] >= self.max_iter
         table.end(runs[spent], Status.MAX_ITER)
-        due = runs[spent] if self.rule.ends_flat_runs else runs
-        table.end(due[table.converged(due)], Status.CONVERGED)
+        checked = runs[spent] if self.rule.ends_flat_runs else runs
+        table.end(checked[table.converged(checked)], Status.CONVERGED)
         table.end(runs[table.best[runs] <= self.target], Status.TARGET)
         return advanced
 
     def _prioritise(self, runs: Runs, lowest: Floats) -> None:
-        """χ = log₁₀(f / g_min) + h/λ: good runs first, and the young before the old."""
+        """Set the priority χ = log₁₀(f / g_min) + h/λ, which puts good and young runs first."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             behind = np.log10(self.table.value(runs) / lowest)
         self.table.priority[runs] = behind + self.table.age[runs] / self.segment

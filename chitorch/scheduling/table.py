@@ -1,6 +1,6 @@
-"""The record of all runs, as arrays with one entry per run."""
+"""The table of all runs, as arrays with one entry per run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import reduce
 from typing import Any
 
@@ -23,7 +23,7 @@ _HALF_WINDOW = 5
 
 @dataclass(frozen=True)
 class Report:
-    """What a segment tells of the runs that took part in it.
+    """The progress that some runs made in one segment.
 
     Attributes:
         values: `[runs, iterations + 1]`, f before the segment and after each iteration.
@@ -42,7 +42,7 @@ class Report:
 
 @dataclass
 class RunTable:
-    """What the scheduler knows of the runs.
+    """The history and status of every run.
 
     Attributes:
         history: `[runs, capacity]`, f at the start and after each iteration.
@@ -50,9 +50,10 @@ class RunTable:
         best: the lowest value of the history.
         status: `OPEN`, or a place in `STATUSES`.
         tol: the flatness at which the run has converged (ε).
-        reopened: the age at which it last changed solver. Flatness is judged from there on.
+        solver_since: the age at which it last changed solver. Flatness is judged from there on.
         priority: χ, lowest first.
-        twin: the run that a duplicate had joined, or −1.
+        duplicate_of: the better run that has the same model, or −1.
+        floor, promise, sketch: as in the latest `Report`.
         starts: how many consecutive runs form a group. A run competes only within its group.
     """
 
@@ -61,16 +62,18 @@ class RunTable:
     best: Floats
     status: NDArray[np.int8]
     tol: Floats
-    reopened: Runs
+    solver_since: Runs
     priority: Floats
-    twin: Runs
+    duplicate_of: Runs
     floor: Floats
     promise: Floats
     sketch: Floats
     starts: int
+    _buffers: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False)
 
     @staticmethod
     def of(initial: Floats, tol: float, starts: int | None = None) -> "RunTable":
+        """Return a table of runs that start at these values of f, by default in one group."""
         n, finite = len(initial), np.isfinite(initial)
         best = np.where(finite, initial, np.inf)
         return RunTable(
@@ -79,17 +82,35 @@ class RunTable:
             best=best,
             status=np.where(finite, OPEN, CODE[Status.DIVERGED]).astype(np.int8),
             tol=np.full(n, max(tol, LEAST_TOL)),
-            reopened=np.zeros(n, np.int64),
+            solver_since=np.zeros(n, np.int64),
             priority=np.zeros(n),
-            twin=np.full(n, -1),
+            duplicate_of=np.full(n, -1),
             floor=np.zeros(n),
             promise=np.zeros(n),
             sketch=np.zeros((n, 0)),
             starts=starts or n,
         )
 
+    def append(self, new: "RunTable") -> None:
+        """Add the runs of `new`, which have not advanced yet. A sole group grows to hold them.
+
+        Each column is a view of a buffer that doubles when it is full, so that adding a few runs
+        does not copy the histories of all the others.
+        """
+        first, total = len(self.age), len(self.age) + len(new.age)
+        for name in COLUMNS:
+            old, added, buffer = getattr(self, name), getattr(new, name), self._buffers.get(name)
+            if buffer is None or old.base is not buffer or len(buffer) < total:
+                buffer = self._buffers[name] = np.zeros((first + total, *old.shape[1:]), old.dtype)
+                buffer[:first] = old
+            buffer[(slice(first, total), *map(slice, added.shape[1:]))] = added
+            setattr(self, name, buffer[:total])
+        if self.starts == first:
+            self.starts = total
+
     @property
     def open(self) -> Runs:
+        """The runs that have not ended."""
         return (self.status == OPEN).nonzero()[0]
 
     @property
@@ -98,14 +119,16 @@ class RunTable:
         return int(self.best.argmin())
 
     def by_group(self, column: NDArray[Any]) -> NDArray[Any]:
+        """Return a column as `[groups, starts]`."""
         return column.reshape(-1, self.starts)
 
     def leader_of(self, runs: Runs) -> Runs:
-        """For each of these runs, the one with the lowest value in its group."""
+        """Return, for each of these runs, the run with the lowest value in its group."""
         groups = runs // self.starts
         return groups * self.starts + self.by_group(self.best).argmin(1)[groups]
 
     def has(self, *statuses: Status) -> NDArray[np.bool_]:
+        """Return whether each run has one of these statuses."""
         return reduce(np.logical_or, [self.status == CODE[status] for status in statuses])
 
     def status_of(self, run: int) -> Status | None:
@@ -116,14 +139,18 @@ class RunTable:
 
     def reopen(self, runs: Runs | int) -> None:
         """Queue the runs again, to go on from their best points with another solver."""
-        self.status[runs], self.twin[runs], self.reopened[runs] = OPEN, -1, self.age[runs]
+        self.status[runs], self.duplicate_of[runs], self.solver_since[runs] = (
+            OPEN,
+            -1,
+            self.age[runs],
+        )
 
     def value(self, runs: Runs | int, ago: Runs | int = 0) -> Floats:
-        """f, `ago` iterations before the latest, or at the start if that is sooner."""
+        """Return f `ago` iterations before the latest, but no earlier than the start."""
         return self.history[runs, np.maximum(self.age[runs] - ago, 0)]
 
     def window(self, runs: Runs, length: int) -> Floats:
-        """The latest `length` values of each run, latest first."""
+        """Return the latest `length` values of each run, latest first."""
         return self.value(runs[:, None], np.arange(length))
 
     def extend(self, runs: Runs, report: Report) -> None:
@@ -140,7 +167,7 @@ class RunTable:
         if (needed := ages.max(initial=0) + 1) > self.history.shape[1]:
             self.history = np.concatenate([self.history, np.zeros((len(self.age), needed))], 1)
         # The solver may have measured anew the point that the segment began at.
-        restarted = self.reopened[runs] == self.age[runs]
+        restarted = self.solver_since[runs] == self.age[runs]
         known = np.where(restarted, self.best[runs], self.value(runs))
         moved = np.abs(values[:, 0] - known) > 1e-13 * values[:, -1]
         self._shift(runs[moved], values[moved, 0], known[moved])
@@ -156,7 +183,10 @@ class RunTable:
         self.status[~finite], self.best[~finite] = CODE[Status.DIVERGED], np.inf
 
     def _shift(self, runs: Runs, new: Floats, old: Floats) -> None:
-        """A history is a sum of accurate changes, so a better value for one point moves it all."""
+        """Shift the runs' histories so that the value `old` becomes `new`.
+
+        A history is a sum of accurate changes, so a better value for one point corrects all of it.
+        """
         if len(runs):
             with np.errstate(invalid="ignore"):
                 shifted = (self.history[runs] - old[:, None]) + new[:, None]
@@ -164,14 +194,21 @@ class RunTable:
                 self.best[runs] = np.maximum((self.best[runs] - old) + new, 0)
 
     def flat(self, runs: Runs) -> NDArray[np.bool_]:
-        """The paper's test: the last three values agree to `tol`, or as far as rounding allows."""
+        """Return whether the last three values agree to `tol`, or as far as rounding allows.
+
+        This is the stopping test of Favati et al. (2019).
+        """
         last = self.window(runs, 3)
         spread = last.max(1) - last.min(1) + self.promise[runs]
         return spread <= np.maximum(self.tol[runs] * last.mean(1), self.floor[runs])
 
     def converged(self, runs: Runs) -> NDArray[np.bool_]:
-        """Flat, and not gathering speed, as a run does that leaves a saddle point."""
-        half = np.minimum((self.age[runs] - self.reopened[runs]) // 2, _HALF_WINDOW)
+        """Return whether each run is flat, and not speeding up as it would near a saddle point."""
+        half = np.minimum((self.age[runs] - self.solver_since[runs]) // 2, _HALF_WINDOW)
         now, middle, before = (self.value(runs, ago) for ago in (0, half, 2 * half))
         noise = np.maximum(8 * _EPS * now, self.floor[runs])
         return self.flat(runs) & (half > 0) & (middle - now <= np.abs(before - middle) + noise)
+
+
+COLUMNS = [f.name for f in fields(RunTable) if f.name not in ("starts", "_buffers")]
+"""The arrays with one entry per run. A checkpoint stores them all: see `engine/schema.py`."""

@@ -1,4 +1,4 @@
-"""The default rule: drop a run that cannot catch up, or that has joined a better one.
+"""The default rule: drop a run that cannot catch up, or that duplicates a better one.
 
 It is free of scale and of randomness. docs/results.md says how its constants were chosen, and
 how often it keeps the best run.
@@ -13,38 +13,41 @@ from chitorch.scheduling.table import Runs, RunTable
 _SPAN = 10  # iterations between two judgements of a run, if a segment has fewer
 _RECENT = 2  # iterations over which a run's speed is taken
 _LAST_PLACE = 16  # a run with more than this many ahead of it counts as having this many
-_LEADERS = 64  # a duplicate of a run further behind is left to the trend
+_LEADERS = 64  # a duplicate of a run further behind is not looked for
 
 
 class Trend(Rule):
+    """Discards runs that are too slow to catch up with the best, and duplicates of better runs."""
+
     needs_sketch = True
 
-    patience = 4000.0
+    horizon = 4000.0
     """The runner-up stays while this many iterations at its present speed would make it the best.
 
     A run behind k others gets a kth of them, or as many as its age if that is more.
     """
 
-    likeness = 5e-4
+    duplicate_distance = 5e-4
     """Two models are the same when their squared distance is below this fraction of f."""
 
     def judge(self, table: RunTable, runs: Runs) -> None:
         span, age = max(self.segment, _SPAN), table.age[runs]
-        due = (age >= span) & (age % span < self.segment) & (age > table.reopened[runs])
-        if len(runs := runs[due & (runs != table.leader_of(runs))]):
+        ready = (age >= span) & (age % span < self.segment) & (age > table.solver_since[runs])
+        if len(runs := runs[ready & (runs != table.leader_of(runs))]):
             runs = self._drop_duplicates(table, runs)
             self._drop_slow(table, runs[table.age[runs] >= 2 * span])
 
     def _drop_slow(self, table: RunTable, runs: Runs) -> None:
+        """Discard the runs that would not reach the best f in time at their present speed."""
         values = np.where(table.has(Status.DUPLICATE, Status.DIVERGED), np.inf, table.best)
         lowest = np.sort(table.by_group(values))[runs // table.starts, :_LAST_PLACE]
         ahead = (lowest < table.best[runs, None]).sum(1).clip(min=1)
         speed = (np.ptp(table.window(runs, _RECENT + 1), axis=1) + table.promise[runs]) / _RECENT
-        reach = table.best[runs] - speed * np.maximum(self.patience / ahead, table.age[runs])
+        reach = table.best[runs] - speed * np.maximum(self.horizon / ahead, table.age[runs])
         table.end(runs[reach > table.best[table.leader_of(runs)]], Status.DISCARDED)
 
     def _drop_duplicates(self, table: RunTable, runs: Runs) -> Runs:
-        """Return the runs that are left."""
+        """End the runs whose model is that of a better run, and return the others."""
         if not table.sketch.size:
             return runs
         lost = table.has(Status.DISCARDED, Status.DUPLICATE, Status.DIVERGED) | (table.age == 0)
@@ -54,9 +57,9 @@ class Trend(Rule):
         distance = np.square(table.sketch[runs, None] - table.sketch[leaders]).sum(2)
         own, other = table.best[runs, None], values[leaders]
         ahead = (other < own) | ((other == own) & (leaders < runs[:, None]))
-        same = ahead & (distance <= self.likeness * own)
+        same = ahead & (distance <= self.duplicate_distance * own)
         found = same.any(1)
         if found.any():
-            table.twin[runs[found]] = leaders[found, same[found].argmax(1)]
+            table.duplicate_of[runs[found]] = leaders[found, same[found].argmax(1)]
             table.end(runs[found], Status.DUPLICATE)
         return runs[~found]

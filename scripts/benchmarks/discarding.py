@@ -127,9 +127,9 @@ def record(case: Case, starts: int) -> list[list[Report]]:
 def replay(group: list[list[Report]], rule: str, seed: int) -> tuple[float, int]:
     """The best f and the iterations spent, had the real scheduler been fed these histories."""
     options = Settings(discard=rule)
-    table = RunTable.of(np.array([run[0].values[0, 0] for run in group]), options.tol)
+    table = RunTable.of(np.empty(0), options.tol)
     scheduler = Scheduler(table, options, seed, target=0)
-    scheduler.enqueue()
+    scheduler.add(np.array([run[0].values[0, 0] for run in group]))
     while len(table.open):
         if len(runs := scheduler.select(GROUP)):
             parts = [_segment(group[run], table.age[run] // options.segment) for run in runs]

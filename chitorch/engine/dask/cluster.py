@@ -1,8 +1,8 @@
-"""Segments on the workers of a Dask cluster.
+"""The executor that runs segments on the workers of a Dask cluster.
 
 The job is a worker plugin: Dask sends it to each worker once, also to one that joins later, and
-removes it at the end. X comes from a `SharedBuffers`. A batch is a future that stays where it was made. If
-its worker dies, Dask computes it again from the seed, which gives the same numbers.
+removes it at the end. X travels through `SharedBuffers`. A batch is a future that stays where it
+was made. If its worker dies, Dask computes it again from the seed, which gives the same numbers.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from distributed import Client, Future, Worker, WorkerPlugin, get_worker
 from chitorch.engine import memory
 from chitorch.engine.dask import cores
 from chitorch.engine.dask.buffers import PackedValue, SharedBuffers
-from chitorch.engine.dask.clients import PATIENCE, shared_depot, workers_of
+from chitorch.engine.dask.clients import WORKER_TIMEOUT, shared_buffers, workers_of
 from chitorch.engine.executor import Call, Executor, PlacedBatch
 from chitorch.engine.runner import Batch, Job, Runner, quiet_torch
 from chitorch.gpus import why_unusable
@@ -32,10 +32,10 @@ from chitorch.problems import Residual
 _RECOUNT_SECONDS = 0.5
 _PREFIX = "chitorch-search-"
 
-_turns: WeakKeyDictionary[Worker, threading.Lock] = WeakKeyDictionary()
+_locks: WeakKeyDictionary[Worker, threading.Lock] = WeakKeyDictionary()
 
 
-class _Resident(WorkerPlugin):
+class _JobPlugin(WorkerPlugin):
     """A worker's copy of the job. It is unpacked in a task, where an error reaches the user."""
 
     def __init__(self, job: PackedValue, device: torch.device | None) -> None:
@@ -54,17 +54,18 @@ class _Resident(WorkerPlugin):
 
 
 @contextlib.contextmanager
-def _turn(name: str, threads: int) -> Iterator[Runner]:
-    """A worker's calls take turns, since each is sized for all of its cores and memory.
+def _locked_runner(name: str, threads: int) -> Iterator[Runner]:
+    """Yield this worker's runner, to one task at a time.
 
-    `threads` is the share of the worker that the task was meant for, which may be another one.
+    Each call is sized for all of a worker's cores and memory. `threads` is the share of the worker
+    that the task was meant for, which may be another one.
     """
     worker = get_worker()
-    with _turns.setdefault(worker, threading.Lock()):
+    with _locks.setdefault(worker, threading.Lock()):
         others = sum(_PREFIX not in str(key) for key in worker.active_keys.copy())
         threads = max(1, min(threads, cores.threads_given(worker)) - others)
         with using(threads), quiet_torch(), SpinWaitControl() as spin_wait:
-            yield cast(_Resident, worker.plugins[name]).runner(worker)
+            yield cast(_JobPlugin, worker.plugins[name]).runner(worker)
             spin_wait.update()
 
 
@@ -76,12 +77,14 @@ def _operate(
     arguments: tuple[object, ...],
     *parts: Batch,
 ) -> Any:
-    with _turn(name, threads) as runner:
+    """Run one operation of the runner. This is the task that a worker is sent."""
+    with _locked_runner(name, threads) as runner:
         return getattr(runner, operation)(list(parts), runs, *arguments)
 
 
 def _free_bytes(name: str, threads: int) -> tuple[float, torch.device]:
-    with _turn(name, threads) as runner:
+    """Return the free memory and the device of the worker that runs this task."""
+    with _locked_runner(name, threads) as runner:
         worker, device = get_worker(), runner.device
         free = memory.free_bytes(device)
     if device.type == "cpu" and (limit := worker.memory_manager.memory_limit):
@@ -90,21 +93,23 @@ def _free_bytes(name: str, threads: int) -> tuple[float, torch.device]:
 
 
 class Cluster(Executor):
-    def __init__(self, job: Job, n_runs: int, client: Client, device: torch.device | None) -> None:
-        super().__init__(job, n_runs)
+    """The executor that divides each round among the workers of a Dask client."""
+
+    def __init__(self, job: Job, client: Client, device: torch.device | None) -> None:
+        super().__init__(job)
         self.client, self.name = client, _PREFIX + uuid.uuid4().hex
         self._threads: dict[str, int] = {}
         self._count_workers()
         self._issued = 0
         self._pending: list[Future] = []
-        self._depot, shared = SharedBuffers(client), shared_depot.get()
+        self._buffers, shared = SharedBuffers(client), shared_buffers.get()
         # A residual may write to its arrays, so only X is ever kept for another search.
         usable = shared and shared.client is client and job.problem.factorization
-        depot = shared if shared and usable else self._depot
+        buffers = shared if shared and usable else self._buffers
         self._registered = False
         try:
-            resident, self._registered = _Resident(depot.send(job), device), True
-            client.register_plugin(resident, name=self.name)
+            plugin, self._registered = _JobPlugin(buffers.send(job), device), True
+            client.register_plugin(plugin, name=self.name)
             asked = [
                 self._submit(_free_bytes, self.name, threads, worker=worker)
                 for worker, threads in self._threads.items()
@@ -120,55 +125,55 @@ class Cluster(Executor):
         return self.capacity * len(self._threads)
 
     def close(self) -> None:
-        held = [holding.batch for holding in self._holdings(range(self.n_runs))]
+        held = [placed.batch for placed in self._batches_of(self._batch_of)]
         super().close()
         if self._registered and self.client.status == "running":
             with contextlib.suppress(OSError, ValueError, KeyError):  # the cluster is gone already
                 self.client.cancel([*self._pending, *(b for b in held if not isinstance(b, Batch))])
                 self.client.unregister_worker_plugin(self.name)
         self._pending = []
-        self._depot.close()
+        self._buffers.close()
 
     def _count_workers(self) -> None:
-        """If they have changed, divide the cores anew."""
+        """Look up the workers, and divide the cores anew if they have changed."""
         if (workers := workers_of(self.client)) != list(self._threads):
-            shares = cores.shares(self.client.run(cores.claim_of, on_error="ignore"))
+            shares = cores.shares(self.client.run(cores.resources_of, on_error="ignore"))
             self._threads = {worker: shares.get(worker, 1) for worker in workers}
         self._counted = time.monotonic()
 
     def _share_out(self, runs: list[int]) -> list[tuple[str | None, list[int]]]:
-        """Even shares, moving as few runs as that allows."""
+        """Return even shares for the workers, moving as few runs as that allows."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             self._count_workers()
         shares: dict[str | None, list[int]] = {worker: [] for worker in self._threads}
-        homeless: list[int] = []
+        unassigned: list[int] = []
         for run in runs:
-            worker = self._home[run].worker if run in self._home else None
-            shares.get(worker, homeless).append(run)
+            worker = self._batch_of[run].worker if run in self._batch_of else None
+            shares.get(worker, unassigned).append(run)
         fullest = sorted(shares.values(), key=len, reverse=True)
         each, extra = divmod(len(runs), len(shares))
         quotas = [each + (place < extra) for place in range(len(shares))]
         for share, quota in zip(fullest, quotas, strict=True):
-            homeless += share[quota:]
+            unassigned += share[quota:]
             del share[quota:]
         for share, quota in zip(fullest, quotas, strict=True):
-            share += [homeless.pop() for _ in range(quota - len(share))]
+            share += [unassigned.pop() for _ in range(quota - len(share))]
         return [(worker, sorted(share)) for worker, share in shares.items() if share]
 
     def _perform(self, calls: list[Call], wait: bool = True) -> list[tuple[PlacedBatch, Any]]:
-        holdings, replies, self._pending = [], [], []
+        batches, replies, self._pending = [], [], []
         for call in calls:
             parts = (held.batch for held in call.parts)
             threads = self._threads.get(call.worker or "", 1)
             arguments = (self.name, threads, call.operation, call.runs, call.arguments, *parts)
             both = self._submit(_operate, *arguments, worker=call.worker)
             batch = self._submit(operator.getitem, both, 0, worker=call.worker)
-            holdings.append(PlacedBatch(batch, call.runs, call.worker))
+            batches.append(PlacedBatch(batch, call.runs, call.worker))
             if wait:
                 replies.append(self._submit(operator.getitem, both, 1, worker=call.worker))
         answers = self._gather(replies) if wait else [None] * len(calls)
         self._pending = []
-        return list(zip(holdings, answers, strict=True))
+        return list(zip(batches, answers, strict=True))
 
     def _submit(
         self, function: Callable[..., object], *arguments: object, worker: str | None
@@ -180,11 +185,11 @@ class Cluster(Executor):
         return future
 
     def _gather(self, futures: list[Future]) -> list[Any]:
-        """Wait for as long as there is a worker to wait for."""
+        """Return the futures' results, waiting as long as the cluster has a worker."""
         while True:
             try:
                 for future in futures:
-                    future.exception(timeout=PATIENCE)
+                    future.exception(timeout=WORKER_TIMEOUT)
             except TimeoutError:
                 self._count_workers()
             except Exception:

@@ -1,4 +1,4 @@
-"""How many threads each Dask worker may use, so that together they fill their machines."""
+"""Dividing the cores of each machine among the Dask workers on it."""
 
 import os
 import socket
@@ -13,8 +13,8 @@ from distributed import Worker
 from chitorch.kernels.threads import quota
 
 
-class Claim(NamedTuple):
-    """A worker's place, and the threads that it was given.
+class Resources(NamedTuple):
+    """A worker's machine, and the CPU resources that it was given.
 
     Attributes:
         cores: those that it may run on.
@@ -27,26 +27,32 @@ class Claim(NamedTuple):
     threads: int
 
 
-def claim_of(dask_worker: Worker) -> Claim:
+def resources_of(dask_worker: Worker) -> Resources:
     affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
-    return Claim(socket.gethostname(), tuple(affinity(0)), quota(), threads_given(dask_worker))
+    return Resources(socket.gethostname(), tuple(affinity(0)), quota(), threads_given(dask_worker))
 
 
 def threads_given(worker: Worker) -> int:
-    """Torch alone would take one: Dask's nanny sets MKL_NUM_THREADS=1, which beats OpenMP's."""
+    """Return the number of threads that a worker was started with.
+
+    Torch's own count is not enough: Dask's nanny sets MKL_NUM_THREADS=1, which overrides OpenMP's.
+    """
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return max(worker.state.nthreads, int(asked) if asked.isdigit() else 1, torch.get_num_threads())
 
 
-def shares(claims: Mapping[str, Claim]) -> dict[str, int]:
-    """Each core is divided among the workers that may run on it, in proportion to their claims."""
+def shares(workers: Mapping[str, Resources]) -> dict[str, int]:
+    """Return how many threads each worker should use.
+
+    Each core is divided among the workers that may run on it, in proportion to their threads.
+    """
     demand: Counter[tuple[str, int]] = Counter()
-    for claim in claims.values():
-        demand.update({(claim.host, core): claim.threads for core in claim.cores})
+    for own in workers.values():
+        demand.update({(own.host, core): own.threads for core in own.cores})
 
-    def share(claim: Claim) -> int:
-        cores = sum(Fraction(claim.threads, demand[claim.host, core]) for core in claim.cores)
-        allowed = Fraction(min(claim.quota, len(claim.cores))) / len(claim.cores)
-        return max(1, min(claim.threads, int(cores * allowed)))
+    def share(own: Resources) -> int:
+        cores = sum(Fraction(own.threads, demand[own.host, core]) for core in own.cores)
+        allowed = Fraction(min(own.quota, len(own.cores))) / len(own.cores)
+        return max(1, min(own.threads, int(cores * allowed)))
 
-    return {worker: share(claim) for worker, claim in claims.items()}
+    return {worker: share(own) for worker, own in workers.items()}

@@ -1,4 +1,4 @@
-"""Pickling a job so that its arrays stay buffers, and nothing is sent that follows from others."""
+"""Pickling a job for the workers, with large arrays out of band and without derived data."""
 
 import io
 import math
@@ -21,7 +21,7 @@ _PLAIN = torch.float64, torch.float32, torch.int64, torch.int32, torch.uint8, to
 
 
 def pack(value: object) -> list[Buffer]:
-    """The pickle, and then its large buffers, most of which are the memory of `value` itself."""
+    """Return the pickle of `value`, followed by its large buffers, most of them not copied."""
     file, buffers = io.BytesIO(), []
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
@@ -40,6 +40,7 @@ def pack(value: object) -> list[Buffer]:
 
 
 def unpack(buffers: Sequence[Buffer]) -> Any:
+    """Return the value that `pack` was given."""
     return pickle.loads(buffers[0].data, buffers=buffers[1:])
 
 
@@ -48,7 +49,10 @@ def is_large(buffer: Buffer) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Data goes by way of the host, since the worker has its own device, and without its caches."""
+    """A pickler that sends data from the host and without its caches.
+
+    A worker has a device of its own, and can rebuild the caches.
+    """
 
     def reducer_override(self, value: Any) -> Any:
         kind = type(value)
@@ -73,7 +77,7 @@ def _weighted(values: Dense, weights: Dense) -> Masked:
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    """Whether its entries are all there is to it, and take no more room than its storage does."""
+    """Return whether a tensor is just its entries, and no larger than its storage."""
     special = tensor.requires_grad or tensor.is_meta or tensor.is_nested or vars(tensor)
     if special or tensor.layout != torch.strided or tensor.dtype not in _PLAIN:
         return False
@@ -81,7 +85,10 @@ def _is_plain(tensor: Tensor) -> bool:
 
 
 def _reduced(tensor: Tensor) -> tuple[object, tuple[object, ...]]:
-    """Torch would copy the whole storage into the pickle, also that of a small view."""
+    """Return how to rebuild a tensor from its own entries, in the narrowest exact type.
+
+    Torch would copy the whole storage into the pickle, also that of a small view.
+    """
     array, form = tensor.numpy(force=True), (tensor.dtype, tensor.device)
     if _is_binary(array.flat[:64]) and _is_binary(array):
         return _from_bits, (np.packbits(array == 1), array.shape, *form)

@@ -1,4 +1,4 @@
-"""The stages that a run may go through. Each says what it runs, and when a run comes and goes."""
+"""The stages of a search. Each is a solver with rules for when runs enter and leave it."""
 
 import torch
 
@@ -13,7 +13,7 @@ from chitorch.problems import Problem
 from chitorch.problems.replicates import Replicates
 from chitorch.solvers import main_solver
 
-__all__ = ["STAGES", "Plan", "Stage", "choose", "resumed"]
+__all__ = ["STAGES", "Main", "Plan", "Stage", "choose", "resumed"]
 
 STAGES: dict[str, type[Stage]] = {
     "compression": Compression,
@@ -24,16 +24,16 @@ STAGES: dict[str, type[Stage]] = {
     "polish": Polish,
     "last digits": LastDigits,
 }
-"""In the order of a run's life, by the names that checkpoints have for them."""
+"""All stages in the order in which a run meets them, under their names in a checkpoint."""
 
 
 def choose(
     problem: Problem, options: Settings, device: torch.device, replicates: Replicates | None
 ) -> list[Stage]:
-    """The stages that suit this search. Every run begins in the first."""
+    """Return the stages that suit this search. Every run begins in the first."""
     main = main_solver(problem, options, device)
     kinds = list(STAGES.values())
-    if replicates:  # which have no one winner to take further
+    if replicates:  # they have no single winner to refine
         kinds = [
             k for k in kinds if k.takes_all and not (k.needs_same_data and replicates.resamples)
         ]
@@ -42,6 +42,6 @@ def choose(
 
 
 def resumed(stored: list[Stage], chosen: list[Stage]) -> list[Stage]:
-    """A stored search keeps its stages, and gains those that new options add for the winner."""
+    """Return the stored stages, and any that new options add for refining the winner."""
     known = set(map(type, stored))
     return [*stored, *(s for s in chosen if type(s) not in known and not s.takes_all)]

@@ -1,8 +1,9 @@
-"""What a stage must offer, the stage that every search has, and the plan that holds them."""
+"""The base class of stages, the main stage, and the plan that assigns runs to stages."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
 import torch
 
 from chitorch.engine.interrupt import uninterrupted
@@ -18,13 +19,14 @@ class Stage:
     """A solver, and the rules by which runs enter and leave it.
 
     Attributes:
-        due: all that it remembers: for some runs, the age at which it acts on them next.
-        takes_all: every run may be in it at once, and not only the best.
-        needs_same_data: it has no part in a search of resampled data.
+        next_check: for some runs, the age at which the stage acts on them next. It is the
+            stage's only state, and a checkpoint stores it.
+        takes_all: whether every run may be in it at once, and not only the best.
+        needs_same_data: whether it is left out of a search of resampled data.
     """
 
     solver: SolverSpec
-    due: dict[int, int] = field(default_factory=dict)
+    next_check: dict[int, int] = field(default_factory=dict)
     takes_all: ClassVar[bool] = False
     needs_same_data: ClassVar[bool] = False
 
@@ -32,27 +34,30 @@ class Stage:
     def solver_for(
         problem: Problem, options: Settings, device: torch.device, main: SolverSpec
     ) -> SolverSpec | None:
-        """What it would run in this search, or None if it has no part in it."""
+        """Return the stage's solver for this search, or None if the stage is not used."""
         return main
 
     def move_on(self, plan: "Plan") -> None:
-        """After a round: take in the runs that it wants, and pass on those that are done here."""
+        """Move runs into or out of this stage, after a round."""
 
     def takes_winner(self, plan: "Plan", run: int) -> bool:
-        """When all runs have ended: take the best one further, if it has more to give."""
+        """Reopen the best run, once all have ended, if it can gain here. Return whether so."""
         return False
 
-    def wind_up(self, plan: "Plan") -> None:
-        """When the search is over: settle the status of its runs."""
+    def finalize(self, plan: "Plan") -> None:
+        """Set the final status of this stage's runs, when the search is over."""
 
 
 class Main(Stage):
-    """The solver that was asked for, in full precision."""
+    """The stage that every search has: the solver that was asked for, in full precision."""
 
     takes_all = True
 
     def takes_winner(self, plan: "Plan", run: int) -> bool:
-        """A dropped run can prove the best once f is exact. Only the paper leaves it at that."""
+        """Reopen a discarded run that proves to be the best once f is measured exactly.
+
+        The paper's rule does not, unless the run has yet to reach this stage.
+        """
         dropped = plan.table.status_of(run) in (Status.DISCARDED, Status.DUPLICATE)
         if wanted := dropped and (plan.options.discard != "paper" or plan.before_main(run)):
             plan.move(run, Main)
@@ -60,38 +65,48 @@ class Main(Stage):
 
 
 class Plan:
-    """The stages of one search, and in `places` the index of each run's."""
+    """The stages of one search. `stage_index` says which of them each run is in."""
 
     def __init__(
         self,
         stages: list[Stage],
-        places: Runs,
+        stage_index: Runs,
         scheduler: Scheduler,
         options: Settings,
         problem: Problem,
     ) -> None:
-        self.stages, self.places, self.options, self.problem = stages, places, options, problem
+        self.stages, self.stage_index, self.options, self.problem = (
+            stages,
+            stage_index,
+            options,
+            problem,
+        )
         self.scheduler, self.table = scheduler, scheduler.table
-        self._place = {type(stage): place for place, stage in enumerate(stages)}
+        self._index_of = {type(stage): place for place, stage in enumerate(stages)}
+
+    def add(self, count: int) -> None:
+        """Put `count` new runs in the first stage."""
+        self.stage_index = np.append(self.stage_index, np.zeros(count, np.int64))
 
     def stage_of(self, run: int) -> Stage:
-        return self.stages[self.places[run]]
+        return self.stages[self.stage_index[run]]
 
     def runs_in(self, stage: Stage) -> Runs:
-        return (self.places == self._place[type(stage)]).nonzero()[0]
+        return (self.stage_index == self._index_of[type(stage)]).nonzero()[0]
 
     def before_main(self, run: int) -> bool:
-        return bool(self.places[run] < self._place[Main])
+        return bool(self.stage_index[run] < self._index_of[Main])
 
     def solvers(self, runs: Runs) -> list[SolverSpec]:
-        return [self.stages[place].solver for place in self.places[runs].tolist()]
+        return [self.stages[place].solver for place in self.stage_index[runs].tolist()]
 
     def move(self, runs: Runs | int, kind: type[Stage]) -> None:
-        """Queue the runs again. With another solver, they start anew from their best points."""
-        self.places[runs] = self._place[kind]
+        """Put the runs in another stage, and reopen them. They go on from their best points."""
+        self.stage_index[runs] = self._index_of[kind]
         self.table.reopen(runs)
 
     def move_on(self) -> None:
+        """Let each stage move runs, after a round."""
         with uninterrupted():
             for stage in self.stages:
                 stage.move_on(self)
@@ -104,6 +119,6 @@ class Plan:
             with uninterrupted():
                 any(stage.takes_winner(self, run) for stage in self.stages)
 
-    def wind_up(self) -> None:
+    def finalize(self) -> None:
         for stage in self.stages:
-            stage.wind_up(self)
+            stage.finalize(self)

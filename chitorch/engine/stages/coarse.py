@@ -15,7 +15,10 @@ _FADE = Fade(first=3e-3, rate=0.972, length=200)
 
 
 class Coarse(Stage):
-    """Every run begins here. It leaves if it has ended only because this stage sees no better."""
+    """A first stage in float32, or with a fading ridge that keeps components from diverging.
+
+    A run moves to the main stage only if rounding or the ridge is what ended it here.
+    """
 
     takes_all = True
 
@@ -34,15 +37,18 @@ class Coarse(Stage):
 
     def move_on(self, plan: Plan) -> None:
         table, runs = plan.table, plan.runs_in(self)
-        blurred = table.has(Status.CONVERGED) & (table.floor > table.tol * table.best)
+        at_rounding = table.has(Status.CONVERGED) & (table.floor > table.tol * table.best)
         short = table.has(Status.TARGET) & (table.best > plan.scheduler.target)
-        if len(runs := runs[(blurred | short)[runs]]):
+        if len(runs := runs[(at_rounding | short)[runs]]):
             table.end(runs, Status.MAX_ITER)
             plan.move(runs[table.age[runs] < plan.options.max_iter], Main)
 
 
 def _overcomplete(problem: CP) -> bool:
-    """With more components than any mode has rows, most random starts diverge if they can."""
+    """Return whether a plain CP model has more components than any mode has rows.
+
+    Most random starts of such a model diverge, if its components can cancel.
+    """
     model = problem.model
     plain = not (problem.penalty or model.fixed or model.init)
     return plain and model.can_cancel and len(model.sizes) > 2 and model.rank > max(model.sizes)

@@ -9,17 +9,18 @@ from chitorch.problems import CP, Problem
 from chitorch.result import Status
 from chitorch.solvers import SolverSpec
 
-_WORTHWHILE = 8  # X's cost over that of its stand-in
+_WORTHWHILE = 8  # X's cost over that of the compressed X
 _LEAST_ENTRIES = 2**20
 _LEAST_STARTS = 3
-_FLAT = 1e-5  # of f over a segment: the stand-in is no closer to X than that
+_FLAT = 1e-5  # of f over a segment: compression is no more accurate than that
 _LONGEST = 100  # iterations
 
 
 class Compression(Stage):
-    """Runs find their valleys here, and the duplicates among them end here.
+    """A first stage on a low-rank approximation of X (Halko, Martinsson and Tropp 2011).
 
-    It cannot tell which of two near minima is the lower, so every other run goes on with X.
+    Runs get near their minima cheaply, and duplicates end here. The approximation cannot tell which
+    of two close minima is the lower, so every other run goes on with X itself.
     """
 
     takes_all = needs_same_data = True

@@ -9,7 +9,10 @@ from chitorch.solvers import SolverSpec
 
 
 class Differences(Stage):
-    """Every run begins and ends here. The winner is then polished with exact derivatives."""
+    """The stage in which the Jacobian of a residual comes from finite differences.
+
+    Every run begins and ends here. The winner is then polished with exact derivatives.
+    """
 
     takes_all = True
 
