@@ -111,8 +111,8 @@ def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.in
         if not index.is_unique:
             raise ValueError(
                 f"the labels of {name} cannot be aligned with those of {owner}, because {who} "
-                f"repeats {_listed(index[index.duplicated()].unique())}: make the labels unique, or "
-                "give both the same order"
+                f"repeats {_listed(index[index.duplicated()].unique())}: make the labels unique, "
+                "or give both the same order"
             )
     return np.asarray(own.get_indexer(other))
 
