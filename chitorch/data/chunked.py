@@ -48,7 +48,7 @@ class _Reader:
     weights_only: bool = False
     squared: bool = False
 
-    def read(self, chunk: Any, mask: Any) -> Dense | Masked:
+    def read(self, chunk: Any, mask: Any) -> Data:
         device = self.device or default_device()
         if hasattr(chunk, "toarray"):  # SciPy's sparse arrays
             chunk = chunk.toarray()
