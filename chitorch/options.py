@@ -1,4 +1,4 @@
-"""The keyword options: each one's type, default, check and text are written here alone."""
+"""The keyword options. Each one's type, default, check and text are written only here."""
 
 import difflib
 import inspect
@@ -30,28 +30,23 @@ LossName: TypeAlias = Literal[
     "squared", "frobenius", "kl", "kullback-leibler", "poisson", "itakura-saito", "huber"
 ]
 
-_SPELLINGS = {"frobenius": "squared", "kullback-leibler": "kl", "poisson": "kl"}
-
 
 @dataclass(frozen=True)
 class Option:
+    """One option's default, its check, and its text for `help()` and the manual."""
+
     default: object
     check: Callable[[str, object], object]
     text: str
 
 
-def _against_data(name: str, value: object) -> object:
-    """For options that only the data can tell right from wrong."""
+def _checked_later(name: str, value: object) -> object:
+    """Accept any value, for an option that is checked against the data or the list of losses."""
     return value
 
 
-def _loss(name: str, value: object) -> str:
-    spelling = one_of(*get_args(LossName))(name, value)
-    return _SPELLINGS.get(spelling, spelling)
-
-
 class BasicOptions(TypedDict, total=False):
-    """The options that everything takes, `matmul.search` too."""
+    """The options that every search takes, including `matmul.search`."""
 
     n_init: Annotated[Integer, Option(10, whole_number, "The number of starts (q).")]
     random_state: Annotated[
@@ -88,7 +83,7 @@ class BasicOptions(TypedDict, total=False):
 
 
 class TuningOptions(BasicOptions, total=False):
-    """How a search goes, whatever its rank."""
+    """The options that steer a search, and that make sense at any rank."""
 
     discard: Annotated[
         Discard,
@@ -175,7 +170,7 @@ class SearchOptions(TuningOptions, total=False):
         object,
         Option(
             None,
-            _against_data,
+            _checked_later,
             "Own starts, used as they are: a tensorly `CPTensor`, a `Result`, a list of factors "
             "(for `least_squares` a vector), or a list of those. They come first, and random ones "
             "fill up to `n_init`.",
@@ -188,13 +183,13 @@ class SearchOptions(TuningOptions, total=False):
 
 
 class ObjectiveOptions(TypedDict, total=False):
-    """What a factorization minimises."""
+    """The options that add weights and penalties to the objective."""
 
     mask: Annotated[
         object,
         Option(
             None,
-            _against_data,
+            _checked_later,
             "True or 1 where X is observed. Other nonnegative numbers are weights: "
             "f = Σ mask·(X − model)². NaN in X also means missing.",
         ),
@@ -219,13 +214,13 @@ class ObjectiveOptions(TypedDict, total=False):
 
 
 class LossOptions(TypedDict, total=False):
-    """How the misfit is measured."""
+    """The options that choose the loss."""
 
     loss: Annotated[
         LossName,
         Option(
             "squared",
-            _loss,
+            _checked_later,
             '`"squared"` (or `"frobenius"`); `"kl"` (or `"kullback-leibler"`, `"poisson"`) for '
             'counts; `"itakura-saito"` for noise in proportion to the signal; `"huber"` for '
             "outliers.",
@@ -247,7 +242,7 @@ class SymmetricOptions(SearchOptions, ObjectiveOptions, total=False):
 
 
 class Options(SymmetricOptions, LossOptions, total=False):
-    """Those of `nmf`, `ncp` and `cp`: `SymmetricOptions`, with `loss`, `delta` and `fixed`."""
+    """The options of `nmf`, `ncp` and `cp`: `SymmetricOptions`, the loss's, and `fixed`."""
 
     fixed: Annotated[
         Mapping[Any, object] | None,
@@ -267,7 +262,7 @@ OPTIONS: dict[str, Option] = {
 
 
 class _Default:
-    """In a class's body, this becomes the default of the option of the same name."""
+    """A placeholder in a class's body, which becomes the default of the option of that name."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         setattr(owner, name, OPTIONS[name].default)
@@ -304,10 +299,11 @@ class Settings:
     loss: str = _DEFAULT
     delta: float | None = _DEFAULT
     fixed: Mapping[int | str, object] | None = _DEFAULT
+    constraints: Mapping[int, str] | None = None  # names in `CONSTRAINTS`; not a public option
 
 
 def parse(function: str, given: Mapping[str, object], taken: type = Options) -> Settings:
-    """Check the keywords that `function` was called with. It has those of the class `taken`."""
+    """Check the keywords of a call of `function`, which has the options of the class `taken`."""
     checked: dict[str, Any] = {}
     for name, value in given.items():
         if name not in OPTIONS:
@@ -338,6 +334,6 @@ def documented(function: Function) -> Function:
 
 
 def default_device() -> torch.device:
-    """Where work is done on input that is not a torch tensor."""
+    """Return the device for work on input that is not a torch tensor."""
     gpu = torch.device("cuda")
     return gpus.unless(gpus.why_unusable(gpu), gpu) if torch.cuda.is_available() else gpus.CPU

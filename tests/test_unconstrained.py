@@ -5,15 +5,17 @@ import torch
 from helpers import assert_stationary, degenerate, objective, planted, random_factors, unconverged
 
 import chitorch
+from chitorch.constraints import UNCONSTRAINED
 from chitorch.data import dense_or_masked
-from chitorch.problems import CP, Symmetric
-from chitorch.problems import cp as cp_module
+from chitorch.problems import CP, Symmetric, factorization
 from chitorch.solvers.lm import LevenbergMarquardt
 
 
 def problem_of(X, rank, **more):
     data = dense_or_masked(torch.tensor(X))
-    return CP.of(data, data.survey(), rank, [False] * X.ndim, result_dtype=torch.float64, **more)
+    return CP.of(
+        data, data.survey(), rank, [UNCONSTRAINED] * X.ndim, result_dtype=torch.float64, **more
+    )
 
 
 def test_a_matrix_gets_its_truncated_svd():
@@ -45,13 +47,13 @@ def test_covid_reaches_the_best_known_value(rank, known):
 @pytest.mark.parametrize("direct", [False, True])
 @pytest.mark.parametrize("kind", ["plain", "four modes", "ridge", "gaps", "symmetric"])
 def test_the_normal_equations_match_autograd(kind, direct, monkeypatch):
-    monkeypatch.setattr(cp_module, "DIRECT_LIMIT", 1000 * direct)
+    monkeypatch.setattr(factorization, "DIRECT_LIMIT", 1000 * direct)
     X = planted({"four modes": (3, 2, 4, 2), "symmetric": (4, 4)}.get(kind, (4, 3, 5)), 3)
     X = X + X.T if kind == "symmetric" else X
     if kind == "gaps":
         X[0, 1] = np.nan
     pair = problem_of(X, 2, l2=[0.3] * 3 if kind == "ridge" else ())
-    problem = Symmetric(pair, "adaptive") if kind == "symmetric" else pair
+    problem = Symmetric.of(pair, "adaptive") if kind == "symmetric" else pair
     point = problem.starts(0, [0])
 
     def residual(x):

@@ -1,4 +1,4 @@
-"""Refitting many resampled copies of the data, as one search."""
+"""The function `bootstrap`, which refits many resampled copies of the data in one search."""
 
 from dataclasses import replace
 from typing import Literal, TypeAlias, Unpack, get_args
@@ -33,7 +33,7 @@ from chitorch.result import Matrix, Result, Status
 Resample: TypeAlias = Literal["auto", "counts", "rows", "halves", "starts"]
 
 _STARTS = 2
-_LEAST_EVEN = 0.5
+_LEAST_SHAPE = 0.5
 
 
 def bootstrap(
@@ -49,8 +49,10 @@ def bootstrap(
 ) -> Bootstrap:
     """Fit X and `n_replicates` resampled copies of it, and see which components recur.
 
-    All replicates advance together, from random starts of their own. Replicate r depends only on
-    the seed and on r.
+    Each copy is fitted by the same model, and its components are matched to those of the fit to X.
+    A component that is real comes back in every copy, and one that fits noise does not. All
+    replicates advance together, from random starts of their own. Replicate r depends only on the
+    seed and on r.
 
     Args:
         X: the data, as the model takes it.
@@ -66,6 +68,17 @@ def bootstrap(
         **options: for the model. `init` and `target` are for the fit to X alone. Unless they are
             given, a replicate has `n_init=2` (1 for `"starts"`) and `tol=1e-5`.
 
+    Returns:
+        A `Bootstrap`, with the fit to X, each component's `stability`, and every replicate's
+        factors as `[n_replicates, n, rank]` arrays, from which `interval` takes percentiles.
+
+    See also:
+        `sweep_ranks` chooses the rank, and `consensus` compares the starts of one fit.
+
+    References:
+        Efron and Tibshirani, *An Introduction to the Bootstrap*, 1993. Alexandrov et al., *Cell
+        Reports* 3(1), 2013, for resampled counts.
+
     Examples:
         >>> import chitorch, numpy
         >>> random = numpy.random.default_rng(0)
@@ -77,17 +90,17 @@ def bootstrap(
     settings = settings_of("bootstrap", model, options, ModelOptions)
     count, block = whole_number("n_replicates", n_replicates, 2), whole_number("block", block)
     kind = one_of(*get_args(Resample))("resample", resample)
-    if kind == "auto":
-        kind = "counts" if settings.loss == "kl" else "rows"
     with quiet_torch(), sending_once(settings.client):
         task = task_of(model, X, rank, settings, options)
-        mode = named_mode(mode, task.given.axes, len(task.pair.data.shape), "mode")
+        if kind == "auto":
+            kind = "counts" if task.loss.for_counts else "rows"
+        mode = named_mode(mode, task.given.axes, len(task.problem.data.shape), "mode")
         _check(task, kind, mode, block)
         starts = settings.n_init if "n_init" in options else 1 if kind == "starts" else _STARTS
         if (outcome := task.search("fit")).stop == Stop.INTERRUPT:
             raise KeyboardInterrupt
         result = task.result(outcome)
-        seed, modes = result.random_state, (0, 1) if task.schedule else (mode,)
+        seed, modes = result.random_state, task.problem.model.tied(mode)
         scheme = {
             "counts": kinds.Counts(count, starts, seed),
             "rows": kinds.Rows(count, starts, seed, modes, block),
@@ -96,29 +109,33 @@ def bootstrap(
         }[kind]
         tol = settings.tol if "tol" in options else REPLICATE_TOL
         replicates = for_replicates(task, count, starts, seed, tol)
-        outcome = replicates.finishing(lambda task: task.search("replicates", scheme))
+        outcome = replicates.falling_back_to_cpu(lambda task: task.search("replicates", scheme))
         fits = _usable(outcome, count)
-        return task.finishing(lambda task: _summary(task, result, scheme, fits, kind, mode))
+        return task.falling_back_to_cpu(
+            lambda task: _summary(task, result, scheme, fits, kind, mode)
+        )
 
 
 def _check(task: Task, kind: str, mode: int, block: int) -> None:
+    """Refuse a kind of resampling that does not suit the data, the loss or the model."""
     data, name = task.given.data, f"resample={kind!r}"
     n, by_rows = data.shape[mode], kind in ("rows", "halves")
     if block > 1 and not by_rows:
         raise ValueError(f"block is for resample='rows' or 'halves', not for {name}")
     if by_rows and n < 2 * block:
         raise ValueError(f"{name} needs two blocks or more, but mode {mode} has {n} rows")
-    if task.pair.model.held[mode]:
+    if task.problem.model.held[mode]:
         raise ValueError(f"mode={mode} has a fixed factor: name the mode of the samples as mode")
-    if isinstance(data, Chunked) and (kind == "counts" or (by_rows and task.pair.entrywise)):
+    if isinstance(data, Chunked) and (kind == "counts" or (by_rows and task.loss.entrywise)):
         raise ValueError(f"{name} under this loss needs X in memory: pass X.compute()")
     if kind == "counts":
-        if isinstance(data, Factored) or task.schedule or task.given.survey.smallest < 0:
+        symmetric = len(task.problem.model.tied(mode)) > 1
+        if isinstance(data, Factored) or symmetric or task.given.survey.smallest < 0:
             raise ValueError(
                 f"{name} needs a table of counts, not negative, symmetric or factored data: use "
                 "resample='rows'"
             )
-        if task.options.loss == "itakura-saito":
+        if not task.loss.allows_zeros:
             raise ValueError(f"{name} can draw zeros, which this loss cannot fit: use 'rows'")
         if data.stored().frac().any():
             warn(
@@ -129,7 +146,7 @@ def _check(task: Task, kind: str, mode: int, block: int) -> None:
 
 
 def _usable(outcome: Outcome, count: int) -> dict[int, list[Matrix]]:
-    """The replicates' fits, with a warning if they are fewer or worse than was asked for."""
+    """Return the replicates' fits, with a warning if they are fewer or worse than was asked for."""
     fits = winners(outcome)
     if outcome.stop:
         cause = (
@@ -159,15 +176,15 @@ def _summary(
     kind: str,
     mode: int,
 ) -> Bootstrap:
+    """Match the replicates' fits to the fit to X, and return their stability and consensus."""
     best = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
-    held, compared = task.pair.model.held, list(range(len(best)))
+    model = task.problem.model
+    held, compared = model.held, model.distinct
     if isinstance(scheme, kinds.Rows):
         fits = _with_all_rows(task, scheme, best, fits, mode)
-        compared.remove(mode)
-    elif task.schedule:
-        compared = [0]
+        compared = [other for other in range(len(best)) if other != mode]
     fits = {number: matched(fit, best, compared, held) for number, fit in fits.items()}
-    if not task.schedule:
+    if len(model.distinct) > 1:
         fits = {number: rescaled(fit, best, mode, held) for number, fit in fits.items()}
     pairs = [(best, fit) for fit in fits.values()]
     if kind == "halves":
@@ -177,7 +194,7 @@ def _summary(
         stability[:known] = _mean_likeness(pairs, [mode])[:known]
     replicates = [np.stack(same_mode) for same_mode in zip(*fits.values(), strict=True)]
     medians = [np.median(same_mode, axis=0) for same_mode in replicates]
-    if task.pair.loss.positive:  # a count that most replicates lack must not become impossible
+    if task.problem.loss.positive:  # a count that most replicates lack must not become impossible
         lifts = [np.where(median.any(1, keepdims=True), 1e-6, 1) for median in medians]
         medians = [
             np.where(m > 0, m, lift * b) for m, lift, b in zip(medians, lifts, best, strict=True)
@@ -200,52 +217,57 @@ def _mean_likeness(pairs: list[tuple[list[Matrix], list[Matrix]]], modes: list[i
 def _with_all_rows(
     task: Task, scheme: kinds.Rows, best: list[Matrix], fits: dict[int, list[Matrix]], mode: int
 ) -> dict[int, list[Matrix]]:
-    """A replicate lacks some samples, and has the very same noise in the others. So each sample
-    is fitted anew, with random weights on its own entries (Rubin's Bayesian bootstrap)."""
-    refitter, shape, found = Refitter(task, mode), task.pair.data.shape, {}
-    evenness = _evenness(best[refitter.across])
+    """Return the fits with every sample refitted, under random weights on its own entries.
+
+    A replicate of rows lacks some samples, and has the very same noise in the others. The weights
+    of the Bayesian bootstrap (Rubin 1981) give each sample a spread of its own.
+    """
+    refitter, shape, found = Refitter(task, mode), task.problem.data.shape, {}
+    gamma_shape = _gamma_shape(best[refitter.across])
     for numbers in np.array_split(list(fits), -(-len(fits) // refitter.width)):
         rows = np.array([scheme.weights(number, shape[mode]) for number in numbers])
         generators = (np.random.default_rng([number, 6, scheme.seed]) for number in numbers)
-        across = np.array([r.gamma(evenness, size=shape[refitter.across]) for r in generators])
-        across /= evenness
+        across = np.array([r.gamma(gamma_shape, size=shape[refitter.across]) for r in generators])
+        across /= gamma_shape
         points = refitter.points([fits[number] for number in numbers], rows, scheme.modes)
-        points = refitter.refit(points, across * rows if task.schedule else across)
+        points = refitter.refit(
+            points, across * rows if refitter.across in scheme.modes else across
+        )
         factors = refitter.factors(refitter.problem.model.without_idle_parts(points))
         for number, *fit in zip(numbers.tolist(), *factors, strict=True):
-            found[number] = [fit[mode]] * 2 if task.schedule else fit
+            found[number] = [fit[mode if m in scheme.modes else m] for m in range(len(fit))]
     return found
 
 
-def _evenness(factor: Matrix) -> float:
-    """The shape of the weights' gamma distribution: 1, as in Rubin's, if many rows share the load.
+def _gamma_shape(factor: Matrix) -> float:
+    """Return the shape of the weights' gamma distribution, which is Rubin's 1 at low leverage.
 
     With a leverage of h, the residuals have 1 − h of the noise's variance, and exponential weights
     bring out 1 / (1 + h) of that. Weights that vary more make up for both.
     """
     leverage = float((split_weights([factor])[1][0] ** 4).sum(0).mean())
-    return max((1 - leverage) / (1 + leverage), _LEAST_EVEN)
+    return max((1 - leverage) / (1 + leverage), _LEAST_SHAPE)
 
 
 def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> Result:
-    """Under `symnmf` there is no other mode to refit, so the median gets one iteration."""
-    quiet = {"checkpoint": None, "callback": None, "time_limit": None, "max_total_iter": None}
-    options = replace(task.options, n_init=1, init=medians, progress=False, **quiet)  # type: ignore[arg-type]
-    options = replace(options, random_state=result.random_state)
-    if task.schedule:
-        options = replace(options, max_iter=1)
-    else:
-        options = replace(options, fixed={m: f for m, f in enumerate(medians) if m != mode})
-    signs = [m for m, sign in enumerate(task.pair.model.nonnegative) if sign]
-    refit = Task.of(task.model, task.given, task.pair.model.rank, signs, options, task.schedule)
+    """Return the fit to X of the median factors, in which only the samples' factor is refitted.
+
+    If every mode is tied to that one, nothing can be held, and the median gets one iteration.
+    """
+    others = {m: f for m, f in enumerate(medians) if m not in task.problem.model.tied(mode)}
+    changes = dict.fromkeys(["checkpoint", "callback", "time_limit", "max_total_iter"])
+    changes |= {"fixed": others} if others else {"max_iter": 1}
+    seed = result.random_state
+    refit = task.with_options(n_init=1, init=medians, progress=False, random_state=seed, **changes)
     with as_one_step():
-        found = replace(refit, components=task.components).fit()
-    if task.schedule:  # which has sorted the components anew
-        return replace(found, factors=[found.factors[0][:, _order(found, medians)]] * 2)
-    return found
+        found = refit.fit()
+    if others:
+        return found
+    return replace(found, factors=[found.factors[0][:, _order(found, medians)]] * 2)
 
 
 def _order(found: Result, like: list[Matrix]) -> list[int]:
+    """Return the order that matches the components of a symmetric fit to those of `like`."""
     factor = torch.as_tensor(found.factors[0], device="cpu").double().numpy()
     numbered = [factor, np.arange(factor.shape[1])[None]]
     return matched(numbered, like, [0], [0])[1][0].tolist()

@@ -1,4 +1,4 @@
-"""Judging a rank by entries that its fit has not seen: bi-cross-validation (Owen and Perry 2009).
+"""The held-out loss of a rank, by bi-cross-validation (Owen and Perry 2009).
 
 A replicate leaves out some rows of the longest mode. Those rows are then fitted, with its other
 factors, to all but some rows of the next longest mode, and predict that block. Only whole rows
@@ -30,7 +30,7 @@ _RATIO_FLOOR = 0.1  # for a loss that grows as x/m, where one low prediction wou
 
 
 class Trial(NamedTuple):
-    """What the replicates tell of one rank.
+    """The results of cross-validating one rank.
 
     Attributes:
         losses: of each held-out block, as a fraction of the data's size.
@@ -50,48 +50,50 @@ class Trial(NamedTuple):
 
 
 def check_splittable(task: Task) -> None:
-    if isinstance(task.given.data, Chunked) and task.pair.entrywise:
+    """Refuse data whose rows cannot be weighted under this loss."""
+    if isinstance(task.given.data, Chunked) and task.loss.entrywise:
         raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
 
 
 def trial_of(task: Task, tol: float, part: str) -> Trial:
-    """If a budget ends the replicates' search, they count as they stand."""
-    shape = task.pair.data.shape
+    """Cross-validate the task's rank. Folds that a budget cuts short count as they stand."""
+    shape = task.problem.data.shape
     if sorted(shape)[-2] == 1:  # no entry of a vector tells of another, whatever the rank
-        return Trial(np.ones(1), task.pair.size * task.pair.unit, 1.0, 1.0, None)
+        return Trial(np.ones(1), task.problem.size * task.problem.unit, 1.0, 1.0, None)
     mode = int(np.argmax(shape))
-    modes = (0, 1) if task.schedule else (mode,)
+    modes = task.problem.model.tied(mode)
     count = min(FOLDS, shape[mode])
     # Splits and starts are the same for every seed, so that the rank does not change with it.
     folds = Folds(count, _STARTS, 0, modes, folds=count)
     replicates = for_replicates(task, count, _STARTS, 0, tol)
-    outcome = replicates.finishing(lambda task: task.search(part, folds))
+    outcome = replicates.falling_back_to_cpu(lambda task: task.search(part, folds))
     if outcome.stop == Stop.INTERRUPT:
         raise KeyboardInterrupt
     leaders = outcome.table.leader_of(np.arange(count) * _STARTS)
     fits = [outcome.solutions[run].arrays for run in leaders]
-    return task.finishing(lambda task: _judged(task, folds, fits))
+    return task.falling_back_to_cpu(lambda task: _judged(task, folds, fits))
 
 
 def _judged(task: Task, folds: Folds, fits: list[list[Matrix]]) -> Trial:
-    shape, modes, count = task.pair.data.shape, folds.modes, folds.count
+    """Return how well the folds' fits predict what they left out, and how well they agree."""
+    shape, modes, count = task.problem.data.shape, folds.modes, folds.count
     refitter = Refitter(task, mode := modes[0])
     rows = np.array([folds.weights(fold, shape[mode]) for fold in range(count)])
     points = refitter.points(fits, rows, modes)
-    thinned = _thinned(refitter, points, rows) if task.options.loss == "kl" else None
-    if task.schedule:
+    thinned = _thinned(refitter, points, rows) if task.loss.for_counts else None
+    if tied := refitter.across in modes:
         points, tests = _symmetric(refitter, points, rows)
     else:
         points, tests = _crossed(refitter, points, rows)
     problem = refitter.problem
     squares = refitter.misfit(replace(problem, loss=Squared()), points, tests)
     losses = squares
-    if problem.entrywise:
+    if problem.loss.entrywise:
         losses = refitter.misfit(problem, _lifted(refitter, points), tests)
     whole = refitter.misfit(replace(problem, loss=Squared()), 0 * points, tests).sum()
 
     others = [m for m in range(len(shape)) if m != mode]
-    if task.schedule:
+    if tied:
         fits = [[factor, factor] for factor in refitter.factors(points)[0]]
     least_stable = max(_least_stable(fit, fits, others) for fit in fits)
     error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
@@ -107,7 +109,7 @@ def _least_stable(fit: list[Matrix], fits: list[list[Matrix]], modes: list[int])
 def _crossed(
     refitter: Refitter, points: torch.Tensor, rows: Matrix
 ) -> tuple[torch.Tensor, dict[int, Matrix]]:
-    """A prediction for each block, and the weights that pick out the block."""
+    """Return a prediction for each block, and the weights that pick out the block."""
     n = refitter.problem.data.shape[refitter.across]
     count = min(FOLDS, n)
     folds = Folds(count, 1, 1, (refitter.across,), folds=count)
@@ -119,8 +121,11 @@ def _crossed(
 
 
 def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix | None:
-    """Binomial thinning (Neufeld et al. 2023): each count is dealt into parts, and the rows that
-    were left out are fitted to all but one part, to predict that one."""
+    """Return the losses of held-out shares of each count (thinning; Neufeld et al. 2023).
+
+    Each count is dealt into parts. The rows that were left out are fitted to all but one part, and
+    predict that one.
+    """
     problem, stored = refitter.problem, refitter.problem.data.stored()
     counts = (stored * problem.scale).cpu().numpy()
     if not np.allclose(counts, whole := counts.round(), rtol=1e-6, atol=0) or whole.max() > 2**53:
@@ -145,12 +150,13 @@ def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix |
 def _symmetric(
     refitter: Refitter, points: torch.Tensor, rows: Matrix
 ) -> tuple[torch.Tensor, dict[int, Matrix]]:
-    """The links of the rows that were left out to the others predict those among themselves."""
+    """Predict the links among the rows that were left out from their links to the other rows."""
     own = refitter.problem.model.factors(refitter.refit(points, rows))[refitter.mode]
     return torch.cat([own, own], 2), dict.fromkeys((0, 1), 1.0 * (rows == 0))
 
 
 def _lifted(refitter: Refitter, points: torch.Tensor) -> torch.Tensor:
+    """Return the points with a faint extra component, so that no prediction is zero."""
     if (profiles := refitter.problem.model.profiles) is None:
         return points
     floor = _FLOOR if refitter.problem.loss.degree else _RATIO_FLOOR

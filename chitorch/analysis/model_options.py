@@ -1,4 +1,4 @@
-"""The call of a model by name, for the functions that fit it many times."""
+"""The options of a model that is chosen by name, for the functions that fit it many times."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,19 +13,20 @@ from chitorch.options import Options, Settings, SymmetricOptions, parse
 Model: TypeAlias = Literal["nmf", "symnmf", "ncp", "cp"]
 
 REPLICATE_TOL = 1e-5
-"""A replicate differs from X by far more than this leaves of the way to its minimum."""
+"""The default `tol` of a replicate, whose noise far exceeds the error that this leaves."""
 
 _OWN_OPTIONS = {"cp": "nonnegative", "symnmf": "schedule"}
 
 
 class ModelOptions(Options, total=False):
-    """The options of `bootstrap`: those of the model."""
+    """The options of `bootstrap`: `Options`, with `cp`'s `nonnegative` and `symnmf`'s `schedule`."""
 
     nonnegative: Modes
     schedule: Schedule
 
 
 def settings_of(function: str, model: str, options: Mapping[str, object], taken: type) -> Settings:
+    """Check the options that `function` was given for this model."""
     one_of(*get_args(Model))("model", model)
     shared = {name: value for name, value in options.items() if name != _OWN_OPTIONS.get(model)}
     settings = parse(function, shared, taken)
@@ -37,6 +38,7 @@ def settings_of(function: str, model: str, options: Mapping[str, object], taken:
 def task_of(
     model: str, X: object, rank: Integer, settings: Settings, options: Mapping[str, Any]
 ) -> Task:
+    """Return the task that a call of this model's function would make."""
     if model == "symnmf":
         schedule = one_of(*get_args(Schedule))("schedule", options.get("schedule", "adaptive"))
         return Task.of(model, X, rank, True, settings, schedule)
@@ -44,9 +46,9 @@ def task_of(
 
 
 def for_replicates(task: Task, count: int, starts: int, seed: int, tol: float) -> Task:
-    """The task with random starts of their own, and without the fit's `init` and `target`."""
+    """Return the task for replicates, which have random starts and no `init` or `target`."""
     options = replace(
         task.options, n_init=count * starts, random_state=seed + 1, tol=tol, target=None
     )
-    pair = replace(task.pair, model=replace(task.pair.model, init=()))
-    return replace(task, pair=pair, options=options)
+    problem = replace(task.problem, model=replace(task.problem.model, init=()))
+    return replace(task, problem=problem, options=options)

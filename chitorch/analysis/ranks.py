@@ -196,7 +196,7 @@ def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
             "components: try higher ranks",
             UserWarning,
         )
-    degeneracy.check(result, task.given, task.options, task.pair)
+    degeneracy.check(result, task.given, task.options, task.problem)
 
 
 def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, NDArray[Any]]:

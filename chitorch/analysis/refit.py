@@ -42,7 +42,7 @@ class Refitter:
     """
 
     def __init__(self, task: Task, mode: int) -> None:
-        self.problem, self.mode = task.pair.on(task.device, torch.float64), mode
+        self.problem, self.mode = task.problem.untied.on(task.device, torch.float64), mode
         sizes = self.problem.model.sizes
         self.across = max((m for m in range(len(sizes)) if m != mode), key=sizes.__getitem__)
         self.width = Rows(1, 1, 0, (mode,)).width(self.problem, task.device)
@@ -68,7 +68,9 @@ class Refitter:
     def factors(self, points: Tensor) -> list[Matrix]:
         """Return each mode's factors, `[runs, n, rank]`, in the user's units."""
         model = self.problem.model
-        return [f.mT.cpu().numpy() for f in model.as_given(model.factors(points), torch.float64)]
+        return [
+            f.mT.cpu().numpy() for f in model.in_user_units(model.factors(points), torch.float64)
+        ]
 
     def refit(self, points: Tensor, weights: Matrix) -> Tensor:
         """Return the points refitted with these `[runs, n]` weights on the rows of `across`."""
@@ -81,7 +83,7 @@ class Refitter:
 
     def refit_left_out(self, points: Tensor, weights: Matrix, rows: Matrix) -> Tensor:
         """Return `refit`, valid only for the rows that are zero in the `[runs, n]` array `rows`."""
-        if not self.problem.entrywise:  # then all the rows share one product
+        if not self.problem.loss.entrywise:  # then all the rows share one product
             return self.refit(points, weights)
         refitted, model = points.clone(), self.problem.model
         for left_out in np.unique(rows == 0, axis=0):

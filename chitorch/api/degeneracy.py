@@ -1,4 +1,4 @@
-"""Warnings for a fit that minimises f and is useless: it is zero, or absurd in the gaps."""
+"""The warnings about a fit that minimises f but is useless: it is zero, or absurd in the gaps."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
 from chitorch.errors import DegeneracyWarning, warn
 from chitorch.options import Settings
-from chitorch.problems import CP
+from chitorch.problems import Factorization
 from chitorch.result import Matrix, Result
 
 Index = tuple[int, ...]
@@ -24,21 +24,26 @@ _CLIMBS = 3
 _MOST_PEAKS = 8  # each costs a pass over the weights
 
 
-def check(result: Result, given: Input, options: Settings, problem: CP) -> None:
+def check(result: Result, given: Input, options: Settings, problem: Factorization) -> None:
     """Warn if `result` is useless as a model of `given`."""
     if is_one_step() or not given.survey.norm2:
         return
     factors = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
     fit = _Fit(factors, result.relative_error, given, options, problem)
-    if fault := fit.emptiness(signed=result.model == "cp") or fit.wild_gap():
+    if fault := fit.why_zero(signed=result.model == "cp") or fit.why_wild_in_a_gap():
         warn(fault, DegeneracyWarning)
 
 
 class _Fit:
-    """`[n, rank]` factors, with what they were fitted to."""
+    """Fitted `[n, rank]` factors, together with the data and options of their fit."""
 
     def __init__(
-        self, factors: list[Matrix], error: float, given: Input, options: Settings, problem: CP
+        self,
+        factors: list[Matrix],
+        error: float,
+        given: Input,
+        options: Settings,
+        problem: Factorization,
     ) -> None:
         self.factors, self.error, self.given, self.options = factors, error, given, options
         self.survey, self.shape, self.rank = given.survey, given.data.shape, factors[0].shape[1]
@@ -46,16 +51,16 @@ class _Fit:
         self.largest = max(self.survey.largest, -self.survey.smallest)
         self.fixed = set(range(len(factors))) - set(self.free)
 
-    def emptiness(self, signed: bool) -> str | None:
-        """Why the model is zero, if it is. `signed` says that the free modes may be negative."""
+    def why_zero(self, signed: bool) -> str | None:
+        """Return a warning if the model is zero. With `signed`, the free modes may be negative."""
         norms = np.prod([np.linalg.norm(factor, axis=0) for factor in self.factors], axis=0)
         if norms.sum() > _NOTHING * math.sqrt(self.survey.norm2):
             return None
         penalties = [name for name in ("l1", "l2") if self._penalty(name)]
-        pull = self._pull() if penalties and self.fixed else np.ones(1)
-        if penalties and pull.max() > 0:
+        descent = self._descent() if penalties and self.fixed else np.ones(1)
+        if penalties and descent.max() > 0:
             mild = ", ".join(
-                f"{name}={min(self._mild(name, 0.01), self._penalty(name) / 10):.1g}"
+                f"{name}={min(self._penalty_costing(name, 0.01), self._penalty(name) / 10):.1g}"
                 for name in penalties
             )
             return (
@@ -63,16 +68,21 @@ class _Fit:
                 f"Lower {' and '.join(penalties)}: for data of this scale, start from {mild}"
             )
         remedy = "Check the fixed factors" if self.fixed else "Raise n_init, or use cp"
-        if penalties and pull.any() and (signed or len(self.free) > 1):  # the pull cannot decide
+        if (
+            penalties and descent.any() and (signed or len(self.free) > 1)
+        ):  # the descent cannot decide
             remedy += f", and if they are right, lower {' and '.join(penalties)}"
         return f"every component is zero: none was found that explains any of the data. {remedy}"
 
-    def wild_gap(self) -> str | None:
+    def why_wild_in_a_gap(self) -> str | None:
+        """Return a warning if the model fills a gap with a huge value that nothing supports."""
         if (weights := self.given.data.weights) is None:
             return None
         for value, index in _peaks(self.factors, _FAR * self.largest):
             if not self._supported(index, weights):
-                l2 = max(self._mild("l2", 0.1 * max(self.error, 0.1)), 5 * self._penalty("l2"))
+                l2 = max(
+                    self._penalty_costing("l2", 0.1 * max(self.error, 0.1)), 5 * self._penalty("l2")
+                )
                 return (
                     f"the model fills the gap at {index} with {value:.3g}, while the observed "
                     f"entries reach only {self.largest:.3g}. They do not determine a component "
@@ -82,7 +92,7 @@ class _Fit:
         return None
 
     def _supported(self, index: Index, weights: Data) -> bool:
-        """Whether the observed entries imply the large value at `index`.
+        """Return whether the observed entries imply the large value at `index`.
 
         A component's value there follows from those in its row, in its column and in the rest, as
         x₁₁ = x₁₂·x₂₁ / x₂₂. So in each it must show through the noise, and not be cancelled by
@@ -108,8 +118,8 @@ class _Fit:
         noise = self.error * math.sqrt(self.survey.norm2 / self.survey.weight)
         return bool(((size > _FAINT * noise) & (size < self.largest)).all())
 
-    def _pull(self) -> Matrix:
-        """Where the data draws a free factor away from zero, if the other free ones are flat."""
+    def _descent(self) -> Matrix:
+        """Return the direction of descent of a zero factor, if the other free ones are constant."""
         data, rows = self.given.data, []
         for mode, factor in enumerate(self.factors):
             held = factor / (np.abs(factor).max() or 1)
@@ -118,12 +128,12 @@ class _Fit:
         return np.asarray(data.plan(rows, self.free[:1])[0]().cpu(), float)
 
     def _penalty(self, name: str) -> float:
-        """The largest on a free mode."""
+        """Return the largest `l1` or `l2` of a free mode."""
         values = per_mode(name, getattr(self.options, name), len(self.shape))
         return max(values[mode] for mode in self.free)
 
-    def _mild(self, name: str, share: float) -> float:
-        """The `l1` or `l2` at which a model of the data's size pays this share of ‖X‖²."""
+    def _penalty_costing(self, name: str, share: float) -> float:
+        """Return the `l1` or `l2` that adds this share of ‖X‖² to f, for a model of X's size."""
         component = math.sqrt(self.survey.norm2 / self.survey.weight * math.prod(self.shape))
         held = math.prod(np.linalg.norm(self.factors[m]) / math.sqrt(self.rank) for m in self.fixed)
         column = (component / math.sqrt(self.rank) / held) ** (1 / len(self.free))
@@ -132,9 +142,10 @@ class _Fit:
 
 
 def _peaks(factors: list[Matrix], limit: float) -> Iterator[tuple[float, Index]]:
-    """Entries of the model beyond ±`limit`, largest first, without building it.
+    """Yield entries of the model beyond ±`limit`, largest first, without building it.
 
-    The climbs go along fibres, from each component's own peak, and from the rows with most room.
+    They are found by climbing along fibres, from each component's own peak and from the rows whose
+    entries could be the largest.
     """
     sizes = [np.abs(factor) for factor in factors]
     tops = np.array([size.max(0) for size in sizes])

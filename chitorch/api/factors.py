@@ -1,4 +1,4 @@
-"""The options that speak of modes and factors, checked against the data."""
+"""The checks of the options that name modes or hold factors: `nonnegative`, `fixed`, `init`."""
 
 import itertools
 import numbers
@@ -10,6 +10,7 @@ import numpy as np
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Axes, Labelled
 from chitorch.checks import Integer
+from chitorch.constraints import CONSTRAINTS, NONNEGATIVE, UNCONSTRAINED, Constraint
 from chitorch.extras import is_instance, require
 from chitorch.result import Axis, Matrix, Result, Run
 
@@ -17,6 +18,7 @@ Modes: TypeAlias = bool | np.bool_ | Integer | Iterable[Integer] | None
 
 
 def mode_number(name: str, mode: object, order: int) -> int:
+    """Return the number of a mode, counted from the front, or say why it is none."""
     if isinstance(mode, bool | np.bool_) or not isinstance(mode, numbers.Integral):
         raise TypeError(f"{name} must name modes by their numbers, not {mode!r}")
     if not -order <= int(mode) < order:
@@ -25,7 +27,7 @@ def mode_number(name: str, mode: object, order: int) -> int:
 
 
 def named_mode(key: object, axes: Axes | None, order: int, name: str = "fixed") -> int:
-    """The mode that a number, or the name of a dimension, stands for."""
+    """Return the mode that a number, or the name of a dimension, stands for."""
     names = [axis and axis.name for axis in axes or ()]
     if not isinstance(key, str) or not any(names):
         return mode_number(name, key, order)
@@ -34,22 +36,30 @@ def named_mode(key: object, axes: Axes | None, order: int, name: str = "fixed") 
     return names.index(key)
 
 
-def nonnegative_modes(value: object, order: int) -> list[bool]:
-    if value is None or isinstance(value, bool | np.bool_):
-        return [bool(value)] * order
-    listed = value if np.iterable(value) and not isinstance(value, str) else [value]
+def constraints(
+    nonnegative: object, named: Mapping[int, str] | None, order: int
+) -> list[Constraint]:
+    """Return each mode's constraint, from the modes that are `nonnegative` and any `named` ones."""
+    if nonnegative is None or isinstance(nonnegative, bool | np.bool_):
+        nonnegative = range(order) if nonnegative else ()
+    several = np.iterable(nonnegative) and not isinstance(nonnegative, str)
+    listed: Any = nonnegative if several else [nonnegative]
     modes = {mode_number("nonnegative", mode, order) for mode in listed}
-    return [mode in modes for mode in range(order)]
+    found: list[Constraint] = [NONNEGATIVE if m in modes else UNCONSTRAINED for m in range(order)]
+    for mode, name in (named or {}).items():
+        found[mode] = CONSTRAINTS[name](mode in modes)
+    return found
 
 
 def per_mode(name: str, value: float | tuple[float, ...], order: int) -> list[float]:
+    """Return one number for each mode, from an option that may give one for all."""
     if isinstance(value, tuple) and len(value) != order:
         raise ValueError(f"{name} must be one number or {order}, one per mode, not {len(value)}")
     return list(value) if isinstance(value, tuple) else [value] * order
 
 
 class Layout(NamedTuple):
-    """What factors must go with: the modes of `owner`, and the components if they have names."""
+    """The shape and labels that factors must match: those of `owner`'s modes and components."""
 
     shape: Sequence[int]
     axes: Axes | None
@@ -57,7 +67,7 @@ class Layout(NamedTuple):
     owner: str = "X"
 
     def aligned(self, name: str, factor: object, mode: int) -> tuple[Any, "Layout"]:
-        """The factor in this order, and the layout with the names that its columns give."""
+        """Return the factor in this order, and the layout with any names from its columns."""
         rows = self.axes[mode] if self.axes else None
         given = Labelled.of(name, factor).like(name, (rows, None), self.owner)
         given = given.like(name, (None, self.components), "the other factors' columns")
@@ -67,7 +77,7 @@ class Layout(NamedTuple):
         return given.values, self._replace(components=names)
 
     def aligned_model(self, name: str, factors: Sequence[object]) -> tuple[list[Any], "Layout"]:
-        """As `aligned`, for all the factors of a model, whose modes may be in another order."""
+        """Align all the factors of a model as `aligned` does, after ordering its modes."""
         given = [Labelled.of(name, factor) for factor in factors]
         if self.axes:
             rows = [factor.axes[0] if factor.axes else None for factor in given]
@@ -79,7 +89,7 @@ class Layout(NamedTuple):
         return found, layout
 
     def aligned_weights(self, name: str, weights: object) -> Any:
-        """A model's weights in this order of the components."""
+        """Return a model's weights in this order of the components."""
         given = Labelled.of(name, weights)
         if not given.axes:
             return given.values
@@ -101,7 +111,7 @@ class Layout(NamedTuple):
 
 
 def labelled_factors(model: Result | Run) -> list[Labelled]:
-    """The factors, with numbers for any labels that they lack."""
+    """Return the factors, with numbers for any labels that they lack."""
     found = []
     for mode, factor in enumerate(model.factors or ()):
         rows, columns = (Axis(None, np.arange(n)) for n in factor.shape)
@@ -113,6 +123,7 @@ def labelled_factors(model: Result | Run) -> list[Labelled]:
 def fixed_factors(
     fixed: Mapping[int | str, object] | None, layout: Layout, rank: int
 ) -> tuple[dict[int, Matrix], Layout]:
+    """Return the checked option `fixed`, and the layout with the components' names."""
     factors, shape = {}, layout.shape
     for key, factor in (fixed or {}).items():
         name, mode = f"fixed[{key}]", named_mode(key, layout.axes, len(shape))
@@ -134,7 +145,7 @@ def fixed_factors(
 
 
 def _with_new(known: Axis, rank: int) -> Axis:
-    """The names of the known components, and then "new 1", "new 2" and so on."""
+    """Return the names of the known components, and then "new 1", "new 2" and so on."""
     index = known.index.to_flat_index()
     fresh = (name for n in itertools.count(1) if (name := f"new {n}") not in index)
     names = [*index, *itertools.islice(fresh, rank - len(index))]
@@ -142,7 +153,7 @@ def _with_new(known: Axis, rank: int) -> Axis:
 
 
 def starts(init: Any, layout: Layout, rank: int, symmetric: bool) -> list[list[Matrix]]:
-    """Each start's factors, with any weights multiplied in."""
+    """Return the factors of each start in the option `init`, with any weights multiplied in."""
     if init is None:
         return []
     if symmetric and _depth(init) == 2:
@@ -156,12 +167,13 @@ def starts(init: Any, layout: Layout, rank: int, symmetric: bool) -> list[list[M
 
 
 def check_signs(
-    init: Sequence[Sequence[Matrix]], nonnegative: Sequence[bool], fixed: Mapping[int, Matrix]
+    init: Sequence[Sequence[Matrix]], constraints: Sequence[Constraint], fixed: Mapping[int, Matrix]
 ) -> None:
+    """Refuse a start with negative entries in the free columns of a nonnegative mode."""
     for start in init:
         for mode, factor in enumerate(start):
             held = fixed[mode].shape[1] if mode in fixed else 0
-            if nonnegative[mode] and (factor[:, held:] < 0).any():
+            if constraints[mode].nonnegative and (factor[:, held:] < 0).any():
                 raise ValueError(f"init has negative entries in mode {mode}, which is nonnegative")
 
 
@@ -195,7 +207,7 @@ def is_factor_list(value: object) -> bool:
 
 
 def _is_model(value: Any) -> bool:
-    """Whether this is one whole start, of another form than a list of factors."""
+    """Return whether this is one whole start, of another form than a list of factors."""
     if isinstance(value, Result | Run) or is_instance(value, "tensorly.cp_tensor", "CPTensor"):
         return True
     pair = isinstance(value, list | tuple) and len(value) == 2
@@ -203,7 +215,7 @@ def _is_model(value: Any) -> bool:
 
 
 def _depth(value: object) -> int:
-    """The levels of nesting down to a number. A model counts as a list of factors."""
+    """Return the levels of nesting down to a number. A model counts as a list of factors."""
     if isinstance(value, Result | Run) or is_instance(value, "tensorly.cp_tensor", "CPTensor"):
         return 3
     if isinstance(value, list | tuple):

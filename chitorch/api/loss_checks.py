@@ -1,4 +1,4 @@
-"""The loss that was asked for, checked against the data and the model."""
+"""The checks that a loss can be used with the data and with the model."""
 
 from dataclasses import replace
 
@@ -6,30 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch import losses
 from chitorch.api.inputs import Input
 from chitorch.data import Dense, Factored, Sparse
 from chitorch.kernels.interface.entries import Entries, Terms, least_model
 from chitorch.kernels.reference.newton import values
+from chitorch.losses import Loss
 from chitorch.options import Settings
 from chitorch.problems import CP
 
 _MOSTLY_ZEROS = 0.3  # the share of nonzeros below which visiting only them is faster
 
 
-def loss_of(given: Input, options: Settings, nonnegative: bool) -> tuple[losses.Loss, Input]:
-    """The loss, and the input in the form that suits it."""
-    name, data = f"loss={options.loss!r}", given.data
-    if options.loss == "huber" and options.delta is None:
-        raise ValueError(
-            f"{name} needs delta, the residual beyond which an entry counts as an outlier: about "
-            "1.35 times the standard deviation of the noise"
-        )
-    if options.loss != "huber" and options.delta is not None:
-        raise ValueError(f"delta belongs to loss='huber', and has no meaning for {name}")
-    loss = losses.named(options.loss, options.delta)
-    if not isinstance(loss, losses.Entrywise):
-        return loss, given
+def prepared(given: Input, loss: Loss, nonnegative: bool) -> Input:
+    """Return the input in the form that suits the loss, or say why the loss cannot take it."""
+    name, data = f"loss={loss.name!r}", given.data
+    if not loss.entrywise:
+        return given
     if isinstance(data, Factored):
         raise ValueError(f"{name} needs the entries of X: pass tensorly.cp_to_tensor(X)")
     if isinstance(data, Sparse) and data.weights is None and not loss.linear_at_zero:
@@ -40,15 +32,16 @@ def loss_of(given: Input, options: Settings, nonnegative: bool) -> tuple[losses.
     if loss.positive:
         if not nonnegative:
             raise ValueError(f"{name} needs a model that cannot be negative: use nmf or ncp")
-        _check_entries(name, given, zeros=loss.linear_at_zero)
+        _check_entries(name, given, zeros=loss.allows_zeros)
     thin = isinstance(data, Dense) and data.array.count_nonzero() < _MOSTLY_ZEROS * data.cost
     if thin and loss.linear_at_zero and isinstance(data, Dense):
         listed = data.array.to_sparse()
         given = replace(given, data=Sparse(data.shape, listed.indices(), listed.values()))
-    return loss, given
+    return given
 
 
 def check_problem(problem: CP, options: Settings) -> None:
+    """Refuse a dtype, or fixed factors, with which the loss cannot be evaluated."""
     if options.dtype == torch.float32 and not problem.suits_float32:
         raise ValueError("X spans too many decades for this loss in float32: leave dtype out")
     if problem.loss.positive:
@@ -56,7 +49,7 @@ def check_problem(problem: CP, options: Settings) -> None:
 
 
 def _check_fixed(problem: CP) -> None:
-    """Under a loss that needs a positive model, the fixed factors must allow one."""
+    """Refuse fixed factors that keep the model from being positive where X is."""
     model, name = problem.model, f"loss={problem.loss.name!r}"
     for mode, factor in model.fixed.items():
         if (factor < 0).any():
@@ -89,6 +82,7 @@ def _count_uncovered(entries: Entries, support: Tensor) -> Tensor:
 
 
 def _check_entries(name: str, given: Input, zeros: bool) -> None:
+    """Refuse negative entries of X, and unless `zeros` is true also its zeros."""
     if given.survey.smallest > 0 or (zeros and given.survey.smallest == 0):
         return
     value, place = given.data.lowest()

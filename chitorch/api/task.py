@@ -1,13 +1,14 @@
-"""A factorization from the door to its result: checked once, and then fitted or replicated."""
+"""A call of a factorization: its input is checked once, and can then be fitted or replicated."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
+from chitorch import losses
 from chitorch.api import degeneracy, factors, inputs, loss_checks
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import wrap
@@ -17,7 +18,7 @@ from chitorch.engine import Outcome, minimise
 from chitorch.errors import TooLargeError, warn
 from chitorch.gpus import CPU, warn_of_full
 from chitorch.options import Settings
-from chitorch.problems import CP, Problem, Symmetric
+from chitorch.problems import CP, Factorization, Symmetric
 from chitorch.problems.replicates import Replicates
 from chitorch.result import Axis, Result
 
@@ -26,18 +27,19 @@ Found = TypeVar("Found")
 
 @dataclass(frozen=True)
 class Task:
-    """What a call asks for. Make it and use it under `quiet_torch`.
+    """The checked arguments of a factorization. Make it and use it under `quiet_torch`.
 
     Attributes:
-        pair: the CP problem. For `symnmf`, which has a `schedule`, that of two separate factors.
-        components: their names, if they have any.
+        function: the name of the public function.
+        loss: the loss in the user's units. That of `problem` is in the problem's.
+        components: the names of the components, if they have any.
         began: the `time.monotonic()` of the call.
     """
 
-    model: str
+    function: str
     given: inputs.Input
-    pair: CP
-    schedule: str
+    problem: Factorization
+    loss: losses.Loss
     components: Axis | None
     options: Settings
     device: torch.device
@@ -45,35 +47,37 @@ class Task:
 
     @staticmethod
     def of(
-        model: str,
+        function: str,
         X: object,
         rank: Integer,
         nonnegative: Modes,
         options: Settings,
         schedule: str = "",
     ) -> "Task":
-        began, rank, symmetric = time.monotonic(), whole_number("rank", rank), model == "symnmf"
-        name = "M" if symmetric else "X"
+        """Check a call's arguments. X may be the `given` of another task, which is not read again."""
+        began, rank, symmetric = time.monotonic(), whole_number("rank", rank), function == "symnmf"
+        name, loss = "M" if symmetric else "X", losses.from_options(options)
         given = X if isinstance(X, inputs.Input) else inputs.read(name, X, options, symmetric)
         shape = given.data.shape
-        if model in ("nmf", "symnmf") and len(shape) != 2:
+        if function in ("nmf", "symnmf") and len(shape) != 2:
             raise ValueError(f"{name} must be a matrix, not of shape {shape}: see ncp")
         if symmetric:
             _check_symmetric(given, options)
         device = inputs.factorizing_device(options, given.home)
-        signs = factors.nonnegative_modes(nonnegative, len(shape))
-        loss, given = loss_checks.loss_of(given, options, all(signs))
+        constraints = factors.constraints(nonnegative, options.constraints, len(shape))
+        all_nonnegative = all(constraint.nonnegative for constraint in constraints)
+        given = loss_checks.prepared(given, loss, all_nonnegative)
         layout = factors.Layout(shape, given.axes, owner=name)
         fixed, layout = factors.fixed_factors(options.fixed, layout, rank)
         init = factors.starts(options.init, layout, rank, symmetric)
-        factors.check_signs(init, signs, fixed)
-        if all(signs) and not any((factor < 0).any() for factor in fixed.values()):
+        factors.check_signs(init, constraints, fixed)
+        if all_nonnegative and not any((factor < 0).any() for factor in fixed.values()):
             _check_positive(name, given)
         pair = CP.of(
             given.data,
             given.survey,
             rank,
-            signs,
+            constraints,
             result_dtype=options.dtype or given.data.dtype,
             loss=loss,
             init=init,
@@ -86,22 +90,29 @@ class Task:
         options = replace(options, n_init=max(options.n_init, len(init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
             options = replace(options, client=None)
-        return Task(model, given, pair, schedule, layout.components, options, device, began)
+        problem = Symmetric.of(pair, schedule) if symmetric else pair
+        return Task(function, given, problem, loss, layout.components, options, device, began)
 
-    @property
-    def problem(self) -> Problem:
-        return Symmetric(self.pair, self.schedule) if self.schedule else self.pair
+    def with_options(self, **changes: Any) -> "Task":
+        """Return the task of the same model, data and loss, with other options."""
+        model, options = self.problem.model, replace(self.options, **changes)
+        nonnegative = [
+            m for m, constraint in enumerate(model.constraints) if constraint.nonnegative
+        ]
+        other = Task.of(self.function, self.given, model.rank, nonnegative, options, model.variant)
+        return replace(other, components=self.components)
 
     def search(self, part: str = "", replicates: Replicates | None = None) -> Outcome:
-        """`part` names the search in a checkpoint that holds several."""
-        call = self.model, self.began, self._identity(replicates), part
+        """Run the search. `part` names it in a checkpoint that holds several."""
+        call = self.function, self.began, self._identity(replicates), part
         return minimise(self.problem, self.options, self.device, *call, replicates)
 
     def fit(self, part: str = "") -> Result:
+        """Run the search, and return its result."""
         return self.result(self.search(part))
 
-    def finishing(self, work: Callable[["Task"], Found]) -> Found:
-        """Do what remains after a search: on the host, if the GPU has no room for it."""
+    def falling_back_to_cpu(self, work: Callable[["Task"], Found]) -> Found:
+        """Return `work(task)`, done on the CPU if the GPU has no room for it."""
         if self.device == CPU:
             return work(self)
         with suppress(torch.cuda.OutOfMemoryError, TooLargeError):
@@ -110,26 +121,25 @@ class Task:
         return work(replace(self, device=CPU, options=replace(self.options, device=CPU)))
 
     def result(self, outcome: Outcome) -> Result:
-        given, labels = self.given, (self.given.axes, self.began, self.components)
-        result = wrap(self.model, outcome, self.options, given.home, *labels)
-        degeneracy.check(result, given, self.options, self.pair)
+        """Return the result of this task's search, with any warnings about it."""
+        given, fields = self.given, {"components": self.components, **self.loss.result_fields}
+        result = wrap(
+            self.function, outcome, self.options, given.home, given.axes, self.began, **fields
+        )
+        degeneracy.check(result, given, self.options, self.problem)
         return result
 
     def _identity(self, replicates: Replicates | None) -> Iterator[object]:
-        model, given, options = self.pair.model, self.given, self.options
+        """Yield what a checkpoint's fingerprint is made of. Released files depend on its form."""
+        model, given, options = self.problem.model, self.given, self.options
         shape, fixed, starts = given.data.shape, sorted(model.fixed), len(model.init)
-        yield [
-            shape,
-            model.rank,
-            model.nonnegative,
-            fixed,
-            starts,
-            given.weight_unit,
-            self.schedule,
-        ]
+        signs = [constraint.nonnegative for constraint in model.constraints]
+        yield [shape, model.rank, signs, fixed, starts, given.weight_unit, model.variant]
         yield [factors.per_mode(name, getattr(options, name), len(shape)) for name in ("l1", "l2")]
-        if options.loss != "squared":
-            yield [options.loss, options.delta]
+        if self.loss.entrywise:
+            yield [self.loss.name, self.loss.parameter]
+        if options.constraints:
+            yield sorted(options.constraints.items())
         if replicates:
             yield [replicates.name, *astuple(replicates)]
         yield from (model.fixed[mode] for mode in fixed)

@@ -1,4 +1,4 @@
-"""From the outcome of a search to a `Result`, with the warnings that go with it."""
+"""The conversion of a search's outcome to a `Result`, and the warnings that go with it."""
 
 import math
 import time
@@ -28,7 +28,7 @@ _one_step = ContextVar("one_step", default=False)
 
 @contextmanager
 def as_one_step() -> Iterator[None]:
-    """For searches that are part of a larger job: they do not warn, and Ctrl-C is passed on."""
+    """Mark the searches inside as steps of a larger job, which do not warn and pass Ctrl-C on."""
     token = _one_step.set(True)
     try:
         yield
@@ -37,6 +37,7 @@ def as_one_step() -> Iterator[None]:
 
 
 def is_one_step() -> bool:
+    """Return whether the caller is inside `as_one_step`."""
     return _one_step.get()
 
 
@@ -47,8 +48,16 @@ def wrap(
     home: torch.device | None,
     axes: tuple[Axis, ...] | None,
     began: float,
-    components: Axis | None = None,
+    **fields: Any,
 ) -> Result:
+    """Return the `Result` of a search, and warn if it is degenerate or has not converged.
+
+    Args:
+        model: the name of the public function.
+        home: the device to which the result goes as tensors, or None for NumPy arrays.
+        began: the `time.monotonic()` of the call.
+        fields: further fields of the result, such as `components` and `loss`.
+    """
     table = outcome.table
     if table.has(Status.DIVERGED).all():
         raise DivergenceError(
@@ -68,13 +77,13 @@ def wrap(
             duplicate_of=None if table.duplicate_of[index] < 0 else int(table.duplicate_of[index]),
             **point_fields(model, point),
             axes=axes,
-            components=components,
+            components=fields.get("components"),
         )
         runs.append(run)
 
     best, solution = runs[table.leader], outcome.solutions[table.leader]
     point = [array.copy() for array in solution.arrays]
-    point = _at(home, point) if home else point
+    point = _moved_to(home, point) if home else point
     error = solution.error
     if model == "least_squares" and (initial := table.history[:, 0].min()):
         error = math.sqrt(best.objective / initial)
@@ -91,9 +100,7 @@ def wrap(
         target=outcome.target,
         elapsed=time.monotonic() - began,
         axes=axes,
-        components=components,
-        loss=options.loss,
-        delta=options.delta,
+        **fields,
     )
     if is_one_step():
         if outcome.stop == Stop.INTERRUPT:
@@ -113,6 +120,7 @@ def wrap(
 
 
 def _degenerate(cancellation: float, error: float, segments: NDArray[np.float64]) -> bool:
+    """Return whether the largest component far exceeds the model, or does so and still grows."""
     if cancellation <= _SUSPECT or error < _EXACT or not len(segments):
         return cancellation > _CERTAIN
     ages, largest = segments[:, 2], segments[:, 3]
@@ -138,7 +146,7 @@ def _why_unfinished(best: Run, stop: Stop | None, options: Settings) -> str:
     return f"the best run was {best.status} before it had converged: use discard='none'"
 
 
-def _at(home: torch.device, arrays: list[Any]) -> list[torch.Tensor]:
+def _moved_to(home: torch.device, arrays: list[Any]) -> list[torch.Tensor]:
     try:
         return [torch.from_numpy(array).to(home) for array in arrays]
     except torch.cuda.OutOfMemoryError:

@@ -1,20 +1,11 @@
-"""How the distance between the data and a model is measured. Each loss is one file."""
+"""The losses, which measure the distance between the data and a model.
 
-from collections.abc import Callable
+Each loss is one file. Importing that file here registers it under its name.
+"""
 
-from chitorch.losses.base import Loss
+from chitorch.losses import huber, itakura_saito, kl, squared  # noqa: F401
+from chitorch.losses.base import LOSSES, Loss, from_options, named
 from chitorch.losses.entrywise import Entrywise
-from chitorch.losses.huber import Huber
-from chitorch.losses.itakura_saito import ItakuraSaito
-from chitorch.losses.kl import KullbackLeibler
 from chitorch.losses.squared import Squared
 
-__all__ = ["Entrywise", "Loss", "Squared", "named"]
-
-_LOSSES = {kind.name: kind for kind in (Squared, KullbackLeibler, ItakuraSaito, Huber)}
-
-
-def named(name: str, delta: float | None = None) -> Loss:
-    """The loss of this name. Only Huber's has a `delta`."""
-    kind: Callable[..., Loss] = _LOSSES[name]
-    return kind() if delta is None else kind(delta)
+__all__ = ["LOSSES", "Entrywise", "Loss", "Squared", "from_options", "named"]

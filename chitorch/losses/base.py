@@ -1,39 +1,84 @@
-"""What a loss must offer."""
+"""The interface of a loss, and the lookup of a loss by its name."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
+from chitorch.checks import one_of
 from chitorch.data import Data
+from chitorch.options import Settings
+
+LOSSES: dict[str, type["Loss"]] = {}
+"""Every subclass of `Loss` that has a `name`, by that name and by its aliases."""
 
 
 class Loss(ABC):
-    """Σ weight·loss(x, m) over the entries x of the data and m of a model.
+    """The sum of weight·loss(x, m) over the entries x of the data and m of a model.
 
     Attributes:
-        name: as in `Result.loss`.
-        degree: scaling both x and m by c scales the loss by c to this power.
-        curvature: the second derivative in m, at m = x = 1.
+        name: its value of the option `loss`, and of `Result.loss`.
+        aliases: other names that the option accepts for it.
+        option: the option that holds its `parameter`, if it has one.
+        degree: multiplying x and m by c, and converting the parameter with `in_units`, multiplies
+            the loss by c to this power.
+        curvature: its second derivative in m, at m = x = 1.
+        entrywise: it is summed entry by entry, and not through matrix products.
         positive: it needs x ≥ 0, and m > 0 wherever x > 0.
-        linear_at_zero: at x = 0 it is m, so that the zeros of sparse data need no visit.
+        allows_zeros: it is finite at x = 0.
+        linear_at_zero: at x = 0 it equals m, so the zeros of sparse data need not be visited.
+        for_counts: it is the likelihood of counts, which can be drawn anew and split.
     """
 
     name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    option: ClassVar[str | None] = None
     degree: ClassVar[int]
     curvature: ClassVar[float]
+    entrywise: ClassVar[bool] = False
     positive: ClassVar[bool] = False
+    allows_zeros: ClassVar[bool] = True
     linear_at_zero: ClassVar[bool] = False
+    for_counts: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            LOSSES.update(dict.fromkeys([cls.name, *cls.aliases], cls))
+
+    def __init__(self, parameter: float | None = None) -> None:
+        self.parameter = parameter
+
+    @property
+    def result_fields(self) -> dict[str, Any]:
+        """The fields of a `Result` that say which loss it has minimised."""
+        return {"loss": self.name} | ({self.option: self.parameter} if self.option else {})
 
     def in_units(self, unit: float) -> "Loss":
-        """The same loss for data that was scaled so that f is divided by `unit`."""
+        """Return the same loss for data that was scaled so that f is divided by `unit`."""
         return self
 
     @abstractmethod
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
-        """The sum for each run, in float64, free of cancellation and without waiting."""
+        """Return each run's loss in float64, without cancellation or waiting for the host."""
 
     def measure(self, data: Data, factors: Sequence[Tensor], norm2: float) -> Tensor:
-        """`total` by the fastest way that is exact, which may wait for the host."""
+        """Return `total` by the fastest exact method, which may wait for the host."""
         return self.total(data, factors)
+
+
+def named(name: str, parameter: float | None = None) -> Loss:
+    """Return the loss of this name."""
+    return LOSSES[name](parameter)
+
+
+def from_options(options: Settings) -> Loss:
+    """Return the loss that a call asks for, and refuse the parameter of any other loss."""
+    kind = LOSSES[one_of(*LOSSES)("loss", options.loss)]
+    for other in LOSSES.values():
+        if other.option and other is not kind and getattr(options, other.option) is not None:
+            raise ValueError(
+                f"{other.option} belongs to loss={other.name!r}, and has no meaning for "
+                f"loss={kind.name!r}"
+            )
+    return kind(getattr(options, kind.option) if kind.option else None)

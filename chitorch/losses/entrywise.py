@@ -1,4 +1,4 @@
-"""What all losses but least squares share: they are summed entry by entry."""
+"""The base of all losses but least squares, which are summed entry by entry."""
 
 from collections.abc import Sequence
 
@@ -16,6 +16,7 @@ class Entrywise(Loss):
     """A loss that is given by its `terms`, and minimised by Newton steps on each row."""
 
     terms: Terms
+    entrywise = True
 
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
         rows = data.by_rows(int(np.argmin(data.shape)))

@@ -13,7 +13,7 @@ def value(x: Tensor, m: Tensor, w: Tensor, delta: float) -> Tensor:
 
 
 def derivatives(x: Tensor, m: Tensor, w: Tensor, delta: float) -> tuple[Tensor, Tensor]:
-    """The curvature is that of a parabola that lies above the loss, so the full step descends."""
+    """Return the slope, and the curvature of a parabola above the loss, so full steps descend."""
     root = sqrt(w)
     r = root * (x - m)
     pull = clip(r, delta)
@@ -28,9 +28,18 @@ def remainder(x: Tensor, m: Tensor, d: Tensor, w: Tensor, delta: float) -> Tenso
 
 
 class Huber(Entrywise):
-    name, degree, curvature = "huber", 2, 2.0
+    """Least squares for small residuals, and linear for outliers (Huber 1964)."""
 
-    def __init__(self, delta: float) -> None:
+    name, option = "huber", "delta"
+    degree, curvature = 2, 2.0
+
+    def __init__(self, delta: float | None = None) -> None:
+        if delta is None:
+            raise ValueError(
+                "loss='huber' needs delta, the residual beyond which an entry counts as an "
+                "outlier: about 1.35 times the standard deviation of the noise"
+            )
+        super().__init__(delta)
         self.terms = Terms(value, derivatives, remainder, delta)
 
     def in_units(self, unit: float) -> "Huber":

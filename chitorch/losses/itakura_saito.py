@@ -12,7 +12,7 @@ def value(x: Tensor, m: Tensor, w: Tensor, _: float) -> Tensor:
 
 
 def derivatives(x: Tensor, m: Tensor, w: Tensor, _: float) -> tuple[Tensor, Tensor]:
-    """The curvature is its expectation 1/m², raised where m < x so that a short step descends."""
+    """Return the slope, and the expected curvature 1/m², raised where m < x so steps descend."""
     inverse = 1 / m
     ratio = x * inverse
     return w * inverse * (1 - ratio), w * inverse * inverse * if_above(ratio, 1, ratio, 1)
@@ -24,6 +24,8 @@ def remainder(x: Tensor, m: Tensor, d: Tensor, w: Tensor, _: float) -> Tensor:
 
 
 class ItakuraSaito(Entrywise):
+    """The likelihood of multiplicative gamma noise (Févotte, Bertin and Durrieu 2009)."""
+
     name, degree, curvature = "itakura-saito", 0, 1.0
-    positive = True
+    positive, allows_zeros = True, False
     terms = Terms(value, derivatives, remainder, 0.0)

@@ -18,12 +18,19 @@ def derivatives(x: Tensor, m: Tensor, w: Tensor, _: float) -> tuple[Tensor, Tens
 
 
 def remainder(x: Tensor, m: Tensor, d: Tensor, w: Tensor, _: float) -> Tensor:
-    """Newton's steps only double an m that is too small, so it may not fall a hundredfold."""
+    """Return the change beyond first order, which is vast for a step that divides m by 100.
+
+    That refuses such a step. Newton's method would need many iterations to undo it, since it only
+    doubles an m that is too small.
+    """
     u = if_above(x, 0, d / m, 0)
     return if_above(u, -0.99, w * x * log_gap(u, 1 + u), 1e30)
 
 
 class KullbackLeibler(Entrywise):
-    name, degree, curvature = "kl", 1, 1.0
-    positive = linear_at_zero = True
+    """The generalised Kullback–Leibler divergence (Lee and Seung 2001)."""
+
+    name, aliases = "kl", ("kullback-leibler", "poisson")
+    degree, curvature = 1, 1.0
+    positive = linear_at_zero = for_counts = True
     terms = Terms(value, derivatives, remainder, 0.0)

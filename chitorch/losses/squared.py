@@ -11,13 +11,16 @@ from chitorch.losses.base import Loss
 
 
 class Squared(Loss):
-    name, degree, curvature = "squared", 2, 2.0
+    """The squared Frobenius norm of the residual."""
+
+    name, aliases = "squared", ("frobenius",)
+    degree, curvature = 2, 2.0
 
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
         return data.residual(factors)
 
     def measure(self, data: Data, factors: Sequence[Tensor], norm2: float) -> Tensor:
-        """‖X‖² − 2⟨X, model⟩ + ‖model‖² for the runs where that keeps most of its digits."""
+        """Return ‖X‖² − 2⟨X, model⟩ + ‖model‖², or `total` for runs where that cancels."""
         if data.weights is not None or data.varies:
             return data.residual(factors)
         mode = int(np.argmin(data.shape))

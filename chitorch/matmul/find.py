@@ -14,6 +14,7 @@ from chitorch.api import cp
 from chitorch.api.inputs import factorizing_device
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, whole_number
+from chitorch.constraints import UNCONSTRAINED
 from chitorch.data import Dense
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
@@ -82,7 +83,7 @@ def search(
     deadline, seeds = time.monotonic() + limit, np.random.default_rng(settings.random_state)
     fit = partial(_fit, T, rank, deadline, device=device)
     data = Dense(torch.from_numpy(T))
-    problem = CP.of(data, data.survey(), rank, [False] * 3, result_dtype=torch.float64)
+    problem = CP.of(data, data.survey(), rank, [UNCONSTRAINED] * 3, result_dtype=torch.float64)
     problem = problem.on(device, torch.float64)
 
     best, exact_fits = None, 0

@@ -1,4 +1,4 @@
-"""The CP model of any order, apart from any loss: its factors, their constraints and scale."""
+"""The CP model of any order, apart from any loss: its factors, their constraints and scales."""
 
 import itertools
 import math
@@ -12,31 +12,51 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from chitorch.constraints import UNCONSTRAINED, Constraint
 from chitorch.data.base import update_order
-
-Matrix = NDArray[np.float64]
+from chitorch.result import Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class CPModel:
     """A sum of `rank` outer products. A point is `[rank, Σn]`: the factors, transposed.
 
     Attributes:
+        constraints: for each mode, the set that its factor must lie in.
         occupied: for each mode, the rows that have data other than zeros.
         fixed: the first columns of some factors, or all of them: `[n, k]`, in the user's units, as
             are the factors of `init`.
         units: for each mode, what turns its factor into the user's.
-        profiles: for a loss that needs a positive model: the data's best guess of rank one.
+        profiles: the factors of a rank-one fit to the data, for a loss that needs m > 0.
     """
 
     sizes: tuple[int, ...]
     rank: int
-    nonnegative: tuple[bool, ...]
+    constraints: tuple[Constraint, ...]
     occupied: tuple[NDArray[np.bool_], ...]
     fixed: Mapping[int, Matrix]
     init: Sequence[Sequence[Matrix]]
     units: tuple[float, ...]
     profiles: Sequence[Matrix] | None = None
+
+    def tied(self, mode: int) -> tuple[int, ...]:
+        """Return the modes that have the same rows and the same factor as this one, with itself."""
+        return (mode,)
+
+    @property
+    def variant(self) -> str:
+        """What tells it from a plain CP model, in the fingerprint of a checkpoint."""
+        return ""
+
+    @cached_property
+    def distinct(self) -> list[int]:
+        """The modes whose factor is not a copy of an earlier mode's."""
+        return [mode for mode in range(len(self.sizes)) if mode == self.tied(mode)[0]]
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a point, which holds each distinct factor once."""
+        return self.rank, sum(self.sizes[mode] for mode in self.distinct)
 
     @cached_property
     def held(self) -> list[int]:
@@ -45,9 +65,10 @@ class Model:
 
     @cached_property
     def groups(self) -> list[tuple[slice, list[int]]]:
-        """The components, in groups that are free in the same modes, each with those modes."""
+        """The components, in groups that can be rescaled in the same modes, with those modes."""
         edges = itertools.pairwise(sorted({0, *self.held, self.rank}))
-        return [(slice(a, b), [m for m in self.free if self.held[m] <= a]) for a, b in edges]
+        scalable = [mode for mode in self.free if self.constraints[mode].scale_free]
+        return [(slice(a, b), [m for m in scalable if self.held[m] <= a]) for a, b in edges]
 
     @cached_property
     def rows(self) -> list[slice]:
@@ -60,26 +81,40 @@ class Model:
         """The modes that are not wholly fixed, in the order of their updates."""
         return [mode for mode in update_order(self.sizes) if self.held[mode] < self.rank]
 
-    @property
-    def can_cancel(self) -> bool:
-        return not all(self.nonnegative[mode] for mode in self.free)
+    @cached_property
+    def signed(self) -> list[int]:
+        """The free modes whose factors may be negative, so that components can cancel."""
+        return [mode for mode in self.free if not self.constraints[mode].nonnegative]
+
+    @cached_property
+    def projected(self) -> list[int]:
+        """The free modes whose constraint is imposed by `project`, and not by the kernels."""
+        return [mode for mode in self.free if not self.constraints[mode].fused]
+
+    def project(self, mode: int, columns: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Return the nearest feasible `[runs, k, n]` columns of this mode, in the model's units."""
+        weights = torch.ones_like(columns) if weights is None else weights.expand_as(columns)
+        return (
+            self.constraints[mode].project(columns * self.units[mode], weights) / self.units[mode]
+        )
 
     def factors(self, points: Tensor) -> list[Tensor]:
+        """Return each mode's factor, as a `[runs, rank, n]` view of the points."""
         return list(points.split_with_sizes(self.sizes, 2))
 
     def grams(self, points: Tensor) -> Tensor:
-        """`[runs, modes, rank, rank]`."""
+        """Return the factors' Gram matrices, `[runs, modes, rank, rank]`."""
         return torch.stack([factor @ factor.mT for factor in self.factors(points)], 1)
 
     def where_free(self, modes: Sequence[int]) -> Tensor:
-        """`[rank·Σn]`: which entries of a point are in these modes, and not fixed."""
+        """Return which entries of a flattened point are in these modes, and not fixed."""
         first = [held if mode in modes else self.rank for mode, held in enumerate(self.held)]
         return torch.from_numpy(
             np.arange(self.rank)[:, None] >= np.repeat(first, self.sizes)
         ).ravel()
 
     def even_scales(self, factors: Sequence[Tensor]) -> dict[int, Tensor]:
-        """For each free mode the `[runs, rank]` scales that give free columns the same length."""
+        """Return, by free mode, the `[runs, rank]` scales that give columns equal lengths."""
         scales = {mode: torch.ones_like(factors[mode][:, :, 0]) for mode in self.free}
         for some, modes in (group for group in self.groups if group[1]):
             norms = torch.stack([vector_norm(factors[mode][:, some], dim=2) for mode in modes])
@@ -87,8 +122,8 @@ class Model:
                 scales[mode][:, some] = scale
         return scales
 
-    def like_known(self, points: Tensor) -> None:
-        """Give the new columns beside fixed ones the mean sum of magnitudes that those have."""
+    def scale_like_fixed(self, points: Tensor) -> None:
+        """Rescale, in place, new columns to the mean 1-norm of the fixed ones beside them."""
         factors, (some, modes) = self.factors(points), self.groups[-1]
         if others := [mode for mode in modes if not self.held[mode]]:
             for mode in set(modes) - set(others):
@@ -99,23 +134,25 @@ class Model:
                 factors[others[0]][:, some] /= scale
 
     def without_idle_parts(self, points: Tensor) -> Tensor:
-        """A copy with zeros for the rows that have no data, and for dead components."""
+        """Return a copy with zeros in rows without data, and in components that vanish anyway."""
         points = points.clone()
-        factors = self.factors(points)
-        for mode in self.free:
+        factors, modes = self.factors(points), [m for m in self.free if m not in self.projected]
+        for mode in modes:
             if not (occupied := self.occupied[mode]).all():
                 factors[mode][:, self.held[mode] :] *= torch.from_numpy(occupied).to(points.device)
         dead = (component_norms(factors) == 0)[:, :, None]
-        for mode in self.free if dead.any() else ():
+        for mode in modes if dead.any() else ():
             factors[mode][:, self.held[mode] :].masked_fill_(dead[:, self.held[mode] :], 0)
         return points
 
     def canonical(self, points: Tensor) -> Tensor:
-        """Settle, in place, the signs, and the order of the components that are fixed nowhere."""
+        """Normalise the signs in place, and sort the components that are not fixed by size."""
         factors = self.factors(points)
         for some, modes in self.groups:
             signed = [
-                factors[mode][:, some] for mode in sorted(modes) if not self.nonnegative[mode]
+                factors[mode][:, some]
+                for mode in sorted(modes)
+                if self.constraints[mode] == UNCONSTRAINED
             ]
             for factor in signed[1:]:  # the first of them carries the sign
                 sign = torch.where(factor.sum(2, keepdim=True) < 0, -1, 1)
@@ -125,8 +162,8 @@ class Model:
         points[:, new] = largest_first(points[:, new], component_norms(factors)[:, new])
         return points
 
-    def as_given(self, factors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
-        """The factors in the user's units and dtype."""
+    def in_user_units(self, factors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+        """Return the factors in the user's units and dtype, with the fixed columns as given."""
         given = [(f * unit).to(dtype) for f, unit in zip(factors, self.units, strict=True)]
         for mode, factor in self.fixed.items():
             given[mode][:, : self.held[mode]] = torch.from_numpy(factor.T).to(given[mode])
@@ -136,7 +173,10 @@ class Model:
 def units_of(
     scale: float, order: int, fixed: Mapping[int, Matrix], carriers: Sequence[int]
 ) -> tuple[float, ...]:
-    """Units whose product is `scale`. The `carriers` share what the fixed factors leave of it."""
+    """Return a unit for each mode, such that their product is `scale`.
+
+    A fixed factor's unit is the size of its columns, and the modes `carriers` share the rest.
+    """
     units = [1.0] * order
     for mode, factor in fixed.items():
         units[mode] = math.sqrt(np.square(factor).sum() / factor.shape[1]) or 1.0
@@ -147,9 +187,11 @@ def units_of(
 
 
 def largest_first(points: Tensor, norms: Tensor) -> Tensor:
+    """Return the points with their components in the order of falling `[runs, rank]` norms."""
     order = norms.argsort(dim=1, descending=True, stable=True)
     return points[torch.arange(len(points), device=points.device)[:, None], order]
 
 
 def component_norms(factors: Sequence[Tensor]) -> Tensor:
+    """Return the norm of each outer product, `[runs, rank]`."""
     return torch.stack([vector_norm(factor, dim=2) for factor in factors]).prod(0)

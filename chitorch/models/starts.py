@@ -1,16 +1,17 @@
-"""Where the runs of a CP model begin. They are drawn on the host, so every device gets the same."""
+"""The starting points of a CP model. They are drawn on the host, so that all devices agree."""
 
 import math
 
 import numpy as np
 
-from chitorch.models.cp import Matrix, Model
+from chitorch.models.cp import CPModel
+from chitorch.result import Matrix
 
 _LIFT = 1e-8
 
 
-def start(model: Model, run: int, generator: np.random.Generator) -> Matrix:
-    """The user's start with this index if there is one, or else a random one."""
+def start(model: CPModel, run: int, generator: np.random.Generator) -> Matrix:
+    """Return the user's start with this index if there is one, or else a random one."""
     point = _random(model, generator)
     for mode, factor in model.fixed.items():
         point[: model.held[mode], model.rows[mode]] = factor.T / model.units[mode]
@@ -30,8 +31,8 @@ def start(model: Model, run: int, generator: np.random.Generator) -> Matrix:
     return point
 
 
-def _scaled(model: Model, point: Matrix) -> Matrix:
-    """So that the model has the data's norm, which is 1, or else the sum of its `profiles`."""
+def _scaled(model: CPModel, point: Matrix) -> Matrix:
+    """Scale the point in place to the data's norm, which is 1, or with `profiles` to its sum."""
     if model.profiles:
         found = np.prod([point[:, rows].sum(1) for rows in model.rows], axis=0).sum()
         power, found = 1, found / (math.prod(map(np.sum, model.profiles)) or 1)
@@ -45,17 +46,17 @@ def _scaled(model: Model, point: Matrix) -> Matrix:
     return point
 
 
-def spare(model: Model) -> Matrix:
-    """The point from which a dead component is revived."""
+def spare(model: CPModel) -> Matrix:
+    """Return the point from which a component restarts after it has become zero."""
     return _random(model, np.random.default_rng([0, 1])) / model.rank ** (1 / len(model.sizes))
 
 
-def _random(model: Model, generator: np.random.Generator) -> Matrix:
-    """Uniform entries, centred where signs are free, in columns of length about 1."""
+def _random(model: CPModel, generator: np.random.Generator) -> Matrix:
+    """Return uniform entries in columns of length about 1, centred where they may be negative."""
     point = generator.random((model.rank, sum(model.sizes)))
     for mode, rows in enumerate(model.rows):
         factor = point[:, rows]
-        if not model.nonnegative[mode]:
+        if not model.constraints[mode].nonnegative:
             factor -= 0.5
         if model.profiles:
             factor *= model.profiles[mode] / (np.linalg.norm(model.profiles[mode]) or 1) * 3**0.5

@@ -1,22 +1,18 @@
-"""What a problem must offer."""
+"""The interface of a problem: all that the solvers and the engine may ask of one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from chitorch.problems.cp import CP
+from chitorch.data.gpu_memory import GPUBytes
 
 Operator = Callable[[Tensor], Tensor]
-
-DIRECT_LIMIT = 1200
-"""The most unknowns for which a factorization's JᵀJ is built."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +57,15 @@ class Solution:
 class Problem(ABC):
     """A function f of points `[runs, *shape]`, in units in which the data has a norm of about 1.
 
+    The defaults are the answers of a problem that allows no shortcut.
+
     Attributes:
         unit: turns a value of f into the user's units.
         size: f at a small relative error ε is about ε² times this. For least squares it is ‖X‖².
-        result_dtype: of the solutions. The work is in `dtype`.
-        has_one_dtype: it cannot be evaluated in another precision.
+        result_dtype: the dtype of the solutions. The work is done in `dtype`.
+        portable: it consists of arrays alone, and calls none of the user's code. It can then be
+            evaluated in either precision and on any device, and workers may cache its arrays.
+        how_to_shrink: what a user can do if one run needs too much memory.
     """
 
     shape: tuple[int, ...]
@@ -74,30 +74,17 @@ class Problem(ABC):
     result_dtype: torch.dtype
     unit: float
     size: float
-    has_one_dtype = False
+    portable = False
+    how_to_shrink = "lower the size of the problem"
 
-    @abstractmethod
-    def on(self, device: torch.device, dtype: torch.dtype) -> "Problem": ...
-
-    @property
-    def factorization(self) -> "CP | None":
-        """The CP problem that it is, or is a case of."""
-        return None
-
-    def with_factorization(self, problem: "CP") -> "Problem":
-        """The same case of another CP problem."""
-        raise NotImplementedError
-
-    def exact_fit(self, error: float) -> float:
-        """f in the user's units at this relative error, or 0 if there is no X."""
-        return 0.0
+    # Evaluating it.
 
     @abstractmethod
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
-        """The user's start with this index if there is one, or else a random one."""
+        """Return the user's start with this index if there is one, or else a random one."""
 
     def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
-        """The starts of these runs. They are drawn on the host, so every device gets the same."""
+        """Return the starts of these runs. They are drawn on the host, so all devices agree."""
         points = torch.empty(len(runs), *self.shape, dtype=self.dtype, device="cpu")
         for point, run in zip(points.numpy(), runs, strict=True):
             point[:] = self.start(run, generator_of(seed, run))
@@ -105,41 +92,87 @@ class Problem(ABC):
 
     @abstractmethod
     def value(self, points: Tensor) -> Tensor:
-        """f, `[runs]` in float64, from the residual itself and without waiting for the host."""
+        """Return f, `[runs]` in float64, without cancellation or waiting for the host."""
 
     def measure(self, points: Tensor) -> Tensor:
-        """`value` by the fastest way that is exact, which may wait for the host."""
+        """Return `value` by the fastest exact method, which may wait for the host."""
         return self.value(points)
 
-    def linearize(self, points: Tensor) -> Linearization:
-        """For a factorization, whose J is never built."""
-        raise NotImplementedError
-
-    @property
-    def lower_bounds(self) -> Tensor | None:
-        """0 or −∞ for each unknown, `[size]`; None if there are no bounds."""
-        return None
-
-    @property
-    def held(self) -> Tensor | None:
-        """Which unknowns must not move, `[size]`; None if all may."""
-        return None
-
     def sketch(self, points: Tensor) -> Tensor:
-        """`[runs, k]`: its squared distances estimate those between the runs' models."""
+        """Return `[runs, k]` vectors whose distances estimate those between the runs' models."""
         return points.new_zeros(len(points), 0)
 
     def largest_component(self, points: Tensor) -> Tensor:
-        """`[runs]`: the norm of the largest component where they can cancel, or else zeros."""
+        """Return the norm of each run's largest component, or zeros if none can cancel another."""
         return points.new_zeros(len(points))
 
     @abstractmethod
-    def conclude(self, points: Tensor) -> list[Solution]: ...
+    def conclude(self, points: Tensor) -> list[Solution]:
+        """Return the points in the form in which the user gets them, each with its exact f."""
+
+    def exact_fit(self, error: float) -> float:
+        """Return f at this relative error, in the user's units. It is 0 if there is no X."""
+        return error**2 * (self.size * self.unit)
+
+    # Choosing how to minimise it.
+
+    @abstractmethod
+    def method(self, solver: str) -> str:
+        """Return the method that the option `solver` stands for, or say why it cannot be used."""
+
+    @property
+    def iteration_cost(self) -> float:
+        """The cost of one run's iteration, as entries times rank of a dense least-squares fit."""
+        return 0
+
+    @property
+    def kernel_work(self) -> float:
+        """The multiply-adds that one run adds to a call of a compiled kernel, if it uses any."""
+        return 0
+
+    @property
+    def suits_float32(self) -> bool:
+        """Whether a search may begin in float32, and move to float64 later."""
+        return False
+
+    @property
+    def overcomplete(self) -> bool:
+        """Whether most random starts would diverge, with components that grow and cancel."""
+        return False
+
+    @property
+    def affords_gauss_newton(self) -> bool:
+        """Whether exact Gauss–Newton steps are a cheap alternative to its usual method."""
+        return False
+
+    def differences_hold(self) -> bool:
+        """Return whether finite differences can take the place of its exact derivatives."""
+        return False
+
+    @property
+    def compression_rank(self) -> int:
+        """The rank of a sketch of X on which the runs can begin, or 0 if that does not pay."""
+        return 0
+
+    # Placing it.
+
+    @abstractmethod
+    def on(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """Return the same problem on another device, or in another precision."""
+
+    def placed(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """Return it with all its digits, ready for work on `device` that is mostly in `dtype`."""
+        return self.on(device, self.dtype)
 
     @abstractmethod
     def workspace(self, linearized: bool) -> int:
-        """How many numbers one run needs for an iteration, or for a linearization."""
+        """Return how many numbers one run needs for an iteration, or for a linearization."""
+
+    def gpu_bytes(self, dtype: torch.dtype) -> GPUBytes:
+        """Return what its data takes on a GPU, in a search that begins in `dtype`."""
+        return GPUBytes()
 
 
 def generator_of(seed: int, run: int) -> np.random.Generator:
+    """Return the generator of a run's start, which depends on nothing but these two numbers."""
     return np.random.default_rng([run, 0, seed])

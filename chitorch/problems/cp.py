@@ -2,53 +2,40 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from chitorch.constraints import Constraint
 from chitorch.data import Data, Dense, Survey
+from chitorch.data.compressed import Compressed
 from chitorch.kernels.compile_policy import never_compiled
 from chitorch.losses import Loss, Squared
 from chitorch.models import starts
-from chitorch.models.cp import Matrix, Model, component_norms, units_of
+from chitorch.models.cp import CPModel, component_norms, units_of
 from chitorch.problems import normal
-from chitorch.problems.base import DIRECT_LIMIT, Linearization, Problem, Solution
+from chitorch.problems.base import Linearization, Solution
+from chitorch.problems.factorization import Factorization
 from chitorch.problems.penalty import Penalty
+from chitorch.result import Matrix
 
 SKETCH_SIZE = 32
-_LEAST_IN_FLOAT32 = 1e-12
+_LEAST_TO_COMPRESS = 2**20  # entries
+_COMPRESSION_GAIN = 8  # the least ratio of X's cost to that of its sketch
 
 
-@dataclass(frozen=True, eq=False)
-class CP(Problem):
-    """f = Σ weight·loss(X, model) + penalties.
-
-    Attributes:
-        data: X over `scale`, with weights of at most 1.
-        survey: of X in the user's units.
-        norm2: Σ weight·data².
-    """
-
-    data: Data
-    survey: Survey
-    model: Model
-    loss: Loss
-    penalty: Penalty | None
-    scale: float
-    unit: float
-    norm2: float
-    size: float
-    result_dtype: torch.dtype
+class CP(Factorization):
+    """The problem of a CP model, in which every mode has a factor of its own."""
 
     @staticmethod
     def of(
         data: Data,
         survey: Survey,
         rank: int,
-        nonnegative: Sequence[bool],
+        constraints: Sequence[Constraint],
         *,
         result_dtype: torch.dtype,
         loss: Loss | None = None,
@@ -58,7 +45,10 @@ class CP(Problem):
         l2: Sequence[float] = (),
         weight_unit: float = 1.0,
     ) -> "CP":
-        """The problem from the user's quantities. `data` has its weights over `weight_unit`."""
+        """Build the problem from quantities in the user's units.
+
+        The weights of `data` have already been divided by `weight_unit`.
+        """
         loss, fixed, order = loss or Squared(), fixed or {}, len(data.shape)
         l1, l2 = l1 or [0.0] * order, l2 or [0.0] * order
         # The norm that X would have without its gaps.
@@ -69,71 +59,66 @@ class CP(Problem):
         units = units_of(scale, order, fixed, [m for m in loose if l1[m] or l2[m]] or loose)
         data, norm2 = data.scaled(1 / scale), survey.norm2 / scale / scale
         profiles, total = _profiles(data, survey.weight) if loss.positive else (None, 0.0)
-        signs = tuple(nonnegative)
-        model = Model(data.shape, rank, signs, survey.occupied, fixed, init, units, profiles)
+        sets = tuple(constraints)
+        model = CPModel(data.shape, rank, sets, survey.occupied, fixed, init, units, profiles)
         size = loss.curvature / 2 * (survey.weight, total, norm2)[loss.degree]
         parts = model, loss.in_units(unit), Penalty.of(model, l1, l2, unit)
         return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
 
-    def __post_init__(self) -> None:
-        shape = (self.model.rank, sum(self.model.sizes))
-        vars(self).update(shape=shape, device=self.data.device, dtype=self.data.dtype)
-
-    def on(self, device: torch.device, dtype: torch.dtype) -> "CP":
-        return replace(self, data=self.data.on(device, dtype))
+    @property
+    def _is_plain(self) -> bool:
+        return not (self.penalty or self.model.fixed or self.model.init)
 
     @property
-    def factorization(self) -> "CP":
-        return self
-
-    def with_factorization(self, problem: "CP") -> "CP":
-        return problem
+    def overcomplete(self) -> bool:
+        sizes, can_cancel = self.model.sizes, bool(self.model.signed)
+        return self._is_plain and can_cancel and len(sizes) > 2 and self.model.rank > max(sizes)
 
     @property
-    def entrywise(self) -> bool:
-        """Whether the loss must visit each entry, as all but least squares must."""
-        return not isinstance(self.loss, Squared)
+    def compression_rank(self) -> int:
+        data, terms = self.data, 2 * self.model.rank + 10
+        large = data.cost >= max(_LEAST_TO_COMPRESS, _COMPRESSION_GAIN * terms * sum(data.shape))
+        matrix = isinstance(data, Dense) and len(data.shape) == 2
+        return terms if large and matrix and self._is_plain and not self.loss.entrywise else 0
 
-    @property
-    def penalised(self) -> bool:
-        """Whether a penalty bears on a free mode."""
-        return self.penalty is not None and len(self.penalty.unit_modes) < len(self.model.free)
-
-    @cached_property
-    def suits_float32(self) -> bool:
-        """A loss of degree 0 cares as much for the smallest entry as for the largest."""
-        return self.loss.degree > 0 or self.data.lowest()[0] > _LEAST_IN_FLOAT32
-
-    def exact_fit(self, error: float) -> float:
-        return error**2 * (self.size * self.unit)
+    def compressed(self, terms: int) -> "CP":
+        """Return the same problem on a sketch of X of this rank."""
+        return replace(self, data=Compressed(self.data, terms, self.norm2))
 
     def start(self, run: int, generator: np.random.Generator) -> Matrix:
         return starts.start(self.model, run, generator)
 
+    def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
+        points, model = super().starts(seed, runs), self.model
+        for mode in model.projected:
+            free = model.factors(points)[mode][:, model.held[mode] :]
+            free.copy_(model.project(mode, free))
+        return points
+
     @cached_property
     def spare(self) -> Tensor:
-        """`[1, rank, Σn]`: what a dead component is revived from."""
+        """The point, `[1, rank, Σn]`, from which a component restarts after it has become zero."""
         return torch.from_numpy(starts.spare(self.model))[None].to(self.device, self.dtype)
 
     def value(self, points: Tensor) -> Tensor:
         factors = self.model.factors(points)
-        return self.loss.total(self.data, factors) + self.paid(factors)
+        return self.loss.total(self.data, factors) + self._penalties(factors)
 
     def measure(self, points: Tensor) -> Tensor:
         factors = self.model.factors(points)
-        return self.misfit(factors) + self.paid(factors)
+        return self.misfit(factors) + self._penalties(factors)
 
     def misfit(self, factors: Sequence[Tensor]) -> Tensor:
+        """Return each run's loss, without the penalties."""
         return self.loss.measure(self.data, factors, self.norm2)
 
-    def paid(self, factors: Sequence[Tensor]) -> Tensor | float:
-        """The penalties."""
+    def _penalties(self, factors: Sequence[Tensor]) -> Tensor | float:
         if self.penalty is None or not self.penalised:
             return self.penalty.constant if self.penalty else 0.0
         return self.penalty.value(factors)
 
     def balance(self, points: Tensor) -> Tensor:
-        """The same models with the scales that minimise the penalty, or else with even ones."""
+        """Return the same models, scaled to minimise the penalty, or else to even lengths."""
         points = points.clone()
         if len(self.model.free) == 1 and not self.penalised:  # it has no mode to trade scale with
             return points
@@ -151,20 +136,10 @@ class CP(Problem):
         return normal.linearize(self.data, self.model.factors(points), self.penalty, self.direct)
 
     @property
-    def direct(self) -> bool:
-        """Whether JᵀJ is built, rather than only applied."""
-        at_hand = isinstance(self.data.weights, Dense | None)
-        return at_hand and not self.entrywise and math.prod(self.shape) <= DIRECT_LIMIT
-
-    @property
     def lower_bounds(self) -> Tensor | None:
-        modes = [mode for mode in self.model.free if self.model.nonnegative[mode]]
+        modes = [mode for mode in self.model.free if mode not in self.model.signed]
         bounds = torch.where(self.model.where_free(modes), 0, -math.inf)
         return bounds.to(self.device, self.dtype) if modes else None
-
-    @property
-    def held(self) -> Tensor | None:
-        return ~self.model.where_free(self.model.free).to(self.device) if self.model.fixed else None
 
     @cached_property
     def _probes(self) -> list[Tensor]:
@@ -177,16 +152,16 @@ class CP(Problem):
         return list(probes.split(list(self.model.sizes)))
 
     def sketch(self, points: Tensor) -> Tensor:
-        """The model's products with random tensors of rank one."""
+        """Return the models' inner products with random tensors of rank one."""
         pairs = zip(self.model.factors(points), self._probes, strict=True)
         products = torch.stack([factor.flatten(0, 1) @ probe for factor, probe in pairs]).prod(0)
-        if self.penalised:  # the same model can be cut into components at different prices
+        if self.penalised:  # the same model can be cut into components with different penalties
             products = products.abs()
         sums = products.view(len(points), -1, SKETCH_SIZE).sum(1)
         return sums / math.sqrt(SKETCH_SIZE)
 
     def largest_component(self, points: Tensor) -> Tensor:
-        if not self.model.can_cancel:
+        if not self.model.signed:
             return super().largest_component(points)
         return component_norms(self.model.factors(points)).amax(1)
 
@@ -194,42 +169,35 @@ class CP(Problem):
         model = self.model
         points = self.balance(model.without_idle_parts(points))
         if not self.penalised:
-            model.like_known(points)
+            model.scale_like_fixed(points)
         return self.solutions(model.canonical(points))
 
     def solutions(self, points: Tensor) -> list[Solution]:
         """Round the factors as the user gets them, and measure f for exactly those."""
         model, factors = self.model, self.model.factors(points)
-        given = model.as_given(factors, self.result_dtype)
+        given = model.in_user_units(factors, self.result_dtype)
         if self.result_dtype != self.dtype:
             factors = [f.to(self.dtype) / unit for f, unit in zip(given, model.units, strict=True)]
         misfit = squares = self.misfit(factors)
-        if self.entrywise and not self.data.varies:  # of a replicate, nobody asks the error
+        if self.loss.entrywise and not self.data.varies:  # a replicate's error is not reported
             squares = Squared().measure(self.data, factors, self.norm2)
         cancellation = torch.zeros_like(misfit)
-        if model.can_cancel:
+        if model.signed:
             norm = torch.stack([f @ f.mT for f in factors]).prod(0).sum((1, 2)).abs().sqrt()
             cancellation = (component_norms(factors).amax(1) / norm).nan_to_num(0)
         error = (squares.clamp(min=0) / self.norm2).sqrt() if self.norm2 else 0 * squares
-        numbers = torch.stack([(misfit + self.paid(factors)) * self.unit, error, cancellation])
+        numbers = torch.stack(
+            [(misfit + self._penalties(factors)) * self.unit, error, cancellation]
+        )
         arrays = [factor.mT.contiguous().cpu().numpy() for factor in given]
         return [
             Solution([array[run] for array in arrays], *values)
             for run, values in enumerate(numbers.T.tolist())
         ]
 
-    def workspace(self, linearized: bool) -> int:
-        size, rank = math.prod(self.shape), self.model.rank
-        total = rank * self.data.workspace() + 4 * len(self.model.sizes) * rank * rank
-        if self.data.weights is not None or self.entrywise:
-            total += rank * rank * (2 * self.shape[1] + self.data.workspace())
-        if linearized:
-            total = 2 * total + 12 * size + 4 * size * size * self.direct
-        return total
-
 
 def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:
-    """The model of rank one that has the data's mean in every row, and the data's sum."""
+    """Return the rank-one model that has the data's mean in every row, and the data's sum."""
     ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
 
     def row_sums(of: Data) -> list[Matrix]:

@@ -17,7 +17,7 @@ from chitorch.problems.penalty import Penalty
 
 
 def plan_row_grams(weights: Data, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
-    """Like `Data.plan`, for the rows' own Gram matrices, `[runs, rank, rank, n]`.
+    """Plan, like `Data.plan`, the Gram matrix of each row of weighted data: `[runs, rank, rank, n]`.
 
     All of them together are one MTTKRP of the weights with the products of pairs of columns.
     """
@@ -44,7 +44,7 @@ def plan_row_grams(weights: Data, factors: Sequence[Tensor], modes: Sequence[int
 
 
 def _pair_indices(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The two members of each unordered pair, and the place among them of each ordered one."""
+    """Return the members of each unordered pair, and each ordered pair's place among them."""
     first, second = torch.tril_indices(rank, rank, device=device)
     index = torch.arange(rank, device=device)
     high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
@@ -54,7 +54,10 @@ def _pair_indices(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tens
 def linearize(
     data: Data, factors: Sequence[Tensor], penalty: Penalty | None, direct: bool
 ) -> Linearization:
-    """The Gauss–Newton model, without J. The l1 penalty is taken to be on nonnegative factors."""
+    """Return the Gauss–Newton model of a CP fit, without building J (Tomasi and Bro 2006).
+
+    Any l1 penalty must be on nonnegative factors, where it is linear.
+    """
     modes = range(len(factors))
     l1 = [penalty.l1.get(mode, 0.0) if penalty else 0.0 for mode in modes]
     l2 = [penalty.l2.get(mode, 0.0) if penalty else 0.0 for mode in modes]
@@ -90,7 +93,7 @@ def linearize(
 
 
 def block_inverse(blocks: Tensor, sizes: Sequence[int], shift: Tensor) -> Operator:
-    """Multiplies each mode by the inverse of its own of `[modes, runs, rank, rank]`, shifted."""
+    """Return the block-Jacobi preconditioner of `[modes, runs, rank, rank]` blocks plus `shift`."""
     identity = torch.eye(blocks.shape[3], dtype=blocks.dtype, device=blocks.device)
     lower, failed = torch.linalg.cholesky_ex(blocks + shift[:, :, None] * identity)
     inverses = torch.where(failed[..., None, None] > 0, identity, cholesky_solve(lower, identity))
@@ -100,14 +103,14 @@ def block_inverse(blocks: Tensor, sizes: Sequence[int], shift: Tensor) -> Operat
 def _matrix(
     factors: Sequence[Tensor], grams: Tensor, l2: Sequence[float], weights: Tensor | None
 ) -> Tensor:
-    """JᵀJ in closed form. The unknowns are ordered by component, then mode, then row."""
+    """Return JᵀJ in closed form. The unknowns are ordered by component, then mode, then row."""
     runs, rank, _ = factors[0].shape
     sizes = [factor.shape[2] for factor in factors]
     matrix = grams.new_zeros(runs, rank, sum(sizes), rank, sum(sizes))
     parts = [band.split(sizes, 4) for band in matrix.split(sizes, 2)]
 
     def others(*modes: int) -> Tensor:
-        """Γ, the sum over all other modes: `[runs, rank, rank]`, then 1 or n for each of these."""
+        """Return Γ, the sum over all other modes: `[runs, rank, rank]`, then 1 or n for each."""
         if weights is None:
             return others_gram(grams, *modes).view(runs, rank, rank, *[1] * len(modes))
         # The indices 0, 1 and 2 are the run and the two components.
@@ -129,7 +132,7 @@ def _matrix(
 
 
 def _weighted_operator(weights: Data, factors: Sequence[Tensor], l2: Sequence[float]) -> Operator:
-    """Entry by entry if a kernel can read the weights where they are, and else by MTTKRPs."""
+    """Return the product with Jᵀ·weights·J + l2: by a GPU kernel if possible, or by MTTKRPs."""
     like, kernels = factors[0], gpu_kernels(factors[0].device)
     if kernels.NAME != "torch":
         ridges = torch.cat([like.new_full((1,), ridge) for ridge in l2])
@@ -144,7 +147,7 @@ def _weighted_operator(weights: Data, factors: Sequence[Tensor], l2: Sequence[fl
 def _couple_weighted(
     weights: Data, factors: Sequence[Tensor], l2: Sequence[float], parts: Sequence[Tensor]
 ) -> list[Tensor]:
-    """(Jᵀ·weights·J + l2)·v by mode. J·v is a sum of CP models, each with one factor of v."""
+    """Return (Jᵀ·weights·J + l2)·v by mode. J·v is a sum of CP models, each with a part of v."""
     models = ([*factors[:k], part, *factors[k + 1 :]] for k, part in enumerate(parts))
     terms = [_weighted_mttkrps(weights, factors, model) for model in models]
     sums = [torch.stack(same_mode).sum(0) for same_mode in zip(*terms, strict=True)]
@@ -154,7 +157,7 @@ def _couple_weighted(
 def _weighted_mttkrps(
     weights: Data, factors: Sequence[Tensor], model: Sequence[Tensor]
 ) -> list[Tensor]:
-    """Every mode's MTTKRP of weights·model with `factors`."""
+    """Return every mode's MTTKRP of weights·model with `factors`."""
     pairs = [
         (a[:, :, None] * b[:, None]).flatten(1, 2) for a, b in zip(factors, model, strict=True)
     ]

@@ -1,30 +1,32 @@
-"""Replicates of a factorization: how each one's data follows from X, the seed and its number."""
+"""The ways to resample X. A replicate's data depends only on X, the seed and its number."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import torch
 
 from chitorch.data import Data
 from chitorch.data.resampled import Redrawn, Rescaled
-from chitorch.problems.cp import CP
+from chitorch.problems.factorization import Factorization
+
+Kind = TypeVar("Kind", bound=Factorization)
 from chitorch.result import Matrix
 
 _MOST_RUNS = {"cpu": 64, "cuda": 1024}  # in a round: more would take memory, and gain nothing
 _MOST_ENTRIES = {"cpu": 2**22, "cuda": 2**27}  # of the replicates that are in memory at once
 
-Resampler = Callable[[Sequence[int]], CP]
-"""Gives the problem of a batch, from the replicate of each of its runs."""
+Resampler = Callable[[Sequence[int]], Factorization]
+"""A function that returns the problem of a batch, given the replicate of each of its runs."""
 
 
 @dataclass(frozen=True)
 class Replicates(ABC):
-    """`count` replicates with `starts` runs each. Run r belongs to replicate r // `starts`."""
+    """A set of `count` replicates with `starts` runs each. Run r belongs to r // `starts`."""
 
     name: ClassVar[str]
     resamples: ClassVar[bool] = True
@@ -33,16 +35,18 @@ class Replicates(ABC):
     seed: int
 
     @abstractmethod
-    def resampler(self, problem: CP) -> Resampler: ...
+    def resampler(self, problem: Factorization) -> Resampler:
+        """Return the function that makes the problem of each batch."""
 
-    def width(self, problem: CP, device: torch.device) -> int:
-        """How many runs should advance together, so that memory does not grow with `count`."""
+    def width(self, problem: Factorization, device: torch.device) -> int:
+        """Return how many runs should advance together, so that memory does not grow."""
         most = _MOST_RUNS.get(device.type, 64)
         if self.holds_copies(problem):
             most = min(most, _MOST_ENTRIES.get(device.type, 2**22) // problem.data.stored_count)
         return max(1, most // self.starts) * self.starts
 
-    def holds_copies(self, problem: CP) -> bool:
+    def holds_copies(self, problem: Factorization) -> bool:
+        """Return whether each run needs its own copy of the entries of X."""
         return False
 
     def _generator(self, replicate: int) -> np.random.Generator:
@@ -50,21 +54,21 @@ class Replicates(ABC):
 
 
 class Restarts(Replicates):
-    """The same data."""
+    """Replicates that all have X itself, and differ only in their starts."""
 
     name, resamples = "starts", False
 
-    def resampler(self, problem: CP) -> Resampler:
+    def resampler(self, problem: Factorization) -> Resampler:
         return lambda _: problem
 
 
 @dataclass(frozen=True)
 class Counts(Replicates):
-    """Each count is drawn from the Poisson distribution that has it as its mean."""
+    """Replicates in which each count is drawn from the Poisson distribution with that mean."""
 
     name = "counts"
 
-    def resampler(self, problem: CP) -> Resampler:
+    def resampler(self, problem: Factorization) -> Resampler:
         data, stored = problem.data, problem.data.stored()
         means = (stored.double() * problem.scale).cpu().numpy()
         means = np.where(np.abs(means - means.round()) < 1e-5 * means, means.round(), means)
@@ -76,15 +80,16 @@ class Counts(Replicates):
 
         return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
 
-    def holds_copies(self, problem: CP) -> bool:
+    def holds_copies(self, problem: Factorization) -> bool:
         return True
 
 
 @dataclass(frozen=True)
 class Rows(Replicates):
-    """The rows of `modes` are drawn with replacement, in runs of `block` that wrap around.
+    """Replicates whose rows of `modes` are drawn with replacement.
 
-    There are two such modes only in a symmetric matrix, where they have the same rows.
+    They are drawn in blocks of consecutive rows that wrap around (Politis and Romano 1992). There
+    are two such modes only in a symmetric matrix, where they have the same rows.
     """
 
     name = "rows"
@@ -92,26 +97,26 @@ class Rows(Replicates):
     block: int = 1
 
     def weights(self, replicate: int, n: int) -> Matrix:
-        """How often each row counts."""
+        """Return how often each of the n rows counts in this replicate."""
         firsts = self._generator(replicate).integers(n, size=-(-n // self.block))
         drawn = (firsts[:, None] + np.arange(self.block)).ravel()[:n] % n
         return np.bincount(drawn, minlength=n).astype(float)
 
-    def resampler(self, problem: CP) -> Resampler:
-        def of(replicates: Sequence[int]) -> CP:
+    def resampler(self, problem: Factorization) -> Resampler:
+        def of(replicates: Sequence[int]) -> Factorization:
             n = problem.data.shape[self.modes[0]]
             weights = np.array([self.weights(replicate, n) for replicate in replicates])
             return weighted(problem, dict.fromkeys(self.modes, weights))
 
         return of
 
-    def holds_copies(self, problem: CP) -> bool:
-        return problem.entrywise
+    def holds_copies(self, problem: Factorization) -> bool:
+        return problem.loss.entrywise
 
 
 @dataclass(frozen=True)
 class Folds(Rows):
-    """The blocks are dealt into `folds` parts, and each of as many replicates leaves one out."""
+    """Replicates for cross-validation, each of which leaves out one of `folds` parts of the rows."""
 
     name = "folds"
     folds: int = 2
@@ -122,8 +127,8 @@ class Folds(Rows):
         return (parts.repeat(self.block)[:n] != left_out) * self.folds / (self.folds - 1)
 
 
-def weighted(problem: CP, weights: Mapping[int, Matrix]) -> CP:
-    """The problem in which each run has its own `[runs, n]` weights on the rows of some modes.
+def weighted(problem: Kind, weights: Mapping[int, Matrix]) -> Kind:
+    """Return the problem in which each run has its own `[runs, n]` weights on some modes' rows.
 
     Its factors are those of X times `scales_of` these weights.
     """
@@ -137,6 +142,6 @@ def weighted(problem: CP, weights: Mapping[int, Matrix]) -> CP:
     return replace(problem, data=Rescaled(problem.data, scales, as_weights=blind))
 
 
-def scales_of(problem: CP, weights: Matrix) -> Matrix:
-    """What to multiply a row of the data and of the model by, for its loss to get this weight."""
+def scales_of(problem: Factorization, weights: Matrix) -> Matrix:
+    """Return the factors for a row of the data and the model that give its loss these weights."""
     return weights ** (1 / problem.loss.degree) if problem.loss.degree else np.ones_like(weights)

@@ -1,8 +1,9 @@
-"""The general problem: ‖residual(x)‖² within a box."""
+"""The general least-squares problem: minimise ‖residual(x)‖² within a box."""
 
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -19,16 +20,19 @@ _LIFTS, _HARMLESS = 1e3 ** np.arange(9), 1e-3
 
 
 class Residual(Problem):
-    """`probe` is a point that the function takes. It sets the size, device and dtype."""
+    """The problem f = ‖function(x)‖², with x inside `box`.
 
-    unit, size, has_one_dtype = 1.0, 0.0, True
+    `probe` is any point that the function accepts. It sets the size, the device and the dtype.
+    """
+
+    unit, size = 1.0, 0.0
 
     def __init__(self, function: Function, probe: Tensor, box: Box, init: Sequence[Matrix]) -> None:
         self.function, self.box, self.init = function, box, init
         self.shape, self.device = tuple(probe.shape), probe.device
         self.dtype = self.result_dtype = probe.dtype
 
-    def on(self, device: torch.device, dtype: torch.dtype) -> "Residual":
+    def on(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = copy.copy(self)
         vars(moved).pop("bounds", None)
         moved.device, moved.dtype = (
@@ -37,9 +41,14 @@ class Residual(Problem):
         )
         return moved
 
+    def method(self, solver: str) -> str:
+        if solver not in ("auto", "lm"):
+            raise ValueError(f"solver={solver!r} is for factorizations: use 'lm' or 'auto'")
+        return "trust region"
+
     @cached_property
     def bounds(self) -> Tensor | None:
-        """`[2, size]`, or None if there are none."""
+        """The lower and upper bounds, `[2, size]`, or None if all are infinite."""
         if not np.isfinite(self.box).any():
             return None
         return self._tensor(np.array(self.box))
@@ -52,8 +61,11 @@ class Residual(Problem):
         return self.box.draw(generator, 1)[0]
 
     def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
-        """Where no box tells the parameters' sizes, a blind draw is mostly so far off that f is
-        flat around it. So it is first improved, by trying other values for a few at a time."""
+        """Return the starts of these runs, improved by a short random search if they are blind.
+
+        Where no box tells the sizes of the parameters, a random draw is mostly so far off that f
+        is flat around it. So other values are tried, for a few parameters at a time.
+        """
         generators = [generator_of(seed, run) for run in runs]
         points = np.array(list(map(self.start, runs, generators)))
         blind = [row for row, run in enumerate(runs) if run >= len(self.init) and run % _PLAIN]
@@ -68,8 +80,10 @@ class Residual(Problem):
         return self._tensor(points)
 
     def _lifted(self, points: Matrix) -> Matrix:
-        """A tiny value often wins just by standing for zero, and no difference would see its slope.
-        So each is made as large as it can be without mattering."""
+        """Return the points with each tiny parameter made as large as it can be without harm.
+
+        A tiny value often wins only by standing for zero, and no finite difference sees its slope.
+        """
         for index in np.flatnonzero((np.abs(points) < 1 / _LIFTS[1]).any(0)):
             trials, own = np.repeat(points[:, None], len(_LIFTS), 1), points[:, [index]]
             raised = own.clip(-1, 1) * _LIFTS
@@ -80,7 +94,7 @@ class Residual(Problem):
         return points
 
     def _offspring(self, point: Matrix, generator: np.random.Generator, generation: int) -> Matrix:
-        """The last is the point itself, so that it wins no tie."""
+        """Return random variations of a point, and last the point itself, which wins no tie."""
         fresh = self.box.draw(generator, _OFFSPRING)
         which, how = generator.random((2, *fresh.shape))
         with np.errstate(over="ignore"):
@@ -94,8 +108,11 @@ class Residual(Problem):
         return self.function(points).double().square().sum(-1)
 
     def differences(self, x: Tensor, residual: Tensor, sizes: Tensor, central: bool) -> Tensor:
-        """Jᵀ, `[runs, size, m]`, in one call. Steps are in proportion to `sizes`, and stay within
-        the bounds. Where only one side has a value it is used alone, and where none, J is zero."""
+        """Return Jᵀ, `[runs, size, m]`, by finite differences from one call of the function.
+
+        The steps are in proportion to `sizes`, and stay within the bounds. Where only one side has
+        a value it is used alone, and where neither has, J is zero.
+        """
         step = torch.finfo(x.dtype).eps ** (1 / 3 if central else 1 / 2) * sizes
         if central:
             ends = torch.stack([x + step, x - step])
@@ -116,7 +133,7 @@ class Residual(Problem):
         return ((rises[0] - rises[1]) / (runs[0] - runs[1])).nan_to_num_(0, 0, 0)
 
     def jacobian(self, x: Tensor, residual: Tensor, sizes: Tensor) -> Tensor:
-        """Jᵀ as exactly as it can be had. 0·log 0 and its like leave gaps that differences fill."""
+        """Return Jᵀ by automatic differentiation, and by differences where that gives NaN."""
         exact = self.function.derivatives(x)
         if exact is not None and x.is_cpu and exact.isfinite().all():
             return exact
@@ -124,7 +141,7 @@ class Residual(Problem):
         return estimate if exact is None else exact.where(exact.isfinite(), estimate)
 
     def differences_hold(self) -> bool:
-        """Not if a step of 1e-8 times the user's start is already long, as with a date."""
+        """Return False if a step of 1e-8 times the user's start is already long, as for a date."""
         if not self.init:
             return True
         x = self._tensor(np.array(self.init[:1]))

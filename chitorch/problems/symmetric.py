@@ -1,56 +1,55 @@
-"""Symmetric NMF: the two-mode CP model with both factors the same."""
+"""The problem of symmetric NMF."""
 
-from functools import partial
+from dataclasses import fields
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.models.cp import largest_first
-from chitorch.problems.base import Linearization, Problem, Solution
+from chitorch.models.cp import CPModel, largest_first
+from chitorch.models.symmetric import SymmetricModel
+from chitorch.problems.base import Linearization, Solution
 from chitorch.problems.cp import CP
+from chitorch.problems.factorization import Factorization
 from chitorch.problems.normal import block_inverse
 
 
-class Symmetric(Problem):
-    """f = ‖M − W Wᵀ‖². A point is Wᵀ, and `pair` is the problem of ‖M − W Hᵀ‖²."""
+class Symmetric(Factorization):
+    """The problem f = ‖M − W Wᵀ‖², whose points are Wᵀ."""
 
-    def __init__(self, pair: CP, schedule: str) -> None:
-        self.pair, self.schedule = pair, schedule
-        self.shape = (pair.model.rank, pair.data.shape[0])
-        self.device, self.dtype, self.result_dtype = pair.device, pair.dtype, pair.result_dtype
-        self.unit, self.size = pair.unit, pair.size
+    model: SymmetricModel
 
-    def on(self, device: torch.device, dtype: torch.dtype) -> "Symmetric":
-        return Symmetric(self.pair.on(device, dtype), self.schedule)
+    @staticmethod
+    def of(pair: CP, schedule: str) -> "Symmetric":
+        """Return the problem that ties the two factors of `pair` together."""
+        model = SymmetricModel(**_fields(pair.model, CPModel), schedule=schedule)
+        return Symmetric(**_fields(pair, Factorization) | {"model": model})
 
-    @property
-    def factorization(self) -> CP:
-        return self.pair
-
-    def with_factorization(self, problem: CP) -> "Symmetric":
-        return Symmetric(problem, self.schedule)
-
-    def exact_fit(self, error: float) -> float:
-        return self.pair.exact_fit(error)
+    @cached_property
+    def untied(self) -> CP:
+        """The problem ‖M − W Hᵀ‖², in which the two factors are free to differ."""
+        model = CPModel(**_fields(self.model, CPModel))
+        return CP(**_fields(self, Factorization) | {"model": model})
 
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
-        point, other = np.hsplit(self.pair.start(run, generator), 2)
-        if run < len(self.pair.model.init):
+        point, other = np.hsplit(self.untied.start(run, generator), 2)
+        if run < len(self.model.init):
             # A zero column has no gradient, so it becomes a small one. `other` is random there.
             return np.where(point.any(1, keepdims=True), point, other / 30)
         return point / (np.square(np.einsum("si,ti->st", point, point)).sum() ** 0.25 or 1)
 
     def value(self, points: Tensor) -> Tensor:
-        return self.pair.value(twice(points))
+        return self.untied.value(twice(points))
 
     def measure(self, points: Tensor) -> Tensor:
-        return self.pair.measure(twice(points))
+        return self.untied.measure(twice(points))
 
     def linearize(self, points: Tensor) -> Linearization:
-        """The pair's model, restricted to steps that move both factors alike."""
-        model = self.pair.linearize(twice(points))
+        """Return the pair's Gauss–Newton model, restricted to steps that move W and H alike."""
+        model = self.untied.linearize(twice(points))
         runs, rank, n = points.shape
 
         def fold(v: Tensor) -> Tensor:
@@ -64,7 +63,7 @@ class Symmetric(Problem):
             matrix = model.matrix.view(runs, rank, 2, n, rank, 2, n).sum((2, 5))
             return Linearization.of_matrix(gradient, metric, matrix.reshape(runs, rank * n, -1))
         blocks = 2 * points @ points.mT
-        blocks.diagonal(0, 1, 2).add_(2 * self.pair.penalty.l2[0] if self.pair.penalty else 0)
+        blocks.diagonal(0, 1, 2).add_(2 * self.penalty.l2[0] if self.penalty else 0)
         inverse = partial(block_inverse, blocks[None], [n])
         return Linearization(gradient, metric, times, preconditioner=inverse)
 
@@ -73,19 +72,23 @@ class Symmetric(Problem):
         return torch.zeros(self.shape, dtype=self.dtype, device=self.device).flatten()
 
     def sketch(self, points: Tensor) -> Tensor:
-        return self.pair.sketch(twice(points))
+        return self.untied.sketch(twice(points))
 
     def conclude(self, points: Tensor) -> list[Solution]:
-        points = self.pair.model.without_idle_parts(twice(points)).chunk(2, 2)[0]
+        points = self.model.without_idle_parts(twice(points)).chunk(2, 2)[0]
         points = largest_first(points, points.norm(dim=2))
-        return self.pair.solutions(twice(points))
+        return self.untied.solutions(twice(points))
 
     def workspace(self, linearized: bool) -> int:
         rank, n = self.shape
-        row_grams = 0 if self.pair.data.weights is None else 3 * rank  # old, new and their sum
-        return self.pair.workspace(linearized) + (9 + row_grams) * rank * n
+        row_grams = 0 if self.data.weights is None else 3 * rank  # old, new and their sum
+        return super().workspace(linearized) + (9 + row_grams) * rank * n
 
 
 def twice(points: Tensor) -> Tensor:
-    """The points of the pair at which W = H."""
+    """Return the points of the pair at which W and H both equal these points."""
     return torch.cat([points, points], 2)
+
+
+def _fields(value: object, kind: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(kind)}

@@ -1,8 +1,8 @@
 """Alternating (nonnegative) least squares for the CP model, or Newton steps for another loss.
 
-f is followed by its changes, which the kernels give for free and accurately. That lets float32
-resolve a flatness of 1e-8, and float64 an exact fit. The sum drifts by rounding, and is measured
-anew when the drift could matter.
+Each update is extrapolated (Ang and Gillis 2019). f is kept as a running sum of its changes, which
+the kernels give accurately and for free. That lets float32 resolve a flatness of 1e-8, and float64
+an exact fit. The sum drifts by rounding, and is measured anew when the drift could matter.
 """
 
 import math
@@ -16,16 +16,18 @@ from torch import Tensor
 from chitorch.kernels.interface.block import proximal_ridge
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.interface.scales import ColumnScales
-from chitorch.problems import CP, Problem
+from chitorch.problems import CP, Factorization
 from chitorch.solvers.base import Solver, State, common_state
 from chitorch.solvers.fading import Fade
 from chitorch.solvers.precision import product_eps
-from chitorch.solvers.updates import NewtonUpdates, Updates, empty_changes
+from chitorch.solvers.updates import Updates, empty_changes
 
 _NOISE, _MOST_NOISE = 50.0, 2e6
-"""At a minimum, rounding alone makes an iteration change f by a number of eps²·‖X‖². It is a few
-for most data, but up to a million where the errors of a long sum all point the same way. So the
-longer a run's changes stay below the upper figure, the more of them is put down to rounding."""
+"""The range of the change of f that rounding alone causes in an iteration, in eps²·‖X‖².
+
+It is a few units for most data, but up to a million where the errors of a long sum all point the
+same way. So the longer a run's changes stay below the upper figure, the more counts as rounding.
+"""
 
 _NEWTON_NOISE = 2e3
 """The upper figure for Newton's update, which sums the slopes themselves, in short pieces."""
@@ -35,19 +37,18 @@ _LOPSIDED = 2.0**30
 
 
 class Alternating(Solver):
-    """What the plain and the symmetric method share: f as a running sum."""
+    """The base of the alternating solvers, which keeps their updates and the running sum for f."""
 
-    def __init__(self, problem: Problem, updated: CP, greedy: bool) -> None:
+    def __init__(self, problem: Factorization, updated: CP, greedy: bool) -> None:
         self.problem, self.updated, self.greedy = problem, updated, greedy
-        self.spare = updated.spare  # made now, so that no segment waits for its transfer
+        _ = updated.spare  # made now, so that no segment waits for its transfer
         self.eps = product_eps(problem.device, problem.dtype)
-        self._newton = updated.entrywise
-        self._noise = _NEWTON_NOISE if self._newton else _MOST_NOISE
+        self._noise = _NEWTON_NOISE if problem.loss.entrywise else _MOST_NOISE
         self._idle: deque[Updates] = deque(maxlen=1)
 
     @contextmanager
     def updating(self, state: State) -> Iterator[Updates]:
-        """Updates that hold `state`, and that no other thread is using."""
+        """Lend updates that hold `state`, and that no other thread is using."""
         updates = None
         with suppress(IndexError):
             updates = self._idle.pop()
@@ -55,13 +56,14 @@ class Alternating(Solver):
             updates.load(state)
         else:
             del updates  # before its successor is allocated
-            kind = NewtonUpdates if self._newton else Updates
-            updates = kind(self.updated, state, self.greedy)
+            updates = Updates(self.updated, state, self.greedy)
         yield updates
         self._idle.append(updates)
 
-    def account(self, state: State, changes: Tensor, amplification: Tensor | float = 1.0) -> State:
-        """The common entries after these `[iterations, runs]` changes."""
+    def running_sum(
+        self, state: State, changes: Tensor, amplification: Tensor | float = 1.0
+    ) -> State:
+        """Return f, and the bounds on its rounding, after these `[iterations, runs]` changes."""
         size = self.problem.size
         total, travel = changes.sum(0), changes.abs().sqrt().sum(0)
         drift = state["drift"] + self.eps * (math.sqrt(size) * travel + total.abs())
@@ -72,14 +74,14 @@ class Alternating(Solver):
 
 
 class ANLS(Alternating):
-    """Updates one factor at a time, exactly where it is unconstrained."""
+    """Alternating least squares, which updates one factor at a time (Kim, He and Park 2014)."""
 
     problem: CP
 
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, problem, greedy)
         self.fade, penalty = fade, problem.penalty if problem.penalised else None
-        self._tariff = penalty.tariff(problem.model, problem.device) if penalty else None
+        self._weights = penalty.weights(problem.model, problem.device) if penalty else None
         own = torch.eye(len(problem.model.rows), dtype=torch.bool, device="cpu")[problem.model.free]
         self._own = own[:, :, None, None].to(problem.device)  # each free mode, among all modes
 
@@ -104,14 +106,14 @@ class ANLS(Alternating):
             if self.fade:
                 for iteration, change in enumerate(changes):
                     self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
-            elif self._tariff:
-                ledger = ColumnScales(self._tariff, updates.point, updates.grams)
-                for change in updates.rationed(self.spare, state["age"], changes):
-                    updates.iterate_penalised(ledger, change)
+            elif self._weights:
+                columns = ColumnScales(self._weights, updates.point, updates.grams)
+                for change in updates.with_rare_restarts(state["age"], changes):
+                    updates.update_all_penalised(columns, change)
             else:
                 updates.iterate(changes)
             new = state | updates.unload() | {"age": state["age"] + iterations}
-        new |= self.account(state, changes, self._amplification(new["grams"]))
+        new |= self.running_sum(state, changes, self._amplification(new["grams"]))
         lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
         new["drift"].masked_fill_(lopsided, math.inf)
         return new, changes.T
@@ -125,11 +127,10 @@ class ANLS(Alternating):
         change += (ridge - fade.at(age)) * updates.grams.diagonal(0, 2, 3).sum((1, 2))
         updates.penalty[:, 1] = ridge[:, None]
         updates.update_all(change)
-        updates.adapt(change)
 
     def _amplification(self, grams: Tensor) -> Tensor | float:
-        """By how much exact solves, and components that cancel, magnify the rounding of X."""
-        if not self.problem.model.can_cancel:
+        """Return how much exact solves, and components that cancel, magnify the rounding of X."""
+        if not self.problem.model.signed:
             return 1.0
         matrices = grams[:, None].masked_fill(self._own, 1).prod(2)
         diagonal = matrices.diagonal(0, 2, 3)

@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt with damping per run, projected where there are bounds."""
+"""Levenberg–Marquardt for a factorization, with a damping for each run and with bounds."""
 
 import math
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from chitorch.kernels import gpu_kernels
 from chitorch.kernels.interface.conjugate import Conjugate
 from chitorch.kernels.reference.nnls import cholesky_solve
-from chitorch.problems import Linearization, Problem
+from chitorch.problems import Factorization, Linearization
 from chitorch.solvers.base import Solver, State, choose_runs, common_state
 from chitorch.solvers.precision import product_eps
 
@@ -20,10 +20,15 @@ _BOUND_PASSES = 3
 
 
 class LevenbergMarquardt(Solver):
-    """Solves (JᵀJ + μ·metric) p = −Jᵀr. μ follows the ratio of real to predicted decrease
-    (Nielsen 1999). A rejected step counts as an iteration, but leaves a `promise`."""
+    """Damped Gauss–Newton steps p, which solve (JᵀJ + μ·metric) p = −Jᵀr.
 
-    def __init__(self, problem: Problem, damping: float = FIRST_DAMPING) -> None:
+    μ follows the ratio of the real to the predicted decrease (Nielsen 1999). A rejected step counts
+    as an iteration, and leaves its predicted decrease in the state's `promise`.
+    """
+
+    problem: Factorization
+
+    def __init__(self, problem: Factorization, damping: float = FIRST_DAMPING) -> None:
         self.damping = damping
         self.problem, self.bounds, self.held = problem, problem.lower_bounds, problem.held
         self.eps = product_eps(problem.device, problem.dtype)
@@ -69,7 +74,7 @@ class LevenbergMarquardt(Solver):
         }
 
     def _step(self, model: Linearization, x: Tensor, shift: Tensor) -> Tensor:
-        """The new point. Unknowns that would cross a bound are put on it, and the rest redone."""
+        """Return the new point. Unknowns that cross a bound are put on it, and the rest redone."""
         bounds, held = self.bounds, self.held
         gradient = model.gradient
         if bounds is None:
@@ -84,7 +89,7 @@ class LevenbergMarquardt(Solver):
 
 
 def _solve(model: Linearization, shift: Tensor, rhs: Tensor, free: Tensor | None) -> Tensor:
-    """(H + shift)⁻¹ rhs among the free unknowns, and zero for the others. NaN where it fails."""
+    """Return (H + shift)⁻¹ rhs for the free unknowns, and zero for the rest. NaN if it fails."""
     keep = torch.ones_like(rhs) if free is None else free.to(rhs.dtype).expand_as(rhs)
     if model.matrix is None:
         return _conjugate_gradients(model, shift, rhs * keep, keep)
@@ -99,7 +104,7 @@ def _solve(model: Linearization, shift: Tensor, rhs: Tensor, free: Tensor | None
 
 
 def _conjugate_gradients(model: Linearization, shift: Tensor, rhs: Tensor, keep: Tensor) -> Tensor:
-    """A fixed number of steps, so that nothing waits. A run that is done stands still."""
+    """Solve by preconditioned conjugate gradients, in fixed steps so that the host never waits."""
     assert model.preconditioner is not None
     precondition, kernels = model.preconditioner(shift), gpu_kernels(rhs.device)
     rhs, keep = rhs.contiguous(), keep.contiguous()

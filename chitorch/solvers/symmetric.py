@@ -1,5 +1,6 @@
 """Symmetric NMF by alternating least squares on ‖M − W Hᵀ‖² + α‖W − H‖², with α = β·max M.
 
+The method is that of Kuang, Ding and Park (2012), with the rules for β of Favati et al. (2019).
 The run's point, and its f, are those of H, whose product with M the update of W needs anyway.
 """
 
@@ -19,12 +20,19 @@ _LEAST = 1e-3
 
 
 class SymmetricANLS(Alternating):
-    """f may rise under the penalty, so `excess` says how far `value` is above that of `point`."""
+    """The alternating solver of symmetric NMF.
+
+    f may rise while the penalty draws W and H together. So the state's `point` is the best so far,
+    and `excess` says how far the latest `value` is above its f.
+    """
 
     problem: Symmetric
 
+    def __init__(self, problem: Symmetric, greedy: bool, fade: None = None) -> None:
+        super().__init__(problem, problem.untied, greedy)
+
     def start(self, points: Tensor) -> State:
-        pair, both = self.problem.pair, twice(points)
+        pair, both = self.problem.untied, twice(points)
         state = common_state(points, self.problem.measure(points))
         return state | {
             "pair": both,
@@ -46,29 +54,29 @@ class SymmetricANLS(Alternating):
         (w, h), gram, best = updates.factors, updates.grams[:, 1, :, :, None], state["point"]
         coupling = self._coupling(updates.point, state)
         old = Snapshot(h, gram, state["product"]).copy()
-        if weights := self.problem.pair.data.weights:  # the rows' own are too large for the state
+        if weights := self.problem.untied.data.weights:  # the rows' own are too large for the state
             old = old._replace(gram=plan_row_grams(weights, updates.factors, [0])[0]())
         changes, descents = empty_changes(iterations, h), empty_changes(iterations, h)
-        rationed = updates.rationed(self.spare, state["age"], changes)
-        for change, descent in zip(rationed, descents, strict=True):
-            for place, other in enumerate((w, h)):
-                block = updates.prepare(place)
+        each_change = updates.with_rare_restarts(state["age"], changes)
+        for change, descent in zip(each_change, descents, strict=True):
+            for update, other in zip(updates.modes, (w, h), strict=True):
+                block = update.prepare()
                 product, block.penalty = block.rhs, coupling.penalty
                 block.rhs = torch.addcmul(product, coupling.alpha, other)
-                updates.update(block, descent)
+                update.solve(updates.momentum, descent)
             updates.adapt(descent)
             new = Snapshot(h, gram if block.row_grams is None else block.row_grams, product).copy()
             updates.kernels.couple(coupling, old, new, change)
             old, best = new, choose_runs(coupling.excess == 0, h, best)
 
-        after = state | updates.unload() | self.account(state, changes)
+        after = state | updates.unload() | self.running_sum(state, changes)
         after |= {"pair": after["point"], "product": old.product, "age": state["age"] + iterations}
         after |= {"beta": coupling.beta, "least_beta": coupling.least, "excess": coupling.excess}
         # f is not flat while the gap is open.
         return after | {"point": best, "promise": coupling.promise}, changes.T
 
     def refresh(self, state: State) -> State:
-        latest = self.problem.pair.model.factors(state["pair"])[1]
+        latest = self.problem.untied.model.factors(state["pair"])[1]
         value, best = self.problem.measure(latest), self.problem.measure(state["point"])
         point, excess = (
             choose_runs(value < best, latest, state["point"]),
@@ -77,8 +85,8 @@ class SymmetricANLS(Alternating):
         return state | {"value": value, "drift": 0 * value, "point": point, "excess": excess}
 
     def _coupling(self, both: Tensor, state: State) -> Coupling:
-        pair = self.problem.pair
-        rule = geometric if self.problem.schedule == "geometric" else adaptive
+        pair = self.problem.untied
+        rule = geometric if self.problem.model.schedule == "geometric" else adaptive
         l1, l2 = (pair.penalty.l1[0], pair.penalty.l2[0]) if pair.penalty else (0.0, 0.0)
         own = (state[name].clone() for name in ("beta", "least_beta", "excess"))
         return Coupling(both, rule, pair.survey.largest / pair.scale, l1, l2, *own)

@@ -12,12 +12,12 @@ from torch.utils._pytree import tree_leaves
 
 import chitorch.kernels
 from chitorch import losses
+from chitorch.constraints import NONNEGATIVE, UNCONSTRAINED
 from chitorch.constraints.box import Box
 from chitorch.data import Factored, Sparse, dense_or_masked
 from chitorch.kernels import reference
 from chitorch.models.residual import Function
-from chitorch.problems import CP, Residual, Symmetric
-from chitorch.problems import cp as cp_module
+from chitorch.problems import CP, Residual, Symmetric, factorization
 from chitorch.solvers import SolverSpec, updates
 from chitorch.solvers.fading import Fade
 
@@ -86,9 +86,9 @@ def problem_of(kind, rank):
         more["fixed"] = {1: np.ones((X.shape[1], rank if "fixed" in words else 1))}
     for name in {"kl", "itakura-saito", "huber"}.intersection(words):
         more["loss"] = losses.named(name, *[0.3] * (name == "huber"))
-    signs = ["signed" not in words] * X.dim()
+    signs = [UNCONSTRAINED if "signed" in words else NONNEGATIVE] * X.dim()
     pair = CP.of(data, data.survey(), rank, signs, result_dtype=torch.float64, **more)
-    return Symmetric(pair, "adaptive") if "symmetric" in words else pair
+    return Symmetric.of(pair, "adaptive") if "symmetric" in words else pair
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -156,7 +156,7 @@ def test_so_do_the_other_paths(launches, monkeypatch):
     assert launches("general", SolverSpec("trust region", torch.float64)) > 0
     assert launches("signed", SolverSpec("anls", torch.float64, Fade(0.1, 0.9, 9))) > 0
     assert launches("signed gaps", SolverSpec("anls", torch.float64), kernels=reference) > 0
-    monkeypatch.setattr(cp_module, "DIRECT_LIMIT", 0)
+    monkeypatch.setattr(factorization, "DIRECT_LIMIT", 0)
     assert launches("signed", SolverSpec("lm", torch.float64)) > 0
 
 

@@ -94,7 +94,7 @@ def launches(instead_of_launches, monkeypatch):
     [("signed", 7), ("symmetric matrix", 9), ("gaps", 8)],
 )
 def test_the_launches_of_a_step_of_conjugate_gradients(kind, most, launches, monkeypatch):
-    monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)
+    monkeypatch.setattr("chitorch.problems.factorization.DIRECT_LIMIT", 0)
     problem, totals = problem_of(kind, 16), []
     with FakeTensorMode(allow_non_fake_inputs=True):
         points = torch.ones(2, *problem.shape, dtype=torch.float64, device=GPU)

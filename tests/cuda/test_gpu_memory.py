@@ -56,7 +56,9 @@ def test_the_estimate_is_never_too_low(gpu, monkeypatch, request, case, is_large
         request.getfixturevalue("large")
     (data, options), jobs, capacity = CASES[case], [], memory.capacity
     monkeypatch.setattr(memory, "capacity", lambda job, *a: jobs.append(job) or capacity(job, *a))
-    monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)  # or JᵀJ would hide the rest
+    monkeypatch.setattr(
+        "chitorch.problems.factorization.DIRECT_LIMIT", 0
+    )  # or JᵀJ would hide the rest
     result = chitorch.ncp(data, 2, **OPTIONS, **options, max_iter=2)
     assert gpu.peak <= memory.peak_bytes(jobs[0], 2)
     if case == "weights":

@@ -11,6 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import chitorch.kernels
 from chitorch import losses
+from chitorch.constraints import NONNEGATIVE
 from chitorch.data import Sparse, dense_or_masked
 from chitorch.kernels import Method, reference
 from chitorch.kernels.interface.momentum import initial_momentum
@@ -75,7 +76,7 @@ def test_a_segment_stays_on_the_gpu_and_never_waits(loss, kind, shape, launches,
     for name in ("update", "total"):
         monkeypatch.setattr(newton_source, name, Launcher(watch))
 
-    spec, signs = SolverSpec("anls", torch.float32), [True] * len(shape)
+    spec, signs = SolverSpec("anls", torch.float32), [NONNEGATIVE] * len(shape)
     problem = CP.of(data, data.survey(), 3, signs, result_dtype=torch.float64, loss=loss)
     here = spec.build(problem.on(CPU, spec.dtype))
     state, totals = here.start(here.problem.starts(0, range(2))), []

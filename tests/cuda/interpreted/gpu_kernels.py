@@ -77,7 +77,7 @@ def test_the_residual_of_an_exact_fit_keeps_its_digits(triton_kernels):
 @pytest.mark.filterwarnings("ignore::chitorch.ConvergenceWarning")
 @pytest.mark.parametrize("mask", [None, np.arange(36).reshape(6, 6) % 5], ids=["", "weights"])
 def test_a_whole_search(mask, triton_kernels, monkeypatch):
-    monkeypatch.setattr("chitorch.problems.cp.DIRECT_LIMIT", 0)
+    monkeypatch.setattr("chitorch.problems.factorization.DIRECT_LIMIT", 0)
     X = np.random.default_rng(0).random((6, 6))
     options = {"n_init": 1, "max_iter": 1, "random_state": 0, "device": "cpu", "solver": "lm"}
 
