@@ -19,7 +19,7 @@ _OWN_OPTIONS = {"cp": "nonnegative", "symnmf": "schedule"}
 
 
 class ModelOptions(Options, total=False):
-    """The options of `bootstrap`: `Options`, with `cp`'s `nonnegative` and `symnmf`'s `schedule`."""
+    """The options of `bootstrap`: `Options`, with `nonnegative` and `schedule`."""
 
     nonnegative: Modes
     schedule: Schedule

@@ -54,7 +54,7 @@ class Task:
         options: Settings,
         schedule: str = "",
     ) -> "Task":
-        """Check a call's arguments. X may be the `given` of another task, which is not read again."""
+        """Check a call's arguments. X may be the `given` of another task, to save reading it."""
         began, rank, symmetric = time.monotonic(), whole_number("rank", rank), function == "symnmf"
         name, loss = "M" if symmetric else "X", losses.from_options(options)
         given = X if isinstance(X, inputs.Input) else inputs.read(name, X, options, symmetric)

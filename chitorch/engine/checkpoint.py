@@ -36,8 +36,8 @@ class Checkpoint:
         self._others: tuple[archive.Header, archive.Arrays] = {}, {}
         self._identity = {name: getattr(options, name) for name in _IDENTIFYING}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
-        if part and problem.factorization:  # the parts share only the data
-            self._identity["data"] = f"{problem.factorization.survey.norm2:.10e}"
+        if part:  # the parts share only the data
+            self._identity["data"] = problem.data_digest
 
     def read(self) -> schema.Snapshot | None:
         """Return the stored search, or None if there is none yet. Refuse that of another call."""

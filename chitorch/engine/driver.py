@@ -106,13 +106,14 @@ def minimise_from(
 
 def _compile_policy(job: Job, options: Settings) -> AbstractContextManager[None]:
     """Return a context in which kernels are compiled only if this search makes that pay."""
-    if (cp := job.problem.factorization) is None:
+    problem, work = job.problem, options.n_init * job.problem.kernel_work
+    if not work:
         return nullcontext()
-    rank, per_row = cp.model.rank, cp.entrywise or cp.data.weights is not None
-    work = options.n_init * rank * (cp.data.cost * (rank if per_row else 1) + rank * cp.shape[1])
-    data = cp.shape, cp.scale, cp.model.nonnegative, options.loss
-    identity = *data, job.seed, options.n_init, *job.solvers
-    return compiling_when_worth_it(identity, rank, work, quiet=options.progress is False)
+    model = problem.shape, problem.unit, options.loss
+    identity = *model, job.seed, options.n_init, *job.solvers
+    return compiling_when_worth_it(
+        identity, problem.shape[0], work, quiet=options.progress is False
+    )
 
 
 def _executor(job: Job, options: Settings, device: torch.device, most_runs: float) -> Executor:

@@ -251,7 +251,7 @@ class Local(Executor):
     def _can_leave_gpu(self) -> bool:
         """Return true for a factorization under way. A residual may hold GPU tensors itself."""
         begun = self.n_runs > 0
-        return begun and self.device != CPU and self.job.problem.factorization is not None
+        return begun and self.device != CPU and self.job.problem.portable
 
     def _leave_gpu(self) -> None:
         warn_of_full(self.device)

@@ -7,7 +7,6 @@ from pathlib import Path
 import torch
 
 from chitorch import system
-from chitorch.engine import gpu_memory
 from chitorch.engine.runner import Job
 from chitorch.errors import TooLargeError
 from chitorch.problems import Problem
@@ -42,8 +41,16 @@ def run_bytes(job: Job) -> int:
 
 def peak_bytes(job: Job, runs: int) -> float:
     """Return a bound on the GPU memory of a whole search with this many runs at once."""
-    each = (run_bytes(job) + gpu_memory.blocks_of_run(job)) / _SHARE
-    return gpu_memory.shared(job) + gpu_memory.chunks(job, runs) + runs * each
+    shared, per_run = _data_bytes(job, runs)
+    return shared + runs * (run_bytes(job) + per_run) / _SHARE
+
+
+def _data_bytes(job: Job, runs: int = 0) -> tuple[float, float]:
+    """Return what the data takes on a GPU: for this many runs together, and further for each."""
+    data, replicates = job.problem.gpu_bytes(job.solvers[0].dtype), job.replicates
+    resampling = data.resampling if replicates and replicates.resamples else 0
+    copy = data.per_copy if replicates and replicates.holds_copies(job.problem) else 0
+    return data.shared + resampling + data.chunks(runs), data.per_run + copy
 
 
 def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
@@ -52,19 +59,16 @@ def capacity(job: Job, device: torch.device, free: float | None = None) -> int:
     if need > free:
         raise too_large(job, device, free)
     if device.type != "cpu":
-        free = max(free - gpu_memory.shared(job), _LEAST_LEFT * free)
-        need += gpu_memory.blocks_of_run(job)
+        shared, per_run = _data_bytes(job)
+        free, need = max(free - shared, _LEAST_LEFT * free), need + per_run
     fitting = max(1, int(_SHARE * free // need))
-    if job.replicates and job.problem.factorization:
-        return min(fitting, job.replicates.width(job.problem.factorization, device))
-    return fitting
+    return min(fitting, job.replicates.width(job.problem, device)) if job.replicates else fitting
 
 
 def too_large(job: Job, device: torch.device, free: float | None = None) -> TooLargeError:
     """Return the error for a problem of which one run does not fit in memory."""
     free = free_bytes(device) if free is None else free
-    advice = "lower the rank, or " if job.problem.factorization else "lower "
-    advice += "the size of the problem" + "; or use device='cpu'" * (device.type != "cpu")
+    advice = job.problem.how_to_shrink + "; or use device='cpu'" * (device.type != "cpu")
     return TooLargeError(
         f"one run needs about {_readable(run_bytes(job))} of memory, and {_readable(free)} is free "
         f"on {device}: {advice}"

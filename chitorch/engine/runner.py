@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
-from chitorch.data.compressed import Compressed
 from chitorch.engine.starts import Derived, Start
 from chitorch.kernels.threads import limited
-from chitorch.problems import CP, Problem, Solution
+from chitorch.problems import Problem, Solution
 from chitorch.problems.base import generator_of
 from chitorch.problems.replicates import Replicates, Resampler
 from chitorch.scheduling import Report
@@ -25,13 +25,14 @@ class Job:
     """The description of a search from which a `Runner` is built.
 
     Attributes:
-        problem: on the device where the user had the data.
+        problem: a `Problem`, and with `replicates` a `Factorization`, on the device where
+            the user had the data.
         solvers: those that all runs may use at once. New runs begin with the first.
         sketch: whether reports include a sketch of each model, for finding duplicates.
         replicates: the resampled problems that the runs fit instead of `problem`.
     """
 
-    problem: Problem
+    problem: Any
     solvers: list[SolverSpec]
     seed: int
     sketch: bool
@@ -69,8 +70,8 @@ class Runner:
 
     def __init__(self, job: Job, device: torch.device) -> None:
         self.job, self.device = job, device
-        self._problem = placed(job.problem, device, job.solvers[0].dtype)
-        self._problems: dict[torch.dtype, Problem] = {}
+        self._problem = job.problem.placed(device, job.solvers[0].dtype)
+        self._problems: dict[torch.dtype, Any] = {}
         self._resamplers: dict[torch.dtype, Resampler] = {}
         self._solvers: dict[SolverSpec, tuple[list[int], Solver]] = {}
 
@@ -79,26 +80,21 @@ class Runner:
         if dtype not in self._problems:
             self._problems[dtype] = self._problem.on(self.device, dtype)
         problem, replicates = self._problems[dtype], self.job.replicates
-        if not (replicates and runs and problem.factorization):
+        if not (replicates and runs):
             return problem
         if dtype not in self._resamplers:
-            self._resamplers[dtype] = replicates.resampler(problem.factorization)
-        resampled = self._resamplers[dtype]([run // replicates.starts for run in runs])
-        return problem.with_factorization(resampled)
+            self._resamplers[dtype] = replicates.resampler(problem)
+        return self._resamplers[dtype]([run // replicates.starts for run in runs])
 
     def solver(self, spec: SolverSpec, runs: list[int]) -> Solver:
         """Return the solver for these runs. It is cached while their problem stays the same."""
         runs = runs if self.job.replicates and self.job.replicates.resamples else []
         known = self._solvers.get(spec)
         if not known or known[0] != runs:
-            problem = self._compressed(spec) if spec.terms else self.problem(spec.dtype, runs)
+            problem = self.problem(spec.dtype, runs)
+            problem = problem.compressed(spec.terms) if spec.terms else problem
             known = self._solvers[spec] = runs, spec.build(problem)
         return known[1]
-
-    def _compressed(self, spec: SolverSpec) -> Problem:
-        whole = self.problem(spec.dtype, [])
-        assert isinstance(whole, CP)
-        return replace(whole, data=Compressed(whole.data, spec.terms, whole.norm2))
 
     def begin(
         self, parts: list[Batch], runs: list[int], starts: list[Start]
@@ -156,7 +152,7 @@ class Runner:
 
     def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
         """Reply with the runs' best points in the user's form, measured in float64 if possible."""
-        exact = self._problem.dtype if self._problem.has_one_dtype else torch.float64
+        exact = torch.float64 if self._problem.portable else self._problem.dtype
         solutions: dict[int, Solution] = {}
         for part in self._pick(parts, runs):
             points = part.state["point"]
@@ -206,13 +202,6 @@ class Runner:
             return state, Report(
                 unit * values, unit * floor, unit * promise, largest, unit**0.5 * sketch
             )
-
-
-def placed(problem: Problem, device: torch.device, dtype: torch.dtype) -> Problem:
-    """Return the problem, with no digits lost, ready for work on `device` mostly in `dtype`."""
-    if (cp := problem.factorization) and device.type != "cpu" and dtype == torch.float32:
-        return problem.with_factorization(replace(cp, data=cp.data.on_or_streamed(device)))
-    return problem.on(device, problem.dtype)
 
 
 def _merge(pieces: list[Batch], runs: list[int]) -> Batch:

@@ -22,7 +22,7 @@ class Loss(ABC):
         aliases: other names that the option accepts for it.
         option: the option that holds its `parameter`, if it has one.
         degree: multiplying x and m by c, and converting the parameter with `in_units`, multiplies
-            the loss by c to this power.
+            the loss by c to this power. It must be exact, since the search rescales the data.
         curvature: its second derivative in m, at m = x = 1.
         entrywise: it is summed entry by entry, and not through matrix products.
         positive: it needs x ≥ 0, and m > 0 wherever x > 0.
@@ -34,7 +34,7 @@ class Loss(ABC):
     name: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
     option: ClassVar[str | None] = None
-    degree: ClassVar[int]
+    degree: ClassVar[float]
     curvature: ClassVar[float]
     entrywise: ClassVar[bool] = False
     positive: ClassVar[bool] = False

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from chitorch.matmul.algorithm import COEFFICIENTS
 from chitorch.matmul.pinned import Pinned
-from chitorch.problems import CP, Problem
+from chitorch.problems import CP, Factorization
 from chitorch.solvers.lm import LevenbergMarquardt
 
 Factors = list[NDArray[np.float64]]
@@ -86,7 +86,7 @@ def _solve(problem: CP, x: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
         if not len(runs):
             break
         pinned = Pinned(problem, x[runs], held[runs])
-        solver = LevenbergMarquardt(cast(Problem, pinned))
+        solver = LevenbergMarquardt(cast(Factorization, pinned))
         start = solver.start(pinned.points) | {"damping": damping[runs].to(pinned.device)}
         state, _ = solver.advance(start, _SEGMENT)
         x[runs], damping[runs] = pinned.spread(state["point"]).cpu(), state["damping"].cpu()

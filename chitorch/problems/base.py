@@ -154,7 +154,16 @@ class Problem(ABC):
         """The rank of a sketch of X on which the runs can begin, or 0 if that does not pay."""
         return 0
 
-    # Placing it.
+    def compressed(self, terms: int) -> "Problem":
+        """Return the same problem on a sketch of X of this rank."""
+        raise NotImplementedError
+
+    # Placing and storing it.
+
+    @property
+    def data_digest(self) -> str:
+        """A short text that is the same for all problems on the same X, whatever their model."""
+        return ""
 
     @abstractmethod
     def on(self, device: torch.device, dtype: torch.dtype) -> Self:

@@ -61,7 +61,9 @@ class CP(Factorization):
         profiles, total = _profiles(data, survey.weight) if loss.positive else (None, 0.0)
         sets = tuple(constraints)
         model = CPModel(data.shape, rank, sets, survey.occupied, fixed, init, units, profiles)
-        size = loss.curvature / 2 * (survey.weight, total, norm2)[loss.degree]
+        typical = survey.weight * (norm2 / survey.weight) ** (loss.degree / 2)
+        sums = {2: norm2} | ({1: total} if profiles else {})  # of X to the power of the degree
+        size = loss.curvature / 2 * sums.get(loss.degree, typical)
         parts = model, loss.in_units(unit), Penalty.of(model, l1, l2, unit)
         return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
 
@@ -82,7 +84,6 @@ class CP(Factorization):
         return terms if large and matrix and self._is_plain and not self.loss.entrywise else 0
 
     def compressed(self, terms: int) -> "CP":
-        """Return the same problem on a sketch of X of this rank."""
         return replace(self, data=Compressed(self.data, terms, self.norm2))
 
     def start(self, run: int, generator: np.random.Generator) -> Matrix:

@@ -120,6 +120,10 @@ class Factorization(Problem):
     def affords_gauss_newton(self) -> bool:
         return self.direct and self.penalty is None and not self.model.projected
 
+    @property
+    def data_digest(self) -> str:
+        return f"{self.survey.norm2:.10e}"
+
     def on(self, device: torch.device, dtype: torch.dtype) -> Self:
         return replace(self, data=self.data.on(device, dtype))
 

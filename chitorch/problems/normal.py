@@ -17,7 +17,7 @@ from chitorch.problems.penalty import Penalty
 
 
 def plan_row_grams(weights: Data, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
-    """Plan, like `Data.plan`, the Gram matrix of each row of weighted data: `[runs, rank, rank, n]`.
+    """Plan, like `Data.plan`, each row's Gram matrix under weights: `[runs, rank, rank, n]`.
 
     All of them together are one MTTKRP of the weights with the products of pairs of columns.
     """

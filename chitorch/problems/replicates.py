@@ -13,12 +13,12 @@ import torch
 from chitorch.data import Data
 from chitorch.data.resampled import Redrawn, Rescaled
 from chitorch.problems.factorization import Factorization
-
-Kind = TypeVar("Kind", bound=Factorization)
 from chitorch.result import Matrix
 
 _MOST_RUNS = {"cpu": 64, "cuda": 1024}  # in a round: more would take memory, and gain nothing
 _MOST_ENTRIES = {"cpu": 2**22, "cuda": 2**27}  # of the replicates that are in memory at once
+
+Kind = TypeVar("Kind", bound=Factorization)
 
 Resampler = Callable[[Sequence[int]], Factorization]
 """A function that returns the problem of a batch, given the replicate of each of its runs."""
@@ -116,7 +116,7 @@ class Rows(Replicates):
 
 @dataclass(frozen=True)
 class Folds(Rows):
-    """Replicates for cross-validation, each of which leaves out one of `folds` parts of the rows."""
+    """Replicates for cross-validation, which each leave out one of `folds` sets of rows."""
 
     name = "folds"
     folds: int = 2

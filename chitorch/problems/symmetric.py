@@ -26,13 +26,13 @@ class Symmetric(Factorization):
     def of(pair: CP, schedule: str) -> "Symmetric":
         """Return the problem that ties the two factors of `pair` together."""
         model = SymmetricModel(**_fields(pair.model, CPModel), schedule=schedule)
-        return Symmetric(**_fields(pair, Factorization) | {"model": model})
+        return Symmetric(**_fields(pair, Factorization, model=model))
 
     @cached_property
     def untied(self) -> CP:
         """The problem ‖M − W Hᵀ‖², in which the two factors are free to differ."""
         model = CPModel(**_fields(self.model, CPModel))
-        return CP(**_fields(self, Factorization) | {"model": model})
+        return CP(**_fields(self, Factorization, model=model))
 
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
         point, other = np.hsplit(self.untied.start(run, generator), 2)
@@ -90,5 +90,5 @@ def twice(points: Tensor) -> Tensor:
     return torch.cat([points, points], 2)
 
 
-def _fields(value: object, kind: Any) -> dict[str, Any]:
-    return {field.name: getattr(value, field.name) for field in fields(kind)}
+def _fields(value: object, kind: Any, **changes: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(kind)} | changes

@@ -75,10 +75,10 @@ class Updates:
             plan_row_grams(weights, self.factors, model.free) if weights else [None] * len(mttkrps)
         )
         return [
-            ProjectedUpdate(block, *steps, model)
+            ProjectedUpdate(block, mttkrp, row_grams, model)
             if block.mode in model.projected
-            else LeastSquaresUpdate(block, *steps, self.kernels)
-            for block, *steps in zip(self._blocks, mttkrps, grams, strict=True)
+            else LeastSquaresUpdate(block, mttkrp, row_grams, self.kernels)
+            for block, mttkrp, row_grams in zip(self._blocks, mttkrps, grams, strict=True)
         ]
 
     @cached_property

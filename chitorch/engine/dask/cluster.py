@@ -27,7 +27,6 @@ from chitorch.gpus import why_unusable
 from chitorch.kernels.availability import for_factorizing
 from chitorch.kernels.threads import SpinWaitControl, using
 from chitorch.options import default_device
-from chitorch.problems import Residual
 
 _RECOUNT_SECONDS = 0.5
 _PREFIX = "chitorch-search-"
@@ -47,7 +46,7 @@ class _JobPlugin(WorkerPlugin):
             job, device = self.job.open(worker), self.device or default_device()
             if self.device and device.type == "cuda" and (reason := why_unusable(device)):
                 raise ValueError(f"device={str(device)!r} is not available on a worker: {reason}")
-            if self.device is None and not isinstance(job.problem, Residual):
+            if self.device is None and job.problem.kernel_work:
                 device = for_factorizing(device)
             self._runner = Runner(job, device)
         return self._runner
@@ -104,7 +103,7 @@ class Cluster(Executor):
         self._pending: list[Future] = []
         self._buffers, shared = SharedBuffers(client), shared_buffers.get()
         # A residual may write to its arrays, so only X is ever kept for another search.
-        usable = shared and shared.client is client and job.problem.factorization
+        usable = shared and shared.client is client and job.problem.portable
         buffers = shared if shared and usable else self._buffers
         self._registered = False
         try:

@@ -2,15 +2,12 @@
 
 import torch
 
-from chitorch.data import Dense
 from chitorch.engine.stages.base import Plan, Stage
 from chitorch.options import Settings
-from chitorch.problems import CP, Problem
+from chitorch.problems import Problem
 from chitorch.result import Status
 from chitorch.solvers import SolverSpec
 
-_WORTHWHILE = 8  # X's cost over that of the compressed X
-_LEAST_ENTRIES = 2**20
 _LEAST_STARTS = 3
 _FLAT = 1e-5  # of f over a segment: compression is no more accurate than that
 _LONGEST = 100  # iterations
@@ -31,15 +28,8 @@ class Compression(Stage):
     ) -> SolverSpec | None:
         default = options.solver == "auto" and options.discard == "trend" and not options.dtype
         roomy = options.n_init >= _LEAST_STARTS and options.max_iter >= 2 * _LONGEST
-        if not (default and roomy and device.type == "cpu" and isinstance(problem, CP)):
-            return None
-        data, model = problem.data, problem.model
-        plain = not (problem.entrywise or problem.penalty or model.fixed or model.init)
-        terms = 2 * model.rank + 10
-        large = data.cost >= max(_LEAST_ENTRIES, _WORTHWHILE * terms * sum(data.shape))
-        if not (plain and large and isinstance(data, Dense) and len(data.shape) == 2):
-            return None
-        return main._replace(dtype=torch.float32, terms=terms)
+        terms = default and roomy and device.type == "cpu" and problem.compression_rank
+        return main._replace(dtype=torch.float32, terms=terms) if terms else None
 
     def move_on(self, plan: Plan) -> None:
         table, runs = plan.table, plan.runs_in(self)

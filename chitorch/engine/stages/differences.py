@@ -4,7 +4,7 @@ import torch
 
 from chitorch.engine.stages.base import Stage
 from chitorch.options import Settings
-from chitorch.problems import Problem, Residual
+from chitorch.problems import Problem
 from chitorch.solvers import SolverSpec
 
 
@@ -21,5 +21,5 @@ class Differences(Stage):
         problem: Problem, options: Settings, device: torch.device, main: SolverSpec
     ) -> SolverSpec | None:
         precise = main.dtype == torch.float64  # float32 would leave them three digits
-        wanted = isinstance(problem, Residual) and precise and problem.differences_hold()
+        wanted = precise and problem.differences_hold()
         return main._replace(method="differences") if wanted else None

@@ -26,8 +26,7 @@ class ExactFit(Stage):
     def solver_for(
         problem: Problem, options: Settings, device: torch.device, main: SolverSpec
     ) -> SolverSpec | None:
-        cp = problem.factorization
-        able = options.solver == "auto" and cp and cp.direct and cp.penalty is None
+        able = options.solver == "auto" and problem.affords_gauss_newton
         return SolverSpec("lm", torch.float64) if able else None
 
     def move_on(self, plan: Plan) -> None:
