@@ -9,6 +9,7 @@ import chitorch
 from chitorch.api.task import Task
 from chitorch.constraints import Constraint
 from chitorch.engine.runner import quiet_torch
+from chitorch.kernels.elementwise import if_above
 from chitorch.kernels.interface.entries import Terms
 from chitorch.losses import Entrywise
 from chitorch.options import Settings
@@ -26,15 +27,15 @@ class AtMostOneTogether(AtMostOne):
 
 
 def value(x, m, w, _):
-    return w * (x - m) * (x - m) / x
+    return w * if_above(x, 0, (x - m) * (x - m) / x, 0)
 
 
 def derivatives(x, m, w, _):
-    return 2 * w * (m - x) / x, 2 * w / x
+    return w * if_above(x, 0, 2 * (m - x) / x, 0), w * if_above(x, 0, 2 / x, 0)
 
 
 def remainder(x, m, d, w, _):
-    return w * d * d / x
+    return w * if_above(x, 0, d * d / x, 0)
 
 
 class Relative(Entrywise):
@@ -74,6 +75,7 @@ def test_a_projected_mode_is_searched_beside_a_fused_one():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_loss_is_found_by_its_name():
     X = np.abs(planted((15, 12), 3, noise=0.05)) + 0.1
     found = chitorch.nmf(X, 3, loss="relative", random_state=0)
