@@ -1,4 +1,4 @@
-"""Whether a GPU can be used, and the way back to the CPU."""
+"""The test whether a GPU can be used, and the warnings when the CPU is used instead."""
 
 import os
 from functools import cache
@@ -11,7 +11,10 @@ CPU = torch.device("cpu")
 
 
 def why_unusable(gpu: torch.device) -> str | None:
-    """torch lists a GPU that its build has no code for, and a parent's GPU in a forked child."""
+    """Return why this GPU cannot be used, or None if a tiny product runs on it.
+
+    torch also lists a GPU that its build has no code for, and a parent's GPU in a forked child.
+    """
     if not torch.cuda.is_available():
         return "this torch " + ("finds no GPU" if torch.version.cuda else "is a build without CUDA")
     if (gpu.index or 0) >= (count := torch.cuda.device_count()):
@@ -25,7 +28,7 @@ def why_unusable(gpu: torch.device) -> str | None:
 
 
 def unless(reason: str | None, gpu: torch.device) -> torch.device:
-    """The GPU, or the CPU if there is a reason. Each reason warns once in a process."""
+    """Return the GPU, or the CPU if there is a `reason`. Each reason warns once in a process."""
     if reason is None:
         return gpu
     _warn_once(f"{gpu} is not used, and the work is done on the CPU: {reason}", os.getpid())
@@ -33,6 +36,7 @@ def unless(reason: str | None, gpu: torch.device) -> torch.device:
 
 
 def warn_of_full(gpu: torch.device) -> None:
+    """Warn that the work moves to the CPU because this GPU is out of memory."""
     warn(f"{gpu} has run out of memory, so the work is finished on the CPU", RuntimeWarning)
 
 

@@ -1,4 +1,4 @@
-"""What Linux tells of the machine and the container. Elsewhere its files are simply empty."""
+"""Readers of Linux's files on the machine and the container. Elsewhere they find nothing."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +7,7 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 
 def read(path: Path) -> str:
+    """Return the file's text, or an empty string if it cannot be read."""
     try:
         return path.read_text()
     except OSError:
@@ -14,7 +15,7 @@ def read(path: Path) -> str:
 
 
 def cgroups(controller: str) -> Iterator[tuple[Path, bool]]:
-    """The folders whose limits bind this process, each with whether it is of version 2."""
+    """Yield the cgroup folders that limit this process, each with whether it is of version 2."""
     for line in read(Path("/proc/self/cgroup")).splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers == "" or controller in controllers.split(","):

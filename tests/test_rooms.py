@@ -95,10 +95,10 @@ def test_the_scheduler_knows_nothing_of_tensors():
     assert not [name for name in names if name.startswith(("torch", "chitorch.solvers"))]
 
 
-def test_one_file_leans_on_numbas_internals():
+def test_two_files_lean_on_numbas_internals():
     inner = ("numba.core", "numba.extending", "llvmlite")
     users = {p.name for p in PACKAGE.rglob("*.py") if any(n.startswith(inner) for n in imports(p))}
-    assert users == {"intrinsics.py"}
+    assert users == {"compiler.py", "simd.py"}
 
 
 def test_import_compiles_nothing_and_loads_no_extra(tmp_path):

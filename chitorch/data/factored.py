@@ -11,7 +11,8 @@ from torch import Tensor
 
 from chitorch.data.base import Data, Step, Survey
 from chitorch.kernels import gpu_kernels
-from chitorch.kernels.reference.compensated import Pair, inner
+from chitorch.kernels.interface.pair import Pair
+from chitorch.kernels.reference.compensated import inner
 
 
 class Factored(Data):

@@ -1,4 +1,8 @@
-"""The computations that must be fast. `reference` says what they are; `cpu` and `cuda`, how."""
+"""The computations that must be fast, and the choice of a backend for them.
+
+`interface` defines their arguments. `reference` computes them in plain torch, `cpu` in Numba and
+`cuda` in Triton. `guard` uses a compiled kernel only after it has passed one of the `trials`.
+"""
 
 from functools import cache
 from typing import cast
@@ -18,17 +22,17 @@ _COMPILERS = {"cpu": "Numba", "cuda": "Triton"}
 
 @cache
 def backend(device: torch.device) -> Backend:
-    """The fastest kernels that work on `device`."""
+    """Return the fastest kernels that work on `device`."""
     if device.type not in _COMPILERS:
         return reference
     return cast(Backend, Guarded(device.type, _COMPILERS[device.type], device))
 
 
 def gpu_kernels(device: torch.device) -> GPUKernels:
-    """Those of `backend` on a GPU, and plain torch elsewhere."""
+    """Return the kernels that only a GPU has compiled: its `backend`, or else the reference."""
     return cast(GPUKernels, backend(device) if device.type == "cuda" else reference)
 
 
 def backend_for(rows: Rows, device: torch.device) -> Backend:
-    """Only the reference can work on entries that are spread over chunks."""
+    """Return the `backend` for entries in memory, and the reference for those in Dask chunks."""
     return backend(device) if isinstance(rows, Entries) else reference

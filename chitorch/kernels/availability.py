@@ -1,4 +1,4 @@
-"""Whether a GPU that works is also worth choosing."""
+"""The choice between the CPU and a GPU on which Triton may not work."""
 
 from functools import cache
 
@@ -11,12 +11,12 @@ from chitorch.kernels.interface.momentum import initial_momentum
 
 
 def for_factorizing(device: torch.device) -> torch.device:
-    """`device`, which the user did not name; or the CPU, with a warning, if that will be faster."""
+    """Return the default `device`, or the CPU with a warning if that is likely to be faster."""
     return gpus.unless(reason_to_avoid_gpu(device), device) if device.type == "cuda" else device
 
 
 def reason_to_avoid_gpu(device: torch.device) -> str | None:
-    """Why the CPU is the better default, if it is.
+    """Return why the CPU is a better default than this GPU, or None.
 
     Without Triton an iteration takes thousands of launches, each of which costs the host more
     than the CPU's kernels need for the same work.
@@ -35,7 +35,10 @@ def reason_to_avoid_gpu(device: torch.device) -> str | None:
 
 @cache
 def _why_no_triton(device: torch.device) -> str | None:
-    """Only a launch tells: Triton also needs a C compiler, Python's headers and a recent GPU."""
+    """Launch a tiny kernel, and return the error if there is one.
+
+    An import is no proof: Triton also needs a C compiler, Python's headers and a recent GPU.
+    """
     try:
         from chitorch.kernels import cuda
 

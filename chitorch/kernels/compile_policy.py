@@ -1,8 +1,8 @@
-"""When a compiled kernel is worth the wait.
+"""The decision whether to compile a kernel now or to run the torch reference instead.
 
-Compiling takes longer than dozens of small searches take with the reference. So the reference
-stands in for a kernel that is not at hand, until it has cost about as much as compiling would.
-That cost is estimated and not timed, so a program gives the same bits on a busy machine.
+Compiling takes longer than dozens of small searches take with the reference. So the reference is
+used in place of a kernel that is not yet compiled, until it has cost about as much time as
+compiling would. That cost is estimated and not timed, so results repeat on a busy machine.
 """
 
 import os
@@ -21,7 +21,7 @@ _reference_calls: dict[Hashable, set[int]] = {}
 
 
 class NotCompiled(Exception):
-    """The kernel would have to be compiled, and that is not worth it yet."""
+    """Raised in place of compiling a kernel that is not yet worth the time."""
 
 
 @dataclass
@@ -29,9 +29,9 @@ class CompilePolicy:
     """What one search does about kernels that are neither in memory nor on disk.
 
     Attributes:
-        identity: of the search. If it is repeated, the reference takes the same calls again.
-        call_seconds: of a call of the reference, in seconds. None if the search is too large for that.
-        quiet: it does not tell the user of a wait.
+        identity: names the search. If it is repeated, the reference takes the same calls again.
+        call_seconds: the estimated time of a call of the reference; None if the search is large.
+        quiet: whether to compile without telling the user.
         missing: the kernels that it has found not to be compiled.
     """
 
@@ -43,10 +43,11 @@ class CompilePolicy:
 
     @property
     def compiles(self) -> bool:
+        """Whether a missing kernel should be compiled now."""
         return self.call_seconds is None or self.call_seconds > max(_seconds_left, 0)
 
     def skips(self, kernel: str) -> bool:
-        """Count a call, and tell whether it goes straight to the reference."""
+        """Count a call, and return whether it goes straight to the reference."""
         self.calls += 1
         if self.calls in _reference_calls.get(self.identity, ()):
             return True
@@ -55,7 +56,7 @@ class CompilePolicy:
         return skipped
 
     def record_reference_call(self, kernel: str) -> None:
-        """Note that the reference takes the latest call."""
+        """Record that the reference takes the latest call, and add up its estimated time."""
         global _seconds_left
         _seconds_left -= self.call_seconds or 0
         _reference_calls.setdefault(self.identity, set()).add(self.calls)
@@ -68,14 +69,14 @@ current: ContextVar[CompilePolicy | None] = ContextVar("policy", default=None)
 def compiling_when_worth_it(
     identity: Hashable, rank: int, work: float, quiet: bool
 ) -> AbstractContextManager[None]:
-    """For a search whose kernels do about `work` multiply-adds in a call."""
+    """Return a context for a search whose kernels do about `work` multiply-adds in a call."""
     call_seconds = _CALL * (2 + rank) + _MULTIPLY_ADD * work if work <= _SMALL else None
     eager = os.environ.get("CHITORCH_COMPILE") == "1"
     return _with(None if eager else CompilePolicy(identity, call_seconds, quiet))
 
 
 def never_compiled(kernel: str) -> AbstractContextManager[None]:
-    """For a few calls outside a search, which could never pay for compiling."""
+    """Return a context in which `kernel` runs as the reference, for calls outside a search."""
     return _with(CompilePolicy(kernel, call_seconds=0, quiet=True, missing={kernel}))
 
 
@@ -89,7 +90,7 @@ def _with(policy: CompilePolicy | None) -> Iterator[None]:
 
 
 def before_compiling() -> None:
-    """Refuse, or else tell the user, once in a search."""
+    """Raise `NotCompiled` if the policy says so. Otherwise tell the user, once in a search."""
     if (policy := current.get()) is None:
         return
     if not policy.compiles:

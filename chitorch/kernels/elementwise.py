@@ -1,4 +1,7 @@
-"""What a loss or a rule may be written with, beside + − × ÷. Each backend has its own form."""
+"""Elementwise functions that every backend can compile, in their torch form.
+
+A loss or an update rule may use these and + − × ÷. It is then written only once.
+"""
 
 import torch
 from torch import Tensor
@@ -7,12 +10,12 @@ Number = Tensor | float
 
 
 def if_above(x: Tensor, bound: Number, then: Number, otherwise: Number) -> Tensor:
-    """`then if x > bound else otherwise`. One of the two must be a tensor."""
+    """Return `then if x > bound else otherwise`. One of the two must be a tensor."""
     return torch.where(x > bound, then, otherwise)
 
 
 def clip(x: Tensor, size: float) -> Tensor:
-    """The nearest number within ±`size`."""
+    """Return the nearest number within ±`size`."""
     return x.clamp(-size, size)
 
 
@@ -21,5 +24,5 @@ def sqrt(x: Tensor) -> Tensor:
 
 
 def log_gap(excess: Tensor, ratio: Tensor) -> Tensor:
-    """ratio − 1 − log(ratio), given `excess` = ratio − 1 too, so that it is accurate near 1."""
+    """Return ratio − 1 − log(ratio). `excess` is ratio − 1, which keeps it accurate near 1."""
     return excess - torch.where(excess > -0.5, excess.log1p(), ratio.log())

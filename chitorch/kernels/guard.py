@@ -1,4 +1,4 @@
-"""Using a compiled backend only where it has been seen to agree with the reference."""
+"""A wrapper that checks compiled kernels, and falls back to the torch reference."""
 
 import importlib
 import threading
@@ -14,10 +14,11 @@ from chitorch.kernels import compile_policy, reference, trials
 
 
 class Guarded:
-    """A backend on one device, until it is absent, fails or disagrees. Then the reference.
+    """A compiled backend on one device, replaced by the reference once it fails.
 
-    Each variant of a kernel has a trial on a tiny case when it is first needed.
-    The reference also stands in for a kernel that is not yet worth compiling: see `policy`.
+    It fails if it cannot be imported, raises, or disagrees with the reference. Each variant of a
+    kernel has a trial on a tiny case when it is first needed. The reference also takes the calls of
+    a kernel that is not yet worth compiling: see `compile_policy`.
     """
 
     def __init__(self, package: str, compiler: str, device: torch.device) -> None:
@@ -36,13 +37,13 @@ class Guarded:
         return partial(self._call, name)
 
     def _call(self, name: str, *arguments: object) -> object:
-        """A compiler fails before its kernel has written anything, so the call can be repeated."""
-        kernels, search, plain = (
-            self._kernels,
-            compile_policy.current.get(),
-            getattr(reference, name),
-        )
-        if (fast := getattr(kernels, name)) is not plain and not (search and search.skips(name)):
+        """Call the compiled kernel, after its trial, or else the reference.
+
+        A compiler fails before its kernel has written anything, so the call can be repeated.
+        """
+        kernels, plain = self._kernels, getattr(reference, name)
+        policy = compile_policy.current.get()
+        if (fast := getattr(kernels, name)) is not plain and not (policy and policy.skips(name)):
             try:
                 trial = trials.of_call(kernels, name, arguments)
                 if trial and trial not in self._passed:
@@ -51,8 +52,8 @@ class Guarded:
                         self._passed.add(trial)
                 return fast(*arguments)
             except compile_policy.NotCompiled:
-                assert search
-                search.record_reference_call(name)
+                assert policy
+                policy.record_reference_call(name)
             except Exception:
                 if self._kernels is kernels:  # or another thread has given up already
                     with self._or_give_up():
@@ -61,6 +62,7 @@ class Guarded:
 
     @contextmanager
     def _or_give_up(self) -> Iterator[None]:
+        """Turn an error into a warning and a switch to the reference."""
         try:
             yield
         except Exception as error:

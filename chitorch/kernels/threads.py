@@ -1,4 +1,4 @@
-"""How many threads a call uses, and how they wait. Nothing here outlasts the call."""
+"""Control of the number of threads and of their spin-waiting, for the length of one call."""
 
 import ctypes
 import math
@@ -16,7 +16,7 @@ import torch
 
 from chitorch.system import cgroups, read
 
-_GLANCE = 0.01  # seconds
+_INTERVAL = 0.01  # seconds between measurements
 _CROWDED, _CALM = 0.15, 0.05  # shares of the time spent waiting for a core
 
 _forked = False
@@ -24,7 +24,7 @@ _forked = False
 
 @cache
 def openmp(name: str) -> Any:
-    """A function of the OpenMP or MKL runtime that torch has loaded, or None if it has none."""
+    """Return a function of the OpenMP or MKL runtime that torch has loaded, or None."""
     try:
         return getattr(ctypes.CDLL(torch._C.__file__), name, None)
     except OSError:
@@ -32,9 +32,12 @@ def openmp(name: str) -> Any:
 
 
 def _before_fork() -> None:
-    """Dismiss this thread's pool, for which a child, and the user's code in it, would wait."""
-    if dismiss := openmp("omp_pause_resource_all"):
-        dismiss(1)  # omp_pause_soft
+    """Release this thread's OpenMP pool.
+
+    A forked child has none of the pool's threads, and would wait for them forever.
+    """
+    if release := openmp("omp_pause_resource_all"):
+        release(1)  # omp_pause_soft
 
 
 def _after_fork() -> None:
@@ -53,7 +56,7 @@ def _is_fork() -> bool:
 
 @cache
 def quota() -> float:
-    """How many cores' worth of time a container allows. More threads only use it up by waiting."""
+    """Return how many cores' worth of CPU time the container allows, or infinity."""
     cores = math.inf
     for folder, unified in cgroups("cpu"):
         names = ["cpu.max"] if unified else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
@@ -64,7 +67,10 @@ def quota() -> float:
 
 
 def limited(threads: float = math.inf) -> AbstractContextManager[None]:
-    """Keep the calling thread's torch within a quota, threadpoolctl's limit, and one in a fork."""
+    """Return a context that limits the calling thread's torch to at most `threads` threads.
+
+    It also keeps to the container's quota and threadpoolctl's limit, and to one thread in a fork.
+    """
     return using(int(min(threads, torch.get_num_threads(), 1 if _is_fork() else quota())))
 
 
@@ -87,54 +93,51 @@ def using(threads: int) -> Iterator[None]:
 
 
 class SpinWaitControl:
-    """Keeps OpenMP's idle threads from spinning while other programs want the cores.
+    """A context that keeps OpenMP's idle threads from spinning while the machine is crowded.
 
     A thread that spins for a partner who has no core wastes its whole time slice. GNU OpenMP stops
-    spinning once it has more threads than cores, so a team that sleeps is kept for as long as the
-    machine is crowded. The work is shared out as before, and gives the same bits.
+    spinning once it has more threads than cores, so an extra team of sleeping threads is kept while
+    other programs want the cores. The work is divided as before, and gives the same bits.
     """
 
     _crowded = False  # as last seen by any search, which is the best guess for the next
 
     def __init__(self) -> None:
-        self._dismiss: threading.Event | None = None
+        self._stop: threading.Event | None = None
         self._seen = time.monotonic(), _waited()
 
     def __enter__(self) -> "SpinWaitControl":
-        self._follow(SpinWaitControl._crowded)
+        self._set_sleeping(SpinWaitControl._crowded)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._follow(False)
+        self._set_sleeping(False)
 
     def update(self) -> None:
-        """Judge by how long this thread has had to wait for a core."""
-        if (span := time.monotonic() - self._seen[0]) > _GLANCE:
+        """Switch spinning off or on, by how long this thread has lately waited for a core."""
+        if (span := time.monotonic() - self._seen[0]) > _INTERVAL:
             before, self._seen = self._seen[1], (time.monotonic(), _waited())
             share = (self._seen[1] - before) / span
-            SpinWaitControl._crowded = share > (_CALM if self._dismiss else _CROWDED)
-            self._follow(SpinWaitControl._crowded)
+            SpinWaitControl._crowded = share > (_CALM if self._stop else _CROWDED)
+            self._set_sleeping(SpinWaitControl._crowded)
 
-    def _follow(self, crowded: bool) -> None:
-        if (
-            crowded
-            and not self._dismiss
-            and torch.get_num_threads() > 1
-            and openmp("GOMP_parallel")
-        ):
-            self._dismiss = threading.Event()
-            threading.Thread(target=_sleeping_team, args=[self._dismiss], daemon=True).start()
-        elif self._dismiss and not crowded:
-            self._dismiss.set()
-            self._dismiss = None
+    def _set_sleeping(self, crowded: bool) -> None:
+        wanted = crowded and not self._stop and torch.get_num_threads() > 1
+        if wanted and openmp("GOMP_parallel"):
+            self._stop = threading.Event()
+            threading.Thread(target=_sleeping_team, args=[self._stop], daemon=True).start()
+        elif self._stop and not crowded:
+            self._stop.set()
+            self._stop = None
 
 
-def _sleeping_team(dismiss: threading.Event) -> None:
-    """A team lasts as long as the thread that has called it, here for a harmless task."""
+def _sleeping_team(stop: threading.Event) -> None:
+    """Start an OpenMP team with more threads than cores, and keep it alive until `stop` is set."""
     openmp("GOMP_parallel")(openmp("omp_get_thread_num"), None, (os.cpu_count() or 1) + 1, 0)
-    dismiss.wait()
+    stop.wait()
 
 
 def _waited() -> float:
+    """Return the seconds that this thread has spent waiting for a core, or 0 if unknown."""
     words = read(Path("/proc/thread-self/schedstat")).split()
     return int(words[1]) / 1e9 if words else 0.0

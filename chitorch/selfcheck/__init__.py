@@ -16,6 +16,7 @@ from chitorch.selfcheck import checks, timing
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run the checks, print their results, and return the exit status."""
     parser = argparse.ArgumentParser("python -m chitorch.selfcheck", description=__doc__)
     parser.add_argument(
         "--device",

@@ -1,4 +1,4 @@
-"""Whole calls of every solver, loss and kind of data, with f computed anew in NumPy."""
+"""The self-check's cases: a call for every solver, loss and kind of data, with f in NumPy."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,7 +15,7 @@ Fit = Callable[..., chitorch.Result]
 
 
 def noisy(shape: tuple[int, ...], rank: int) -> tuple[tensorly.cp_tensor.CPTensor, np.ndarray]:
-    """A model with well separated components, and its tensor with noise."""
+    """Return a model with well separated components, and its tensor with noise."""
     generator = np.random.default_rng(0)
     model = tensorly.cp_tensor.CPTensor(
         (np.ones(rank), [generator.random((n, rank)) ** 3 for n in shape])
@@ -43,7 +43,7 @@ def _huber(X: np.ndarray, result: chitorch.Result, delta: float) -> float:
 
 
 def cases() -> Iterator[tuple[str, Fit, Callable[[chitorch.Result], float]]]:
-    """Each case's name, its call, and its objective computed anew in NumPy."""
+    """Yield each case's name, its call, and a function that computes its objective in NumPy."""
     (known, matrix), (model, cube) = noisy((40, 30), 3), noisy((12, 10, 8), 3)
     gappy = np.where(np.random.default_rng(1).random(cube.shape) < 0.3, np.nan, cube)
     thin, square = matrix * (matrix > 0.2), matrix.T @ matrix

@@ -1,4 +1,4 @@
-"""Each check prints its lines, and returns how many of them went wrong."""
+"""The self-check's comparisons. Each prints its lines, and returns how many of them failed."""
 
 import importlib
 from collections import defaultdict
@@ -18,7 +18,7 @@ _LOSSES = losses.named("kl"), losses.named("itakura-saito"), losses.named("huber
 
 
 def kernels(gpu: torch.device) -> int:
-    """Without the guard, which would put the reference in the place of a wrong kernel."""
+    """Run the trials of the Triton kernels, without the guard that would hide a wrong one."""
     print("the Triton kernels against plain torch")
     terms = [loss.terms for loss in _LOSSES if isinstance(loss, Entrywise)]
     groups = defaultdict(list)
@@ -29,6 +29,7 @@ def kernels(gpu: torch.device) -> int:
 
 
 def calls(device: torch.device) -> int:
+    """Compare each case on `device` with the CPU in float64, and with f computed in NumPy."""
     print("f against the CPU's in float64, and against f of the factors in NumPy")
     # On the CPU, float32 would only compile every kernel a second time.
     return sum(

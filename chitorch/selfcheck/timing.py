@@ -1,4 +1,4 @@
-"""What batching gains on a device, and what the device gains over the CPU."""
+"""The self-check's timings: batched against sequential starts, and a device against the CPU."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,6 +14,7 @@ _SAME_FIT = 1e-2  # the devices solve their subproblems in different ways, and s
 
 
 def batching(device: torch.device) -> None:
+    """Print the time of one NMF with its starts in a batch, and one by one."""
     fit = partial(chitorch.nmf, noisy((300, 200), 8)[1], 8, n_init=64, discard="none", max_iter=50)
     fit = partial(fit, device=device, dtype="float64" if device.type == "cpu" else None)
     batched, sequential = _warm(fit).elapsed, _warm(partial(fit, batch_size=1)).elapsed
@@ -56,7 +57,7 @@ def _jobs() -> Iterator[tuple[str, Fit]]:
 
 
 def _warm(fit: Fit) -> chitorch.Result:
-    """The second of two equal calls, which finds every kernel compiled."""
+    """Return the result of the second of two equal calls, which finds every kernel compiled."""
     fit(random_state=0)
     return fit(random_state=0)
 

@@ -29,7 +29,7 @@ def plain_triton(monkeypatch):
     """Puts the reference in place of Triton's kernels, and gives what it took out."""
     from chitorch.kernels import cuda
 
-    taken = {name: getattr(cuda, name) for name in cuda.__all__ if hasattr(reference, name)}
-    for name in taken.keys() - {"NAME"}:
+    taken = {name: f for name, f in vars(cuda).items() if callable(f) and hasattr(reference, name)}
+    for name in taken:
         monkeypatch.setattr(cuda, name, getattr(reference, name))
     return taken

@@ -193,7 +193,7 @@ class GPU(TorchFunctionMode):
 
 
 class _Kernels:
-    """The reference stands in for each Triton kernel, as one launch that takes no memory."""
+    """A backend that runs the reference, and counts each call as one launch without memory."""
 
     NAME = "triton"
 

@@ -65,7 +65,10 @@ def test_the_kernels_compile(names, count, dtype, capability, instead_of_launche
     assert len(built) == count
     for name, code in built.items():
         assert "tf32" not in code and "atom." not in code
-        if name in ("gram", "listed_squares"):  # the assembler fuses what has no rounding named
+        if name in (
+            "gram_kernel",
+            "listed_squares_kernel",
+        ):  # the assembler fuses what has no rounding named
             assert "mul.rn.f64" in code and "fma." not in code and "mul.f64" not in code
 
 

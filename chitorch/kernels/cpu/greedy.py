@@ -1,10 +1,13 @@
-"""Greedy coordinate descent for the CPU. Each row takes its own path, so this is scalar code."""
+"""Greedy coordinate descent for the CPU (Hsieh and Dhillon 2011).
+
+Each row takes its own path, so this is scalar code.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from chitorch.kernels.cpu.intrinsics import Array, in_parallel, jit
+from chitorch.kernels.cpu.compiler import Array, in_parallel, jit
 from chitorch.kernels.cpu.launch import Team, threaded
 from chitorch.kernels.cpu.tile import shrink
 from chitorch.kernels.interface.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
@@ -12,7 +15,7 @@ from chitorch.kernels.reference.nnls import block_gram
 
 
 def solve_greedy(block: Block) -> Array:
-    """The block's solution, `[runs, rank, n]`."""
+    """Return the block's solution, `[runs, rank, n]`."""
     whole, held = block.factor.numpy().copy(), block.held
     gram = block_gram(block).permute(0, 3, 1, 2)
     given = (gram[:, :, held:, :held] * block.factor.mT[:, :, None, :held]).sum(3).mT
@@ -34,20 +37,13 @@ def _solve(team: Team, arrays: tuple[Any, ...], nonnegative: bool, dead: float) 
 def _solve_runs(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     (grams, rhs, penalty, new), residuals, nonnegative, dead = args
     for run in range(thread, len(new), threads):
-        l1 = penalty[run, 0]
-        _solve_run(grams[run], rhs[run], l1, new[run], residuals[thread], nonnegative, dead)
+        problem = grams[run], rhs[run], penalty[run, 0], nonnegative, dead
+        _solve_run(problem, new[run], residuals[thread])
 
 
 @jit
-def _solve_run(
-    grams: Array,
-    rhs: Array,
-    l1: Array,
-    new: Array,
-    residuals: Array,
-    nonnegative: bool,
-    dead: float,
-) -> None:
+def _solve_run(problem: tuple[Any, ...], new: Array, residuals: Array) -> None:
+    grams, rhs, l1, nonnegative, dead = problem
     rank, n = new.shape
     largest = 0.0
     for row in range(n):
@@ -76,7 +72,7 @@ def _solve_run(
 def _best(
     gram: Array, residual: Array, row: Array, l1: Array, nonnegative: bool, dead: float
 ) -> tuple[float, int, float]:
-    """The largest gain of an exact step in one coordinate, that coordinate, and its new value."""
+    """Return the largest gain of a step in one coordinate, that coordinate, and its new value."""
     best = (0.0, 0, 0.0)
     for s in range(len(row)):
         if gram[s, s] > dead:

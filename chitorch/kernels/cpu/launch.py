@@ -1,4 +1,4 @@
-"""Calling compiled code from Python: the cache on disk, and the threads."""
+"""Calls of compiled code from Python, with Numba's cache on disk and torch's threads."""
 
 import ctypes
 import os
@@ -14,11 +14,11 @@ import numpy as np
 import torch
 
 from chitorch.kernels.compile_policy import before_compiling
-from chitorch.kernels.cpu.intrinsics import address_of, event
+from chitorch.kernels.cpu.compiler import address_of, event
 from chitorch.kernels.threads import openmp
 
 Team = tuple[int, int]
-"""See `in_parallel`."""
+"""The number of threads, and the address of the function that starts them. See `in_parallel`."""
 
 ALONE: Team = 1, 0
 
@@ -30,7 +30,7 @@ _WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class _Gate(event.Listener):  # type: ignore[misc]
-    """Numba calls it for a function that it has found neither in memory nor on disk."""
+    """A listener that asks the compile policy before Numba compiles an entry point."""
 
     def on_start(self, compiling: event.Event) -> None:
         if compiling.data["dispatcher"].py_func in _entries:
@@ -57,14 +57,12 @@ def entry(function: Callable[..., Any]) -> Any:
 
 @cache
 def _sources_digest() -> str:
-    sources = b"".join(
-        path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))
-    )
-    return f"{zlib.crc32(sources):08x}"
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return f"{zlib.crc32(b''.join(map(Path.read_bytes, paths))):08x}"
 
 
 class threaded:
-    """Compile `function(team, *args)`, to be called as `(work, *args)`.
+    """A decorator that compiles `function(team, *args)`, to be called as `(work, *args)`.
 
     The team is torch's own threads, or one if `work` (in multiply-adds) is small. A second pool,
     such as Numba's, would fight with torch's for the cores, and not survive a fork.
@@ -79,14 +77,14 @@ class threaded:
         self._compiled((threads, _starter()) if threads > 1 else ALONE, *args)
 
     def address(self, *args: object) -> int:
-        """Where the code for arguments of exactly these types is, for `call_at`."""
+        """Return the address of the code for arguments of these types, for `call_at`."""
         if (kinds := tuple(map(_kind, args))) not in self._addresses:
             self._addresses[kinds] = address_of(self._compiled, ALONE, *args)
         return self._addresses[kinds]
 
 
 def _kind(value: object) -> object:
-    """All that Numba's type of an array or a scalar depends on, and far quicker to find."""
+    """Return a key for Numba's type of an array or scalar, far quicker to find than the type."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return type(value)
@@ -94,13 +92,17 @@ def _kind(value: object) -> object:
 
 @cache
 def _starter() -> int:
+    """Return the address of the function that starts a team of threads."""
     start = openmp("GOMP_parallel") or _python_threads
     return ctypes.cast(start, ctypes.c_void_p).value or 0
 
 
 @ctypes.CFUNCTYPE(None, _WORK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 def _python_threads(work: Callable[[int], None], job: int, threads: int, _: int) -> None:
-    """For a torch without that entry to OpenMP. ctypes lets go of the interpreter in `work`."""
+    """Do the job of `GOMP_parallel` with Python's threads, for a torch that lacks it.
+
+    ctypes releases the interpreter's lock during `work`.
+    """
     helping = [_pool(os.getpid()).submit(work, job) for _ in range(threads - 1)]
     work(job)
     wait(helping)

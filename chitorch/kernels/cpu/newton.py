@@ -13,17 +13,10 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels.cpu import quadratic, rows
+from chitorch.kernels.cpu.compiler import Array, in_parallel, jit
 from chitorch.kernels.cpu.elementwise import as_argument
-from chitorch.kernels.cpu.intrinsics import (
-    LINE_BYTES,
-    REGISTER_BYTES,
-    Array,
-    as_lines,
-    if_above,
-    in_parallel,
-    jit,
-)
 from chitorch.kernels.cpu.launch import Team, threaded
+from chitorch.kernels.cpu.simd import LINE_BYTES, REGISTER_BYTES, as_lines, if_above
 from chitorch.kernels.interface.block import Block, negligible, proximal_ridge
 from chitorch.kernels.interface.entries import ROUNDS, SHORT_STEPS, Entries, Terms, least_model
 
@@ -32,8 +25,8 @@ _OLD, _NEW, _GRADIENT, _SLOPE, _INVERSE, _STEP, _ROOM = range(7)  # the arrays o
 _SUM, _NORM = range(2)  # of each component, over the other modes
 
 
-class Source(NamedTuple):
-    """`Entries` as arrays, with the rows at which its `tiles` begin, and the loss."""
+class EntryArrays(NamedTuple):
+    """`Entries` and the loss as arrays for Numba. `tiles` are the rows at which tiles begin."""
 
     starts: Array
     places: Array
@@ -50,7 +43,7 @@ class Source(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Each with the thread as its leading axis. See `rows` for `others` and `work`."""
+    """Workspace, with the thread as its leading axis. See `rows` for `others` and `work`."""
 
     table: Array
     others: Array
@@ -67,32 +60,32 @@ def newton_update(
     """See `Backend.newton_update`."""
     if block.cache is None or block.cache[0] is not entries:
         block.cache = entries, *_arrays(entries, loss, block.point)
-    _, source, scratch = block.cache
+    _, data, scratch = block.cache
     (runs, rank, _), dtype = block.point.shape, block.point.dtype
     tensors = block.point, block.spare, block.penalty, momentum
     settings = block.held, block.nonnegative, proximal_ridge(dtype), negligible(dtype)
-    work = runs * source.values.shape[1] * (rank + 6) ** 2 // 2
-    _update(work, source, scratch, tuple(t.numpy() for t in tensors), settings, change.numpy())
+    work = runs * data.values.shape[1] * (rank + 6) ** 2 // 2
+    _update(work, data, scratch, tuple(t.numpy() for t in tensors), settings, change.numpy())
 
 
 def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
     """See `Backend.total`."""
-    source, scratch = _arrays(entries, loss, point)
-    sums = np.zeros((len(point), len(source.tiles) - 1))
-    work = len(point) * source.values.shape[1] * (point.shape[1] + 30)
-    _total(work, source, scratch, point.contiguous().numpy(), sums)
+    data, scratch = _arrays(entries, loss, point)
+    sums = np.zeros((len(point), len(data.tiles) - 1))
+    work = len(point) * data.values.shape[1] * (point.shape[1] + 30)
+    _total(work, data, scratch, point.contiguous().numpy(), sums)
     return torch.from_numpy(sums.sum(1))
 
 
-def _arrays(entries: Entries, loss: Terms, point: Tensor) -> tuple[Source, Scratch]:
+def _arrays(entries: Entries, loss: Terms, point: Tensor) -> tuple[EntryArrays, Scratch]:
+    """Cut the rows into tiles of about equal work, and allocate the workspace."""
     values, starts, (_, rank, size) = entries.values.numpy(), entries.starts.numpy(), point.shape
     line, register = LINE_BYTES // values.itemsize, REGISTER_BYTES // values.itemsize
     lengths = -(-np.diff(starts) // line) * line
     costs = np.cumsum([0, *np.maximum(lengths, _TILE_ENTRIES // line)])
-    tiles = np.append(
-        np.flatnonzero(np.diff(costs[:-1] // _TILE_ENTRIES, prepend=-1)), len(lengths)
-    )
-    source = Source(
+    firsts = np.flatnonzero(np.diff(costs[:-1] // _TILE_ENTRIES, prepend=-1))
+    tiles = np.append(firsts, len(lengths))
+    data = EntryArrays(
         starts=starts,
         places=entries.places.numpy(),
         values=values,
@@ -108,7 +101,7 @@ def _arrays(entries: Entries, loss: Terms, point: Tensor) -> tuple[Source, Scrat
     )
 
     def zeros(*shape: int, dtype: torch.dtype = point.dtype) -> Array:
-        """torch aligns them to a cache line, where a vector is one load."""
+        """Allocate through torch, which aligns to a cache line, so that a vector is one load."""
         return point.new_zeros(torch.get_num_threads(), *shape, dtype=dtype).numpy()
 
     # An odd number of lines keeps the rows of `others` in different sets of the cache.
@@ -125,72 +118,71 @@ def _arrays(entries: Entries, loss: Terms, point: Tensor) -> tuple[Source, Scrat
         tile=zeros(7, rank, line),
     )
     scratch.work[:, rows.RAMP, :line] = np.arange(line)
-    return source, scratch
+    return data, scratch
 
 
 @threaded
 def _update(
     team: Team,
-    source: Source,
+    data: EntryArrays,
     scratch: Scratch,
     state: tuple[Array, ...],
     settings: tuple[int, bool, float, float],
     change: Array,
 ) -> None:
-    changes = np.zeros((len(change), len(source.tiles) - 1))
-    _update_tiles(
-        (min(team[0], len(scratch.table)), team[1]), (source, scratch, state, settings, changes)
-    )
+    changes = np.zeros((len(change), len(data.tiles) - 1))
+    team = min(team[0], len(scratch.table)), team[1]
+    _update_tiles(team, (data, scratch, state, settings, changes))
     for run in range(len(change)):
         for tile in range(changes.shape[1]):
             change[run] += changes[run, tile]
 
 
 @threaded
-def _total(team: Team, source: Source, scratch: Scratch, point: Array, sums: Array) -> None:
-    _total_tiles((min(team[0], len(scratch.table)), team[1]), (source, scratch, point, sums))
+def _total(team: Team, data: EntryArrays, scratch: Scratch, point: Array, sums: Array) -> None:
+    _total_tiles((min(team[0], len(scratch.table)), team[1]), (data, scratch, point, sums))
 
 
 @in_parallel
 def _total_tiles(thread: int, threads: int, args: tuple[Any, ...]) -> None:
-    source, scratch, point, sums = args
+    data, scratch, point, sums = args
     begin, tiles = sums.size * thread // threads, sums.shape[1]
     for task in range(begin, sums.size * (thread + 1) // threads):
         run, tile = divmod(task, tiles)
         if task == begin or tile == 0:
-            _load_run(source, scratch, thread, point[run])
-        for i in range(source.tiles[tile], source.tiles[tile + 1]):
-            row = _row(source, scratch, thread, run, i, 0, True)
-            loss, listed = rows.value(row, point[run], source.first + i, source.least)
-            if source.zeros_left_out:
+            _load_run(data, scratch, thread, point[run])
+        for i in range(data.tiles[tile], data.tiles[tile + 1]):
+            row = _row(data, scratch, thread, run, i, 0, True)
+            loss, listed = rows.value(row, point[run], data.first + i, data.least)
+            if data.zeros_left_out:
                 whole = 0.0
                 for s in range(point.shape[1]):
-                    whole += point[run, s, source.first + i] * scratch.columns[thread, _SUM, s]
+                    whole += point[run, s, data.first + i] * scratch.columns[thread, _SUM, s]
                 loss += max(whole - listed, 0)
             sums[run, tile] += loss
 
 
 @in_parallel
 def _update_tiles(thread: int, threads: int, args: tuple[Any, ...]) -> None:
-    source, scratch, (point, spare, penalty, momentum), settings, changes = args
+    data, scratch, (point, spare, penalty, momentum), settings, changes = args
     held, nonnegative, _, dead = settings
     arrays, hessian = scratch.tile[thread], scratch.squares[thread, 0]
     sums, columns = scratch.sums[thread], scratch.columns[thread]
     begin, tiles, (_, rank, line) = changes.size * thread // threads, changes.shape[1], arrays.shape
     for task in range(begin, changes.size * (thread + 1) // threads):
         run, tile = divmod(task, tiles)
-        first, count = source.tiles[tile], source.tiles[tile + 1] - source.tiles[tile]
-        l1, l2, left_out = penalty[run, 0], penalty[run, 1], 1.0 * source.zeros_left_out
+        first, count = data.tiles[tile], data.tiles[tile + 1] - data.tiles[tile]
+        l1, l2, left_out = penalty[run, 0], penalty[run, 1], 1.0 * data.zeros_left_out
         if task == begin or tile == 0:
-            _load_run(source, scratch, thread, point[run])
+            _load_run(data, scratch, thread, point[run])
 
         at = 0
         for j in range(count):
-            row = _row(source, scratch, thread, run, first + j, at, True)
+            row = _row(data, scratch, thread, run, first + j, at, True)
             at += row.length + (-row.length) % line
             for s in range(rank):
-                arrays[_OLD, s, j] = point[run, s, source.first + first + j]
-            rows.add_derivatives(row, arrays[_OLD], j, source.least, left_out, sums)
+                arrays[_OLD, s, j] = point[run, s, data.first + first + j]
+            rows.add_derivatives(row, arrays[_OLD], j, data.least, left_out, sums)
             for s in range(rank):
                 rest = left_out * columns[_SUM, s] + 2 * l2[s] * arrays[_OLD, s, j]
                 arrays[_GRADIENT, s, j], sums[-1, s] = sums[-1, s] + rest, 0
@@ -201,45 +193,45 @@ def _update_tiles(thread: int, threads: int, args: tuple[Any, ...]) -> None:
 
         at = 0
         for j in range(count):
-            row = _row(source, scratch, thread, run, first + j, at, False)
+            row = _row(data, scratch, thread, run, first + j, at, False)
             at += row.length + (-row.length) % line
-            changes[run, tile] += _search(
-                row, arrays, j, l1, l2, momentum[run, 0], held, nonnegative
-            )
+            beta = momentum[run, 0]
+            changes[run, tile] += _line_search(row, arrays, j, l1, l2, beta, held, nonnegative)
             for s in range(held, rank):
-                i = source.first + first + j
+                i = data.first + first + j
                 revived = columns[_NORM, s] <= dead
                 point[run, s, i] = spare[run % len(spare), s, i] if revived else arrays[_OLD, s, j]
 
 
 @jit
-def _load_run(source: Source, scratch: Scratch, thread: int, point: Array) -> None:
+def _load_run(data: EntryArrays, scratch: Scratch, thread: int, point: Array) -> None:
     """Transpose the other modes' factors, and take their sums and squared norms."""
     table, columns = scratch.table[thread], scratch.columns[thread]
     for s in range(len(point)):
         columns[_SUM, s] = columns[_NORM, s] = 1
-        for mode in range(len(source.others)):
+        for mode in range(len(data.others)):
             plain = squares = 0.0
-            for i in range(source.others[mode, 0], source.others[mode, 1]):
+            for i in range(data.others[mode, 0], data.others[mode, 1]):
                 table[np.uint64(i), s] = entry = point[s, np.uint64(i)]
                 plain, squares = plain + entry, squares + entry * entry
             columns[_SUM, s] *= plain
             columns[_NORM, s] *= squares
-    if source.shared:
-        rows.gather(table, source.places, 0, source.starts[1], scratch.others[thread], 0)
+    if data.shared:
+        rows.gather(table, data.places, 0, data.starts[1], scratch.others[thread], 0)
 
 
 @jit
 def _row(
-    source: Source, scratch: Scratch, thread: int, run: int, i: int, at: int, fetch: bool
+    data: EntryArrays, scratch: Scratch, thread: int, run: int, i: int, at: int, fetch: bool
 ) -> rows.Row:
-    start, count = source.starts[i], source.starts[i + 1] - source.starts[i]
-    others, slot = scratch.others[thread], run % len(source.values)
-    if fetch and not source.shared:
-        rows.gather(scratch.table[thread], source.places, start, count, others, at)
-    place = others, 0 if source.shared else at, scratch.work[thread], at
+    """Return row i of a run. With `fetch`, first gather the other factors at its entries."""
+    start, count = data.starts[i], data.starts[i + 1] - data.starts[i]
+    others, slot = scratch.others[thread], run % len(data.values)
+    if fetch and not data.shared:
+        rows.gather(scratch.table[thread], data.places, start, count, others, at)
+    place = others, 0 if data.shared else at, scratch.work[thread], at
     return rows.Row(
-        source.values, source.weights, slot, start, count, *place, source.loss, source.parameter
+        data.values, data.weights, slot, start, count, *place, data.loss, data.parameter
     )
 
 
@@ -247,7 +239,7 @@ def _row(
 def _solve(
     squares: Array, arrays: Array, l1: Array, l2: Array, settings: tuple[int, bool, float, float]
 ) -> None:
-    """From the Hessian's lower triangle, `_OLD` and `_GRADIENT`, find `_NEW`."""
+    """Find `_NEW` from the Hessian's lower triangle, `_OLD` and `_GRADIENT`."""
     held, nonnegative, ridge, dead = settings
     hessian, factors = as_lines(squares[0]), as_lines(squares[1])
     new, slope, step = as_lines(arrays[_NEW]), as_lines(arrays[_SLOPE]), as_lines(arrays[_STEP])
@@ -258,12 +250,12 @@ def _solve(
         inverse[s] = if_above(hessian[s, s], dead, 1 / hessian[s, s], 0)
         for t in range(s):
             hessian[t, s] = hessian[s, t]
-    how = held, nonnegative, ridge, ROUNDS
-    quadratic.minimise(hessian, slope, new, inverse, l1, how, (factors, step, room))
+    model = quadratic.Model(hessian, slope, new, inverse, l1, held, nonnegative)
+    quadratic.minimise(model, ridge, ROUNDS, (factors, step, room))
 
 
 @jit
-def _search(
+def _line_search(
     row: rows.Row,
     arrays: Array,
     j: int,
@@ -275,11 +267,11 @@ def _search(
 ) -> float:
     """Move row j of `_OLD` by the first step that does not raise its loss. Return the change."""
     old, solved, trial, step = arrays[_OLD], arrays[_NEW], arrays[_ROOM], arrays[_STEP]
-    for turn in range(1 + len(SHORT_STEPS)):
-        beyond, change = beta if turn == 0 else SHORT_STEPS[turn - 1] - 1, 0.0
+    for attempt in range(1 + len(SHORT_STEPS)):
+        beyond, change = beta if attempt == 0 else SHORT_STEPS[attempt - 1] - 1, 0.0
         for s in range(len(l1)):
             trial[s, j] = solved[s, j] + beyond * (solved[s, j] - old[s, j])
-            if turn == 0 and s >= held:
+            if attempt == 0 and s >= held:
                 past_zero = trial[s, j] < 0 if nonnegative else solved[s, j] == 0 and l1[s] > 0
                 trial[s, j] = 0 if past_zero else trial[s, j]
             step[s, j] = trial[s, j] - old[s, j]

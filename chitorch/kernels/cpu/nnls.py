@@ -1,27 +1,22 @@
-"""The block update for the CPU: solve, extrapolation, objective and Gram matrix in one pass.
+"""The least-squares update for the CPU: solve, extrapolation, f and Gram matrix in one pass.
 
 The rows of each run are cut into tasks of a fixed size, whose sums are added in a fixed order. So
 the result does not depend on the number of threads, or on the other runs.
 """
 
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 from torch import Tensor
 
-from chitorch.kernels.cpu import quadratic, tile
+from chitorch.kernels.cpu import tile
+from chitorch.kernels.cpu.compiler import Array, generated, in_parallel, jit
 from chitorch.kernels.cpu.greedy import solve_greedy
-from chitorch.kernels.cpu.intrinsics import (
-    TILE_BYTES,
-    Array,
-    as_vectors,
-    generated,
-    in_parallel,
-    jit,
-)
 from chitorch.kernels.cpu.launch import Team, entry, threaded
+from chitorch.kernels.cpu.quadratic import Model, minimise
+from chitorch.kernels.cpu.simd import TILE_BYTES, as_vectors
 from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
 from chitorch.kernels.interface.momentum import next_momentum
 
@@ -38,37 +33,24 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
         arrays = [None if tensor is None else tensor.numpy() for tensor in tensors]
         block.cache = tensors, arrays, settings(block)
     _, arrays, how = block.cache
-    start, passes = arrays[0], how.passes + 3
-    if block.method == Method.GREEDY:
-        start, how = solve_greedy(block), how._replace(start_at=0, passes=0)
-    work = (
-        arrays[1].size * (arrays[1].shape[1] + 8) * passes * (1 + (block.method == Method.ACTIVE))
-    )
-    update_kernel(work, start, *arrays, change.numpy(), *how)
+    start = solve_greedy(block) if block.method == Method.GREEDY else arrays[0]
+    sweeps = 3 + block.passes * (block.method in (Method.CYCLIC, Method.ACTIVE))
+    sweeps *= 1 + (block.method == Method.ACTIVE)
+    work = arrays[1].size * (arrays[1].shape[1] + 8) * sweeps
+    update_kernel(work, start, *arrays, change.numpy(), how)
 
 
-class Settings(NamedTuple):
-    """The last arguments of `update_kernel`.
+def settings(block: Block) -> Array:
+    """Return the block's scalars as one array, in the order in which `_solve_tasks` reads them.
 
-    A `ridge` asks for exact steps: between the passes, or alone if there are none.
+    A ridge asks for exact steps: between the passes, or alone if there are none. A greedy block
+    has neither, because it comes solved, in an array of its own.
     """
-
-    mode: int
-    point_at: int
-    start_at: int
-    passes: int
-    held: int
-    nonnegative: bool
-    ridge: float
-    dead: float
-
-
-def settings(block: Block) -> Settings:
-    """For a block that starts from its own factor."""
     dtype, first, method = block.point.dtype, block.rows.start, block.method
     ridge = proximal_ridge(dtype) if method in (Method.EXACT, Method.ACTIVE) else 0.0
-    how = 0 if method == Method.EXACT else block.passes, block.held, block.nonnegative
-    return Settings(block.mode, first, first, *how, ridge, negligible(dtype))
+    passes = block.passes if method in (Method.CYCLIC, Method.ACTIVE) else 0
+    places = block.mode, first, 0 if method == Method.GREEDY else first
+    return np.array([*places, passes, block.held, block.nonnegative, ridge, negligible(dtype)])
 
 
 def adapt(momentum: Tensor, change: Tensor) -> None:
@@ -83,9 +65,8 @@ _next_momentum = jit(next_momentum)
 def adapt_kernel(momentum: Array, change: Array) -> None:
     for run in range(len(momentum)):
         p = momentum[run]
-        p[0], p[1], p[2], p[3], p[4], p[5] = _next_momentum(
-            change[run], p[0], p[1], p[2], p[3], p[4], p[5]
-        )
+        new = _next_momentum(change[run], p[0], p[1], p[2], p[3], p[4], p[5])
+        p[0], p[1], p[2], p[3], p[4], p[5] = new
 
 
 @threaded
@@ -100,29 +81,17 @@ def update_kernel(
     row_grams: Array | None,
     momentum: Array,
     change: Array,
-    mode: int,
-    point_at: int,
-    start_at: int,
-    passes: int,
-    held: int,
-    nonnegative: bool,
-    ridge: float,
-    dead: float,
+    how: Array,
 ) -> None:
-    (runs, rank, n), threads = rhs.shape, team[0]
+    """Update one factor of every run, beginning the solve at `start`. `how` is from `settings`."""
+    (runs, rank, n), threads, mode = rhs.shape, team[0], int(how[0])
     width = TILE_BYTES // rhs.itemsize
     sums = np.zeros((runs, -(-n // _TASK_ROWS), rank + 1, rank))  # a Gram matrix, then the change
     shared = np.empty((threads, 2 * rank + 18, rank), rhs.dtype)  # padded against false sharing
     own = np.empty((threads, 2 * rank + 2, rank, width), rhs.dtype)
     tiles = np.empty((threads, _TILES, rank + 2, width), rhs.dtype)
-    _solve_tasks(
-        team,
-        (
-            (point, start, rhs, spare, penalty, grams, row_grams, momentum),
-            (sums, shared, own, tiles),
-            (mode, point_at, start_at, passes, held, nonnegative, ridge, dead),
-        ),
-    )
+    arrays = point, start, rhs, spare, penalty, grams, row_grams, momentum
+    _solve_tasks(team, (arrays, (sums, shared, own, tiles), how))
     for run in range(runs):
         for task in range(1, sums.shape[1]):
             for s in range(rank + 1):
@@ -138,8 +107,9 @@ def update_kernel(
 def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
     point, start, rhs, spare, penalty, grams, row_grams, momentum = args[0]
     sums, shared, own = args[1][0], args[1][1][thread], args[1][2][thread]
-    tiles = args[1][3][thread]
-    mode, point_at, start_at, passes, held, nonnegative, ridge, dead = args[2]
+    tiles, how = args[1][3][thread], args[2]
+    mode, point_at, start_at, passes = int(how[0]), int(how[1]), int(how[2]), int(how[3])
+    held, nonnegative, ridge, dead = int(how[4]), how[5] > 0, how[6], how[7]
     (runs, rank, n), tasks, width = rhs.shape, sums.shape[1], tiles.shape[2]
     old, solved, b = as_vectors(tiles[_OLD]), as_vectors(tiles[_SOLVED]), as_vectors(tiles[_RHS])
     new, work = as_vectors(tiles[_NEW]), as_vectors(tiles[_WORK])
@@ -157,7 +127,7 @@ def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
             if _read_gram(row_grams, run, row, count, own) or row == task * _TASK_ROWS:
                 tile.split_diagonal(g, l2, dead, held)
                 if exact:
-                    tile.factorize(g, rank, ridge)
+                    tile.factorize(g, held, rank, ridge)
             _read(point[run], point_at + row, count, tiles[_OLD])
             _read(start[run], start_at + row, count, tiles[_SOLVED])
             _read(rhs[run], row, count, tiles[_RHS])
@@ -168,9 +138,9 @@ def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
                 for s in range(rank):
                     half_l1[s], g.coupling[s, s] = l1[s] / 2, g.diagonal[s]
                 tile.gradient(g.coupling, b, solved, slope, rank)
-                how = held, nonnegative, ridge, passes - 1
+                model = Model(g.coupling, slope, solved, g.inverse, half_l1, held, nonnegative)
                 scratch = as_vectors(own[rank + 2 :]), new, work
-                quadratic.minimise(g.coupling, slope, solved, g.inverse, half_l1, how, scratch)
+                minimise(model, ridge, passes - 1, scratch)
                 for s in range(rank):
                     g.coupling[s, s] = 0
             else:
@@ -180,35 +150,29 @@ def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
             )
             for s in range(rank):
                 if vanished[s]:
-                    _read(
-                        spare[run % len(spare), s : s + 1], point_at + row, count, tiles[_NEW, s:]
-                    )
+                    fresh = spare[run % len(spare), s : s + 1]
+                    _read(fresh, point_at + row, count, tiles[_NEW, s:])
             tile.add_gram(new, sums[run, task, :rank])
             _write(tiles[_NEW], point[run], point_at + row, count)
 
 
 @generated
 def _quadratic(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
-    """A `Quadratic` of numbers in `shared` or, with `row_grams`, of vectors in `own`."""
+    """Return a `Quadratic` of numbers in `shared` or, with `row_grams`, of vectors in `own`."""
 
     def numbers(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
         return tile.Quadratic(shared, shared[rank], shared[rank + 1], shared[rank + 2 :])
 
     def per_row(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
-        parts = (
-            as_vectors(own),
-            as_vectors(own[rank]),
-            as_vectors(own[rank + 1]),
-            as_vectors(own[rank + 2 :]),
-        )
-        return tile.Quadratic(*parts)
+        diagonal, inverse = as_vectors(own[rank]), as_vectors(own[rank + 1])
+        return tile.Quadratic(as_vectors(own), diagonal, inverse, as_vectors(own[rank + 2 :]))
 
     return numbers if row_grams == types.none else per_row
 
 
 @jit
 def _read_gram(row_grams: Array | None, run: int, first: int, count: int, own: Array) -> bool:
-    """Copy the rows' own G, and tell whether they have any."""
+    """Copy the rows' own G, and return whether they have any."""
     if row_grams is None:
         return False
     for s in range(own.shape[1]):

@@ -1,43 +1,48 @@
-"""The minimum of the quadratic models of a tile of rows, as `reference.active_set` finds it.
+"""The active-set method of `reference.nnls.active_set`, for a tile of rows on the CPU.
 
 A vector holds one number of each row. The Hessian holds vectors too, or numbers if all rows share
 it. Components before `held` stay as they are.
 """
 
-from chitorch.kernels.cpu.intrinsics import Array, Vectors, if_above, jit
-from chitorch.kernels.cpu.tile import shrink
+from typing import NamedTuple
+
+from chitorch.kernels.cpu.compiler import Array, jit
+from chitorch.kernels.cpu.simd import Vectors, if_above
+from chitorch.kernels.cpu.tile import factorize_row, shrink, substitute
+
+
+class Model(NamedTuple):
+    """The rows' quadratic models, with the l1 penalty and the constraint.
+
+    Attributes:
+        new: `[rank]`, the current point, at which the gradient is `slope`.
+        inverse: `[rank]`, of the Hessian's diagonal; zero for a dead component.
+    """
+
+    hessian: Vectors
+    slope: Vectors
+    new: Vectors
+    inverse: Vectors
+    l1: Array
+    held: int
+    nonnegative: bool
 
 
 @jit
-def minimise(
-    hessian: Vectors,
-    slope: Vectors,
-    new: Vectors,
-    inverse: Vectors,
-    l1: Array,
-    settings: tuple[int, bool, float, int],
-    scratch: tuple[Vectors, Vectors, Vectors],
-) -> None:
-    """Move `new`, at which the gradient is `slope`. `scratch` is a square and two rows."""
-    (held, nonnegative, ridge, rounds), (factors, step, room) = settings, scratch
-    for turn in range(rounds + 1):
-        _descend(hessian, slope, new, inverse, l1, held, nonnegative)
-        if turn < rounds:
-            _solve_free(hessian, slope, new, inverse, l1, held, nonnegative, ridge, factors, step)
-            _advance(hessian, slope, new, step, room, l1, held, nonnegative)
+def minimise(model: Model, ridge: float, rounds: int, scratch: tuple[Vectors, ...]) -> None:
+    """Move `model.new` near to the minimum. `scratch` is `[rank, rank]` and twice `[rank]`."""
+    factors, step, room = scratch
+    for done in range(rounds + 1):
+        _coordinate_pass(model)
+        if done < rounds:
+            _solve_free(model, ridge, factors, step)
+            _advance(model, step, room)
 
 
 @jit
-def _descend(
-    hessian: Vectors,
-    slope: Vectors,
-    new: Vectors,
-    inverse: Vectors,
-    l1: Array,
-    held: int,
-    nonnegative: bool,
-) -> None:
-    """A pass of coordinate descent, which keeps `slope` up to date."""
+def _coordinate_pass(model: Model) -> None:
+    """Make one pass of coordinate descent, and keep the slope up to date."""
+    hessian, slope, new, inverse, l1, held, nonnegative = model
     for s in range(held, len(l1)):
         value = shrink(hessian[s, s] * new[s] - slope[s], l1[s], nonnegative) * inverse[s]
         step = value - new[s]
@@ -47,56 +52,24 @@ def _descend(
 
 
 @jit
-def _solve_free(
-    hessian: Vectors,
-    slope: Vectors,
-    new: Vectors,
-    inverse: Vectors,
-    l1: Array,
-    held: int,
-    nonnegative: bool,
-    ridge: float,
-    factors: Vectors,
-    step: Vectors,
-) -> None:
-    """Leave in `step` the exact one for the components that are not at a bound, by L D Lᵀ."""
-    rank, zero = len(l1), if_above(new[0], 0, 0, 0)
-    for s in range(held, rank):
-        for t in range(held, s):  # row s of L·D first
-            entry = zero + hessian[s, t]
-            for u in range(held, t):
-                entry -= factors[s, u] * factors[t, u]
-            factors[s, t] = entry
+def _solve_free(model: Model, ridge: float, factors: Vectors, step: Vectors) -> None:
+    """Fill `step` with Newton's step in the components that are not at a bound."""
+    hessian, slope, new, inverse, l1, held, nonnegative = model
+    zero = if_above(new[0], 0, 0, 0)  # a vector, even if the Hessian holds numbers
+    for s in range(held, len(l1)):
         pivot = zero + (hessian[s, s] + ridge * hessian[s, s])
-        rhs = if_above(new[s], 0, -l1[s], l1[s]) - slope[s]
-        for t in range(held, s):
-            scaled = factors[s, t]
-            factors[s, t] = scaled * factors[t, t]
-            pivot -= scaled * factors[s, t]
-            rhs -= factors[s, t] * step[t]
-        reciprocal = if_above(pivot * inverse[s], ridge / 4, 1 / pivot, 0)
+        factorize_row(hessian, pivot, inverse[s], factors, s, held, ridge)
         if nonnegative or l1[s] > 0:
-            reciprocal = if_above(new[s], 0, reciprocal, if_above(0, new[s], reciprocal, 0))
-        factors[s, s], step[s] = reciprocal, rhs
-    for s in range(rank - 1, held - 1, -1):
-        value = step[s] * factors[s, s]
-        for t in range(s + 1, rank):
-            value -= factors[t, s] * step[t]
-        step[s] = value
+            free = factors[s, s]
+            factors[s, s] = if_above(new[s], 0, free, if_above(0, new[s], free, 0))
+        step[s] = if_above(new[s], 0, -l1[s], l1[s]) - slope[s]
+    substitute(factors, step, held, len(l1))
 
 
 @jit
-def _advance(
-    hessian: Vectors,
-    slope: Vectors,
-    new: Vectors,
-    step: Vectors,
-    room: Vectors,
-    l1: Array,
-    held: int,
-    nonnegative: bool,
-) -> None:
+def _advance(model: Model, step: Vectors, room: Vectors) -> None:
     """Take `step` as far as the first component that it brings to a bound."""
+    hessian, slope, new, _, l1, held, nonnegative = model
     length = if_above(new[0], 0, 1, 1)
     for s in range(held, len(l1)):
         room[s] = 2

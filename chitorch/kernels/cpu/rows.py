@@ -1,25 +1,15 @@
-"""Sums over the entries of one row. A vector holds consecutive entries.
+"""The loss and its derivatives, summed over the entries of one row, on the CPU.
 
-`others[s, k]` is component s of the other modes' product at entry k, so that the model is
-m[k] = Σ a[s]·others[s, k]. The sums go through pieces that fit in the first-level cache.
+A vector holds consecutive entries. `others[s, k]` is component s of the other modes' product at
+entry k, so that the model is m[k] = Σ a[s]·others[s, k]. The sums go through pieces that fit in
+the first-level cache.
 """
 
 from typing import NamedTuple
 
-from chitorch.kernels.cpu import elementwise
-from chitorch.kernels.cpu.intrinsics import (
-    LINE_BYTES,
-    REGISTER_BYTES,
-    Array,
-    Vectors,
-    as_lines,
-    as_registers,
-    columns_of,
-    if_above,
-    inlined,
-    jit,
-    total,
-)
+from chitorch.kernels.cpu import elementwise, simd
+from chitorch.kernels.cpu.compiler import Array, inlined, jit
+from chitorch.kernels.cpu.simd import Vectors, as_lines, as_registers, if_above, total
 
 PIECE = 512
 MODEL, SLOPE, CURVATURE, RAMP = range(4)
@@ -27,7 +17,7 @@ MODEL, SLOPE, CURVATURE, RAMP = range(4)
 
 
 class Row(NamedTuple):
-    """A row's `length` entries: from `start` in the data, `at` in `others`, `kept` in `work`."""
+    """A row's `length` entries, from `start` in the data, `at` in `others`, `kept` in `work`."""
 
     values: Array
     weights: Array
@@ -46,21 +36,21 @@ class Row(NamedTuple):
 def gather(table: Array, places: Array, start: int, count: int, others: Array, at: int) -> None:
     """Fill `others` from the `[total, rank]` transpose of a point, one square block at a time."""
     source, target = as_registers(table), as_registers(others)
-    width = REGISTER_BYTES // table.itemsize
-    padded = count + (-count) % (LINE_BYTES // table.itemsize)
+    width = simd.REGISTER_BYTES // table.itemsize
+    padded = count + (-count) % (simd.LINE_BYTES // table.itemsize)
     for s in range(0, table.shape[1], width):
         for k in range(0, padded, width):
-            for j, column in enumerate(columns_of(source, places[0], start + k, s)):
+            for j, column in enumerate(simd.columns_of(source, places[0], start + k, s)):
                 target[s + j, at + k] = column
         for mode in range(1, len(places)):
             for k in range(0, padded, width):
-                for j, column in enumerate(columns_of(source, places[mode], start + k, s)):
+                for j, column in enumerate(simd.columns_of(source, places[mode], start + k, s)):
                     target[s + j, at + k] *= column
 
 
 @inlined
 def _weights(row: Row, k: int) -> Vectors:
-    """Zero past the end of the row."""
+    """Return the weights of the entries from k on, with zeros past the end of the row."""
     inside = if_above(row.length - k, as_lines(row.work)[RAMP, 0], 1, 0)
     if len(row.weights):
         return if_above(inside, 0, as_lines(row.weights)[row.slot, row.start + k], 0)
@@ -78,9 +68,9 @@ def _model(row: Row, a: Array, column: int, k: int) -> Vectors:
 
 @jit
 def value(row: Row, a: Array, column: int, least: float) -> tuple[float, float]:
-    """The loss, and the sum of the model, for the row `a[:, column]` of the factor."""
+    """Return the loss and the sum of the model, for the row `a[:, column]` of the factor."""
     x, loss, listed = as_lines(row.values), 0.0, 0.0
-    for k in range(0, row.length, LINE_BYTES // a.itemsize):
+    for k in range(0, row.length, simd.LINE_BYTES // a.itemsize):
         m, w = _model(row, a, column, k) + least, _weights(row, k)
         terms = elementwise.value(row.loss, (x[row.slot, row.start + k], m, w, row.parameter))
         loss += total(if_above(w, 0, terms, 0))
@@ -96,7 +86,7 @@ def add_derivatives(
     x, work = as_lines(row.values), as_lines(row.work)
     for first in range(0, row.length, PIECE):
         count = min(PIECE, row.length - first)
-        for k in range(first, first + count, LINE_BYTES // a.itemsize):
+        for k in range(first, first + count, simd.LINE_BYTES // a.itemsize):
             m, w = _model(row, a, column, k) + least, _weights(row, k)
             arguments = x[row.slot, row.start + k], m, w, row.parameter
             slope, curvature = elementwise.derivatives(row.loss, arguments)
@@ -111,10 +101,10 @@ def add_derivatives(
 
 @jit
 def remainder(row: Row, steps: Array, column: int) -> float:
-    """What the step `steps[:, column]` changes beyond its first order."""
+    """Return the change of the loss beyond first order, for the step `steps[:, column]`."""
     x, work = as_lines(row.values), as_lines(row.work)
     sums = 0 * work[RAMP, 0]
-    for k in range(0, row.length, LINE_BYTES // steps.itemsize):
+    for k in range(0, row.length, simd.LINE_BYTES // steps.itemsize):
         m, w = work[MODEL, row.kept + k], _weights(row, k)
         d = if_above(w, 0, _model(row, steps, column, k), 0)
         arguments = x[row.slot, row.start + k], m, d, w, row.parameter
@@ -126,10 +116,10 @@ def remainder(row: Row, steps: Array, column: int) -> float:
 def _add_square(
     others: Array, at: int, count: int, work: Array, s: int, t: int, sums: Array
 ) -> None:
-    """A 3×3 block of the Hessian. Its nine sums and their terms just fit in the registers."""
+    """Add a 3×3 block of the Hessian. Its nine sums and their terms just fit in the registers."""
     h, terms = as_registers(others), as_registers(work)
     h00 = h01 = h02 = h10 = h11 = h12 = h20 = h21 = h22 = if_above(terms[RAMP, 0], 0, 0, 0)
-    for k in range(0, count, REGISTER_BYTES // others.itemsize):
+    for k in range(0, count, simd.REGISTER_BYTES // others.itemsize):
         c = terms[CURVATURE, k]
         s0, s1, s2 = c * h[s, at + k], c * h[s + 1, at + k], c * h[s + 2, at + k]
         t0, t1, t2 = h[t, at + k], h[t + 1, at + k], h[t + 2, at + k]
@@ -143,10 +133,10 @@ def _add_square(
 
 @inlined
 def _add_triangle(others: Array, at: int, count: int, work: Array, s: int, sums: Array) -> None:
-    """A block on the diagonal has only six sums, which leaves three for the gradient."""
+    """Add a 3×3 block on the Hessian's diagonal, which has six sums, and three of the gradient."""
     h, terms = as_registers(others), as_registers(work)
     h00 = h10 = h11 = h20 = h21 = h22 = g0 = g1 = g2 = if_above(terms[RAMP, 0], 0, 0, 0)
-    for k in range(0, count, REGISTER_BYTES // others.itemsize):
+    for k in range(0, count, simd.REGISTER_BYTES // others.itemsize):
         slope, c = terms[SLOPE, k], terms[CURVATURE, k]
         t0, t1, t2 = h[s, at + k], h[s + 1, at + k], h[s + 2, at + k]
         g0, g1, g2 = g0 + slope * t0, g1 + slope * t1, g2 + slope * t2

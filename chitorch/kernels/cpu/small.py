@@ -1,4 +1,4 @@
-"""A whole segment in one compiled call, for a small dense tensor on the CPU.
+"""Many ANLS iterations in one compiled call, for a small dense tensor on the CPU.
 
 At a few thousand entries, the torch calls of an iteration cost ten times its arithmetic. This is
 the same dimension tree and the same block update as on the usual path, with no Python in between.
@@ -13,8 +13,9 @@ import numpy as np
 from torch import Tensor
 
 from chitorch.kernels.cpu import nnls
-from chitorch.kernels.cpu.intrinsics import TILE_BYTES, Array, as_vectors, call_at, jit
+from chitorch.kernels.cpu.compiler import Array, call_at, jit
 from chitorch.kernels.cpu.launch import ALONE, Team, entry
+from chitorch.kernels.cpu.simd import TILE_BYTES, as_vectors
 from chitorch.kernels.interface.block import Block, Segment
 
 _WIDTH = TILE_BYTES // 8
@@ -44,10 +45,10 @@ def segment(
     example = point, point, point, spare, penalty, grams, row_grams, state[-1], np.empty(0)
     iterate = partial(
         _iterate,
-        nnls.update_kernel.address(*example, *nnls.settings(block)),
+        nnls.update_kernel.address(*example, nnls.settings(block)),
         ALONE,
         state,
-        np.array([nnls.settings(block) for block in blocks], float),
+        np.array([nnls.settings(block) for block in blocks]),
         (np.cumsum([0, *shape]), split),
         _both_ways(matrix),
         None if weights is None else _both_ways(weights),
@@ -57,7 +58,7 @@ def segment(
 
 
 def _both_ways(matrix: Tensor) -> tuple[Array, ...]:
-    """For each group of modes, the matrix with that group as its columns, in whole vectors."""
+    """Return the matrix's transpose and the matrix, with rows padded to whole vectors."""
     arrays = matrix.numpy().T, matrix.numpy()
     padded = tuple(np.zeros((len(array), _padded(array.shape[1]))) for array in arrays)
     for array, wider in zip(arrays, padded, strict=True):
@@ -80,6 +81,7 @@ def _iterate(
     weights: tuple[Array, ...] | None,
     changes: Array,
 ) -> None:
+    """Do an iteration for each row of `changes`. `update` is the address of `update_kernel`."""
     point, spare, penalty, grams, momentum = state
     (runs, rank, total), (edges, split) = point.shape, tree
     side = max(matrices[0].shape[1], matrices[1].shape[1])
@@ -89,13 +91,13 @@ def _iterate(
     for iteration in range(len(changes)):
         change, group = changes[iteration], -1
         for place in range(len(settings)):
-            mode, first, _, passes, held, nonnegative, ridge, dead = _row(settings[place])
+            mode = int(settings[place, 0])
             n = edges[mode + 1] - edges[mode]
             fresh, group = group != int(mode >= split), int(mode >= split)
             rhs = np.empty((runs, rank, n))
             _mttkrp(matrices[group], point, tree, mode, fresh, shared[0], scratch, rhs)
             head = team, point, point, rhs, spare, penalty, grams
-            tail = momentum, change, mode, first, first, passes, held, nonnegative, ridge, dead
+            tail = momentum, change, settings[place]
             if weights is None:
                 call_at(update, (*head, None, *tail))
             else:
@@ -108,22 +110,8 @@ def _iterate(
 
 
 @jit
-def _row(row: Array) -> Any:
-    return (
-        int(row[0]),
-        int(row[1]),
-        int(row[2]),
-        int(row[3]),
-        int(row[4]),
-        row[5] > 0,
-        row[6],
-        row[7],
-    )
-
-
-@jit
 def _pair(point: Array, pairs: Array) -> None:
-    """The products of all pairs of components, whose MTTKRP with the weights is each row's G."""
+    """Multiply all pairs of components. Their MTTKRP with the weights is each row's G."""
     runs, rank, total = point.shape
     for run in range(runs):
         for s in range(rank):
@@ -143,7 +131,10 @@ def _mttkrp(
     scratch: Array,
     out: Array,
 ) -> None:
-    """`shared` is the product with the other group of modes. It is made anew if `fresh`."""
+    """Fill `out` with the MTTKRP of one mode.
+
+    `shared` is the product with the other group of modes. It is made anew if `fresh`.
+    """
     (edges, split), (runs, width, n) = tree, out.shape
     groups = (0, split), (split, len(edges) - 1)
     own, other = groups[int(mode >= split)], groups[int(mode < split)]
@@ -161,9 +152,8 @@ def _mttkrp(
                 for q in range(after):
                     weight = scratch[0, p] * scratch[1, q]
                     for i in range(n):
-                        out[run, s, i] += (
-                            weight * shared[run, s, np.uint64((p * n + i) * after + q)]
-                        )
+                        at = np.uint64((p * n + i) * after + q)
+                        out[run, s, i] += weight * shared[run, s, at]
 
 
 @jit
@@ -179,7 +169,7 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
 
 @jit
 def _kronecker(component: Array, edges: Array, first: int, last: int, out: Array) -> int:
-    """The Kronecker product of a component's parts in some modes. Return its length."""
+    """Fill `out` with the Kronecker product of a component in some modes, and return its length."""
     out[0], size = 1, 1
     for mode in range(first, last):
         part = component[edges[mode] : edges[mode + 1]]

@@ -1,4 +1,4 @@
-"""The MTTKRP of a sparse tensor: for each nonzero, a product of rows added to a row."""
+"""The MTTKRP of a sparse tensor on the CPU: for each nonzero, a product of rows added to a row."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,17 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from chitorch.kernels.cpu.intrinsics import (
-    LINE_BYTES,
-    REGISTER_BYTES,
-    Array,
-    as_lines,
-    as_registers,
-    columns_of,
-    in_parallel,
-    jit,
-)
+from chitorch.kernels.cpu import simd
+from chitorch.kernels.cpu.compiler import Array, in_parallel, jit
 from chitorch.kernels.cpu.launch import Team, threaded
+from chitorch.kernels.cpu.simd import as_lines, as_registers, columns_of
 
 
 def sparse_mttkrp(
@@ -39,7 +32,7 @@ def _flat(factor: Tensor) -> Array:
 @threaded
 def _scatter(team: Team, arrays: tuple[Any, ...], mode: int) -> None:
     _, _, factors, layout, _, out = arrays
-    strip = LINE_BYTES // out.itemsize
+    strip = simd.LINE_BYTES // out.itemsize
     threads = min(team[0], -(-len(out) // strip))
     rows = np.empty((threads, len(factors), layout[:, 0].max(), strip), out.dtype)
     sums = np.empty((threads, out.shape[1], strip), out.dtype)
@@ -49,7 +42,7 @@ def _scatter(team: Team, arrays: tuple[Any, ...], mode: int) -> None:
 
 @in_parallel
 def _scatter_strips(thread: int, threads: int, args: tuple[Any, ...]) -> None:
-    """A thread takes strips of components. In a strip, transposed, a row is one cache line."""
+    """Compute this thread's strips of components. Transposed, a strip's row is one cache line."""
     (indices, values, factors, layout, others, out), mode = args[:2]
     rows, sums, places = args[2][thread], args[3][thread], args[4][thread]
     (width, n), strip = out.shape, sums.shape[1]
@@ -72,8 +65,12 @@ def _scatter_strips(thread: int, threads: int, args: tuple[Any, ...]) -> None:
 
 @jit
 def _read_strip(flat: Array, starts: Array, length: int, rows: Array) -> None:
-    """`rows[i, j] = flat[starts[j] + i]`, by squares that are transposed in the registers."""
-    source, target, side = as_registers(flat), as_registers(rows), REGISTER_BYTES // flat.itemsize
+    """Set `rows[i, j] = flat[starts[j] + i]`, by squares that are transposed in the registers."""
+    source, target, side = (
+        as_registers(flat),
+        as_registers(rows),
+        simd.REGISTER_BYTES // flat.itemsize,
+    )
     for i in range(0, length - side + 1, side):
         for j in range(0, rows.shape[1], side):
             for down, column in enumerate(columns_of(source, starts, j, i)):
@@ -85,8 +82,8 @@ def _read_strip(flat: Array, starts: Array, length: int, rows: Array) -> None:
 
 @jit
 def _write_strip(sums: Array, ramp: Array, out: Array) -> None:
-    """`out[j, i] = sums[i, j]`, likewise."""
-    target, (count, n), side = as_registers(out), out.shape, REGISTER_BYTES // out.itemsize
+    """Set `out[j, i] = sums[i, j]`, by squares that are transposed in the registers."""
+    target, (count, n), side = as_registers(out), out.shape, simd.REGISTER_BYTES // out.itemsize
     for i in range(0, n - side + 1, side):
         for j in range(0, count, side):
             for across, column in enumerate(columns_of(as_registers(sums[i:]), ramp, 0, j)):

@@ -1,4 +1,4 @@
-"""The block update on one tile of rows, which stays in the first-level cache throughout.
+"""The steps of the least-squares update on one tile of rows, which fits the first-level cache.
 
 A factor's tile is a view `[rank]` of SIMD vectors, each with one entry of every row. `Quadratic`
 holds numbers when all rows share G and vectors when each has its own; one source compiles for both.
@@ -6,11 +6,12 @@ holds numbers when all rows share G and vectors when each has its own; one sourc
 
 from typing import NamedTuple
 
-from chitorch.kernels.cpu.intrinsics import Array, Vectors, if_above, jit, total
+from chitorch.kernels.cpu.compiler import Array, inlined, jit
+from chitorch.kernels.cpu.simd import Vectors, if_above, total
 
 
 class Quadratic(NamedTuple):
-    """G, split as the solvers need it.
+    """The matrix G, split as the solvers need it.
 
     Attributes:
         coupling: `[rank, rank]`, G with a zero diagonal.
@@ -37,45 +38,75 @@ def split_diagonal(g: Quadratic, l2: Array, negligible: float, held: int) -> Non
             g.inverse[s] = 0
 
 
+@inlined
+def factorize_row(
+    matrix: Vectors,
+    pivot: Vectors,
+    inverse: Vectors,
+    factors: Vectors,
+    s: int,
+    held: int,
+    ridge: float,
+) -> None:
+    """Fill row s of `factors` with that of L in matrix = L D Lᵀ, and with 1/D on the diagonal.
+
+    `pivot` is the diagonal entry with the ridge, and `inverse` one over that entry without it.
+    A pivot that is lost to rounding gives 1/D = 0, which leaves its component where it is.
+    """
+    for t in range(held, s):  # row s of L·D first
+        factors[s, t] = matrix[s, t]  # which makes a vector of a number, if `factors` has vectors
+        entry = factors[s, t]
+        for u in range(held, t):
+            entry -= factors[s, u] * factors[t, u]
+        factors[s, t] = entry
+    for t in range(held, s):
+        scaled = factors[s, t]
+        factors[s, t] = scaled * factors[t, t]
+        pivot -= scaled * factors[s, t]
+    factors[s, s] = if_above(pivot * inverse, ridge / 4, 1 / pivot, 0)
+
+
+@inlined
+def substitute(factors: Vectors, step: Vectors, held: int, rank: int) -> None:
+    """Overwrite `step` with (L D Lᵀ)⁻¹ `step`, by forward and back substitution."""
+    for s in range(held, rank):
+        value = step[s]
+        for t in range(held, s):
+            value -= factors[s, t] * step[t]
+        step[s] = value
+    for s in range(rank - 1, held - 1, -1):
+        value = step[s] * factors[s, s]
+        for t in range(s + 1, rank):
+            value -= factors[t, s] * step[t]
+        step[s] = value
+
+
 @jit
-def factorize(g: Quadratic, rank: int, ridge: float) -> None:
-    """Fill `g.factors`. A pivot that is lost to rounding leaves its component where it is."""
-    for s in range(rank):
-        for t in range(s):  # row s of L·D first
-            entry = g.coupling[s, t]
-            for u in range(t):
-                entry -= g.factors[s, u] * g.factors[t, u]
-            g.factors[s, t] = entry
+def factorize(g: Quadratic, held: int, rank: int, ridge: float) -> None:
+    """Fill `g.factors`."""
+    for s in range(held, rank):
         pivot = g.diagonal[s] + ridge * g.diagonal[s]
-        for t in range(s):
-            scaled = g.factors[s, t]
-            g.factors[s, t] = scaled * g.factors[t, t]
-            pivot -= scaled * g.factors[s, t]
-        g.factors[s, s] = if_above(pivot * g.inverse[s], ridge / 4, 1 / pivot, 0)
+        factorize_row(g.coupling, pivot, g.inverse[s], g.factors, s, held, ridge)
 
 
 @jit
 def solve_exact(
     g: Quadratic, rhs: Vectors, new: Vectors, step: Vectors, rank: int, held: int
 ) -> None:
-    for s in range(rank):
+    """Move `new` to the unconstrained minimum, given `g.factors`. `step` is workspace."""
+    for s in range(held, rank):
         residual = rhs[s] - g.diagonal[s] * new[s]
         for t in range(rank):
             residual -= g.coupling[s, t] * new[t]
-        for t in range(s):
-            residual -= g.factors[s, t] * step[t]
         step[s] = residual
-    for s in range(rank - 1, held - 1, -1):
-        value = step[s] * g.factors[s, s]
-        for t in range(s + 1, rank):
-            value -= g.factors[t, s] * step[t]
-        step[s] = value
-        new[s] = if_above(g.inverse[s], 0, new[s] + value, 0)
+    substitute(g.factors, step, held, rank)
+    for s in range(held, rank):
+        new[s] = if_above(g.inverse[s], 0, new[s] + step[s], 0)
 
 
 @jit
 def gradient(gram: Vectors, rhs: Vectors, point: Vectors, slope: Vectors, rank: int) -> None:
-    """Half of it: G a − b."""
+    """Fill `slope` with G a − b, which is half the gradient."""
     for s in range(rank):
         value = 0 - rhs[s]
         for t in range(rank):
@@ -85,7 +116,7 @@ def gradient(gram: Vectors, rhs: Vectors, point: Vectors, slope: Vectors, rank: 
 
 @jit
 def shrink(value: Vectors, half_l1: float, nonnegative: bool) -> Vectors:
-    """The soft threshold, one-sided if `nonnegative`. NaN passes through."""
+    """Return the soft threshold, one-sided if `nonnegative`. NaN passes through."""
     above = value - half_l1
     above = if_above(0, above, 0, above)
     if nonnegative:
@@ -98,6 +129,7 @@ def shrink(value: Vectors, half_l1: float, nonnegative: bool) -> Vectors:
 def solve_cyclic(
     g: Quadratic, rhs: Vectors, new: Vectors, l1: Array, nonnegative: bool, passes: int, held: int
 ) -> None:
+    """Make passes of coordinate descent over the components (HALS; Cichocki and Phan 2009)."""
     rank = len(l1)
     for _ in range(passes):
         for s in range(held, rank):
@@ -122,10 +154,8 @@ def _change(
             slope += g.coupling[s, t] * both[t]
         both[slot] += (new[s] - old[s]) * slope
         if l1[s] > 0:
-            sizes = if_above(new[s], 0, new[s], 0 - new[s]) - if_above(
-                old[s], 0, old[s], 0 - old[s]
-            )
-            both[slot] += l1[s] * sizes
+            size = if_above(new[s], 0, new[s], 0 - new[s])
+            both[slot] += l1[s] * (size - if_above(old[s], 0, old[s], 0 - old[s]))
 
 
 @jit
@@ -142,7 +172,10 @@ def extrapolate(
     keep_zeros: bool,
     held: int,
 ) -> float:
-    """Leave the new rows in `further`, and return the change. `work` has `rank + 2` vectors."""
+    """Fill `further` with the extrapolated rows, and return the change of the objective.
+
+    A row that this would make worse takes the plain solution. `work` has `rank + 2` vectors.
+    """
     rank = len(l1)
     for s in range(rank):
         value = solved[s] + beta * (solved[s] - old[s])
@@ -151,14 +184,14 @@ def extrapolate(
         elif keep_zeros:
             value = if_above(solved[s], 0, value, if_above(0, solved[s], value, solved[s]))
         further[s] = value
-    bold, plain = rank, rank + 1
-    _change(g, rhs, old, further, work, l1, bold)
-    if total(if_above(work[bold], 0, 1, 0)) > 0:
+    far, plain = rank, rank + 1
+    _change(g, rhs, old, further, work, l1, far)
+    if total(if_above(work[far], 0, 1, 0)) > 0:
         _change(g, rhs, old, solved, work, l1, plain)
         for s in range(rank):
-            further[s] = if_above(work[bold], 0, solved[s], further[s])
-        work[bold] = if_above(work[bold], 0, work[plain], work[bold])
-    return total(work[bold])
+            further[s] = if_above(work[far], 0, solved[s], further[s])
+        work[far] = if_above(work[far], 0, work[plain], work[far])
+    return total(work[far])
 
 
 @jit
@@ -172,7 +205,7 @@ def add_gram(tile: Vectors, gram: Array) -> None:
 
 @jit
 def others_gram(grams: Array, mode: int, out: Array) -> None:
-    """The elementwise product of one run's Gram matrices, but for that of `mode`."""
+    """Fill `out` with the elementwise product of a run's Gram matrices, except that of `mode`."""
     modes, rank, _ = grams.shape
     for s in range(rank):
         for t in range(rank):

@@ -1,5 +1,6 @@
 """The kernels for CUDA, compiled by Triton."""
 
+# ruff: noqa: F401
 from chitorch.kernels.cuda.compensated import inner, listed_squares
 from chitorch.kernels.cuda.conjugate import block_operator, cg_direction, cg_step, normal_operator
 from chitorch.kernels.cuda.coupling import couple
@@ -10,32 +11,9 @@ from chitorch.kernels.cuda.sparse import sparse_mttkrp
 from chitorch.kernels.cuda.weighted import weighted_operator
 from chitorch.kernels.reference import segment, segment_pays
 
-__all__ = [
-    "NAME",
-    "adapt",
-    "block_operator",
-    "cg_direction",
-    "cg_step",
-    "compiled_rank",
-    "couple",
-    "inner",
-    "listed_squares",
-    "majorize_penalty",
-    "measure_columns",
-    "newton_update",
-    "normal_operator",
-    "rebalance",
-    "segment",
-    "segment_pays",
-    "sparse_mttkrp",
-    "total",
-    "update",
-    "weighted_operator",
-]
-
 NAME = "triton"
 
 
 def compiled_rank(rank: int) -> int:
-    """A rank that has the same code as this one."""
+    """Return a rank that runs the same compiled code as this one, for a trial."""
     return rank

@@ -1,46 +1,37 @@
-"""The end of an iteration of the symmetric method, in Triton.
+"""The change of f and of the penalty ‖W − H‖² in symmetric NMF, in Triton.
 
 `compare` sums over a `[RANK, ROWS]` tile of one run. `conclude` adds up a run's tiles, in a fixed
 order, and moves its β.
 """
-
-import struct
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from chitorch.kernels.cuda.elementwise import compiled
-from chitorch.kernels.cuda.launch import kernel, on_device_of
+from chitorch.kernels.cuda.launch import as_bits, from_bits, kernel, launch
 from chitorch.kernels.interface.coupling import Coupling, Snapshot
 
-_TILE = 1024
+_TILE = tl.constexpr(1024)
 
 
 def couple(coupling: Coupling, old: Snapshot, new: Snapshot, change: Tensor) -> None:
-    """See `Backend.couple`. A float would be passed as float32, so bits are."""
+    """See `Backend.couple`."""
     (runs, rank, n), gram_rows = new.factor.shape, new.gram.shape[3]
     padded = triton.next_power_of_2(rank)
-    rows = max(1, _TILE // padded)
+    rows = max(1, _TILE.value // padded)
     tiles = triton.cdiv(n, rows)
     sums = change.new_empty(runs, 3, tiles)
-    unit, l1, l2 = struct.unpack("3q", struct.pack("3d", coupling.unit, coupling.l1, coupling.l2))
-    with on_device_of(change):
-        compare[(runs * tiles,)](
-            coupling.pair, *old, *new, sums, l1, l2, rank, n, gram_rows, RANK=padded, ROWS=rows
-        )
-        conclude[(runs,)](
-            *(sums, change, coupling.beta, coupling.least, coupling.excess, coupling.promise),
-            *(coupling.alpha, coupling.penalty, unit, l2, rank, tiles),
-            RULE=compiled(coupling.rule),
-            RANK=padded,
-            TILES=_TILE,
-        )
-
-
-@triton.jit
-def _float(bits: tl.tensor) -> tl.tensor:
-    return tl.cast(tl.cast(bits, tl.int64), tl.float64, bitcast=True)
+    unit, l1, l2 = map(as_bits, (coupling.unit, coupling.l1, coupling.l2))
+    launch(compare, runs * tiles)(
+        coupling.pair, *old, *new, sums, l1, l2, rank, n, gram_rows, RANK=padded, ROWS=rows
+    )
+    launch(conclude, runs)(
+        *(sums, change, coupling.beta, coupling.least, coupling.excess, coupling.promise),
+        *(coupling.alpha, coupling.penalty, unit, l2, rank, tiles),
+        RULE=compiled(coupling.rule),
+        RANK=padded,
+    )
 
 
 @triton.jit
@@ -73,7 +64,7 @@ def compare(
     inside, place = (component < rank) & (row < n), line * n + row
     old = tl.load(old_factor + place, mask=inside, other=0.0)
     new = tl.load(factor + place, mask=inside, other=0.0)
-    slope = _float(l1).to(new.dtype) + _float(l2).to(new.dtype) * (old + new)
+    slope = from_bits(l1).to(new.dtype) + from_bits(l2).to(new.dtype) * (old + new)
     slope = 2 * (slope - _added(old_product, product, place, inside))
     own = tl.where(gram_rows > 1, row, 0)
     for s in range(rank):
@@ -87,10 +78,10 @@ def compare(
 
 
 @triton.jit
-def _total(array: tl.tensor, count: tl.tensor, TILES: tl.constexpr) -> tl.tensor:
-    total = tl.zeros((TILES,), tl.float64)
-    for start in range(0, count, TILES):
-        place = start + tl.arange(0, TILES)
+def _total(array: tl.tensor, count: tl.tensor) -> tl.tensor:
+    total = tl.zeros((_TILE,), tl.float64)
+    for start in range(0, count, _TILE):
+        place = start + tl.arange(0, _TILE)
         total += tl.load(array + place, mask=place < count, other=0.0)
     return tl.sum(total, 0)
 
@@ -111,15 +102,14 @@ def conclude(
     tiles: tl.int64,
     RULE: tl.constexpr,
     RANK: tl.constexpr,
-    TILES: tl.constexpr,
 ) -> None:
     run, component = tl.program_id(0).to(tl.int64), tl.arange(0, RANK)
     own = sums + run * 3 * tiles
-    change = tl.load(changes + run) + _total(own, tiles, TILES)
-    gap, step = _total(own + tiles, tiles, TILES), _total(own + 2 * tiles, tiles, TILES)
+    change = tl.load(changes + run) + _total(own, tiles)
+    gap, step = _total(own + tiles, tiles), _total(own + 2 * tiles, tiles)
     excess, promise = tl.load(excesses + run) + change, tl.load(alphas + run) * gap
     beta, least = RULE(tl.load(betas + run), tl.load(leasts + run), gap, step)
-    alpha = (beta * _float(unit)).to(alphas.dtype.element_ty)
+    alpha = (beta * from_bits(unit)).to(alphas.dtype.element_ty)
     tl.debug_barrier()  # every thread has read these before one overwrites them
     tl.store(changes + run, change)
     tl.store(excesses + run, tl.where(excess < 0, 0.0, excess))
@@ -127,5 +117,5 @@ def conclude(
     tl.store(betas + run, beta)
     tl.store(leasts + run, least)
     tl.store(alphas + run, alpha)
-    ridge = alpha + _float(l2).to(alpha.dtype)
+    ridge = alpha + from_bits(l2).to(alpha.dtype)
     tl.store(penalty + (2 * run + 1) * rank + component, ridge, mask=component < rank)

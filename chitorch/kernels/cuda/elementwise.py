@@ -1,4 +1,4 @@
-"""`kernels.elementwise` in Triton, and plain functions compiled with it."""
+"""The Triton form of `kernels.elementwise`, and the compiling of functions written with it."""
 
 from collections.abc import Callable
 from functools import cache
@@ -28,7 +28,10 @@ def sqrt(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def log_gap(excess: tl.tensor, ratio: tl.tensor) -> tl.tensor:
-    """With z = u / (2 + u), log(1 + u) = u − uz + 2z³(1/3 + z²/5 + …), used for |z| < 1/5."""
+    """Compute `log_gap`, by a series near ratio = 1.
+
+    With z = u / (2 + u), log(1 + u) = u − uz + 2z³(1/3 + z²/5 + …), which is used for |z| < 1/5.
+    """
     z = excess / (2 + excess)
     y, series = z * z, tl.zeros_like(z)
     for odd in tl.static_range(23 if z.dtype == tl.float64 else 11, 1, -2):
@@ -36,12 +39,7 @@ def log_gap(excess: tl.tensor, ratio: tl.tensor) -> tl.tensor:
     return tl.where(y < 0.04, z * (excess - series), excess - tl.log(ratio))
 
 
-_FORMS: dict[object, object] = {
-    elementwise.if_above: if_above,
-    elementwise.clip: clip,
-    elementwise.sqrt: sqrt,
-    elementwise.log_gap: log_gap,
-}
+_FORMS = {getattr(elementwise, f.fn.__name__): f for f in (if_above, clip, sqrt, log_gap)}
 
 
 def _in_triton(value: object) -> object:
@@ -52,7 +50,7 @@ def _in_triton(value: object) -> object:
 
 @cache
 def compiled(function: Callable[..., object]) -> Any:
-    """A copy in whose globals the elementwise functions and the numbers are Triton's."""
+    """Return `function` as Triton code, with Triton's elementwise functions in its globals."""
     scope = {name: _in_triton(value) for name, value in function.__globals__.items()}
     # Triton follows the names in annotations too, and its interpreter looks for `tl`.
     return triton.jit(FunctionType(function.__code__, scope | {"Tensor": tl.tensor, "tl": tl}))

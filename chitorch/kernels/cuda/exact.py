@@ -1,4 +1,4 @@
-"""The exact solution of an unconstrained block with gaps or known components, in one launch.
+"""Gaussian elimination in Triton, for an unconstrained block with gaps or known components.
 
 A program holds some rows of one run. Their vectors are a `[RANK, 1, ROWS]` tile, and their matrices
 a `[RANK, RANK, GRAMS]` tile, where GRAMS is ROWS, or 1 if they share one.
@@ -8,8 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from chitorch.kernels.cuda.launch import kernel, on_device_of
-from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
+from chitorch.kernels.cuda.launch import kernel, launch, limits, pick
+from chitorch.kernels.interface.block import Block, Method
 from chitorch.kernels.reference import nnls
 
 _TILE = 1024
@@ -17,7 +17,7 @@ _LARGEST_RANK = 64  # up to which a matrix fits in registers
 
 
 def solve(block: Block) -> Tensor:
-    """`reference.nnls.solve`, which also takes what the kernel is not for."""
+    """Return the block's solution. Other methods and higher ranks go to `reference.nnls.solve`."""
     runs, rank, n = block.rhs.shape
     if block.method != Method.EXACT or rank > _LARGEST_RANK:
         return nnls.solve(block)
@@ -27,24 +27,16 @@ def solve(block: Block) -> Tensor:
         gram = nnls.others_gram(block.grams, block.mode).contiguous()
         rows, grams = min(128, _TILE // padded), 1
     solution = point.new_empty(runs, rank, n)
-    with on_device_of(point):
-        eliminate[(runs * triton.cdiv(n, rows),)](
-            *(point, block.rhs, gram, block.penalty, solution),
-            *(rank, n, point.shape[2], block.rows.start, block.held),
-            1 if block.row_grams is None else n,
-            DEAD=negligible(point.dtype),
-            RIDGE=proximal_ridge(point.dtype),
-            RANK=padded,
-            ROWS=rows,
-            GRAMS=grams,
-        )
+    launch(eliminate, runs * triton.cdiv(n, rows))(
+        *(point, block.rhs, gram, block.penalty, solution),
+        *(rank, n, point.shape[2], block.rows.start, block.held),
+        1 if block.row_grams is None else n,
+        **limits(point.dtype),
+        RANK=padded,
+        ROWS=rows,
+        GRAMS=grams,
+    )
     return solution
-
-
-@triton.jit
-def _pick(tile: tl.tensor, this: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
-    """Triton cannot index a register tile, so a row or column is picked out by a mask."""
-    return tl.sum(tl.where(this, tile, 0.0), AXIS, keep_dims=True)
 
 
 @kernel
@@ -81,20 +73,22 @@ def eliminate(
 
     step = tl.load(rhs + line * n + row, mask=inside, other=0.0) - l2 * start
     for s in range(rank):
-        step -= tl.load(grams + s * gram_rows, mask=real, other=0.0) * _pick(start, down == s, 0)
+        step -= tl.load(grams + s * gram_rows, mask=real, other=0.0) * pick(
+            start, down == s, 0, True
+        )
     matrix = tl.load(grams + across * gram_rows, mask=free & (across < rank), other=0.0)
     ridge = diagonal * RIDGE
     matrix += tl.where(down == across, l2 + ridge, 0.0)
     inverse = tl.zeros_like(diagonal)  # of the pivots. A component whose pivot is lost stays put.
     for s in range(held, rank):
-        column = _pick(matrix, across == s, 1)
+        column = pick(matrix, across == s, 1, True)
         usable = (down == s) & free & (column > ridge / 4)
         inverse = tl.where(usable, 1 / tl.where(usable, column, 1.0), inverse)
-        multiple = tl.where(down > s, column, 0.0) * _pick(inverse, down == s, 0)
-        step -= multiple * _pick(step, down == s, 0)
-        matrix -= multiple * _pick(matrix, down == s, 0)
+        multiple = tl.where(down > s, column, 0.0) * pick(inverse, down == s, 0, True)
+        step -= multiple * pick(step, down == s, 0, True)
+        matrix -= multiple * pick(matrix, down == s, 0, True)
     for done in range(rank - held):
         last = rank - 1 - done
-        above = tl.where(down < last, _pick(matrix, across == last, 1), 0.0)
-        step -= above * _pick(step * inverse, down == last, 0)
+        above = tl.where(down < last, pick(matrix, across == last, 1, True), 0.0)
+        step -= above * pick(step * inverse, down == last, 0, True)
     tl.store(solution + line * n + row, start + step * inverse, mask=inside)

@@ -1,6 +1,5 @@
-"""The Newton update for CUDA: launching the Triton kernels."""
+"""The Newton update on CUDA: the launches of the kernels in `newton_source`."""
 
-import struct
 from functools import reduce
 from typing import Any
 
@@ -10,8 +9,8 @@ from torch import Tensor
 from chitorch.kernels import reference
 from chitorch.kernels.cuda import newton_source
 from chitorch.kernels.cuda.elementwise import compiled
-from chitorch.kernels.cuda.launch import on_device_of
-from chitorch.kernels.interface.block import Block, negligible, proximal_ridge
+from chitorch.kernels.cuda.launch import as_bits, launch, limits
+from chitorch.kernels.interface.block import Block
 from chitorch.kernels.interface.entries import Entries, Terms, least_model
 
 LARGEST_RANK = 128
@@ -32,23 +31,19 @@ def newton_update(
     """See `Backend.newton_update`."""
     point, (runs, rank, n) = block.point, block.factor.shape
     if rank > LARGEST_RANK:
-        reference.newton_update(block, entries, loss, momentum, change)
-        return
+        return reference.newton_update(block, entries, loss, momentum, change)
     changes = change.new_empty(runs, n)
     tensors = point, _columns(entries, point), block.penalty, block.spare, momentum, changes
-    with on_device_of(point):
-        newton_source.update[(runs * n,)](
-            *tensors,
-            len(block.spare),
-            block.held,
-            int(block.nonnegative),
-            *_data(entries, loss, point),
-            DERIVATIVES=compiled(loss.derivatives),
-            REMAINDER=compiled(loss.remainder),
-            DEAD=negligible(point.dtype),
-            RIDGE=proximal_ridge(point.dtype),
-            **_constants(point),
-        )
+    settings = len(block.spare), block.held, int(block.nonnegative)
+    launch(newton_source.update, runs * n)(
+        *tensors,
+        *settings,
+        *_data(entries, loss, point),
+        DERIVATIVES=compiled(loss.derivatives),
+        REMAINDER=compiled(loss.remainder),
+        **limits(point.dtype),
+        **_constants(point),
+    )
     change += changes.sum(1)  # not atomic adds, whose order would differ from call to call
 
 
@@ -58,21 +53,20 @@ def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
         return reference.total(entries, loss, point)
     sums = point.new_empty(len(point), len(entries.starts) - 1, dtype=torch.float64)
     tensors = point.contiguous(), _columns(entries, point.double()), sums
-    with on_device_of(point):
-        newton_source.total[(sums.numel(),)](
-            *tensors, *_data(entries, loss, point), VALUE=compiled(loss.value), **_constants(point)
-        )
+    launch(newton_source.total, sums.numel())(
+        *tensors, *_data(entries, loss, point), VALUE=compiled(loss.value), **_constants(point)
+    )
     return sums.sum(1)
 
 
 def _columns(entries: Entries, point: Tensor) -> Tensor:
-    """`[runs, 2, rank]`: each component's sum over all the entries of a row, and of its square."""
+    """Return each component's sum, and sum of squares, over a row's entries: `[runs, 2, rank]`."""
     powers = torch.stack([point, point * point], 1)
     return reduce(torch.mul, [powers[..., part].sum(3) for part in entries.others]).contiguous()
 
 
 def _data(entries: Entries, loss: Terms, point: Tensor) -> tuple[Tensor | int, ...]:
-    """The kernels' arguments from `starts` on. A float would be passed as float32, so bits are."""
+    """Return the kernels' arguments from `starts` on."""
     weights = entries.values if entries.weights is None else entries.weights
     return (
         *(entries.starts, entries.places, entries.values, weights),
@@ -80,7 +74,7 @@ def _data(entries: Entries, loss: Terms, point: Tensor) -> tuple[Tensor | int, .
         *entries.places.shape,
         *entries.values.shape,
         *map(int, (entries.shared, entries.weights is not None, entries.zeros_left_out)),
-        *struct.unpack("q", struct.pack("d", loss.parameter)),
+        as_bits(loss.parameter),
     )
 
 

@@ -4,13 +4,13 @@ A program has one row of one run. It walks along the row's entries, `ENTRIES` at
 the gradient and the `[RANK, RANK]` Hessian in registers. It minimises their quadratic model, and
 walks again for each step that it tries. No program adds to another's sum, so results repeat.
 
-Triton cannot index a register tile, so a component is picked out by a mask. Offsets are 64-bit.
+Offsets are 64-bit.
 """
 
 import triton
 import triton.language as tl
 
-from chitorch.kernels.cuda.launch import kernel
+from chitorch.kernels.cuda.launch import from_bits, kernel, pick
 from chitorch.kernels.interface import entries
 from chitorch.kernels.interface.momentum import FIELDS
 
@@ -23,7 +23,7 @@ _TRIALS = tl.constexpr(1 + len(entries.SHORT_STEPS))
 def _read(
     source: tl.tuple, first: tl.tensor, LEAST: tl.constexpr, ENTRIES: tl.constexpr
 ) -> tl.tuple:
-    """From a row's entry `first` on: x, m, w, and the `[RANK, ENTRIES]` other factors' product.
+    """Return x, m, w and the other factors' `[RANK, ENTRIES]` product, from entry `first` on.
 
     Past the row's end the weight is zero.
     """
@@ -42,28 +42,18 @@ def _read(
 
 
 @triton.jit
-def _pick(vector: tl.tensor, this: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.where(this, vector, 0.0), 0)
-
-
-@triton.jit
-def _column(matrix: tl.tensor, this: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.where(this[None, :], matrix, 0.0), 1)
-
-
-@triton.jit
 def _solve(
     matrix: tl.tensor, vector: tl.tensor, component: tl.tensor, held: tl.tensor, rank: tl.tensor
 ) -> tl.tensor:
-    """matrix⁻¹ vector by Gauss–Jordan, or zeros where a Cholesky factorisation would fail."""
+    """Return matrix⁻¹ vector by Gauss–Jordan, or zeros where Cholesky would fail."""
     definite = held >= 0
     for s in range(held, rank):
         this = component == s
-        column = _column(matrix, this)
-        pivot = _pick(column, this)
+        column = pick(matrix, this[None, :], 1, False)
+        pivot = pick(column, this, 0, False)
         definite &= pivot > 0
-        row = tl.sum(tl.where(this[:, None], matrix, 0.0), 0)[None, :] / pivot
-        entry = _pick(vector, this) / pivot
+        row = pick(matrix, this[:, None], 0, True) / pivot
+        entry = pick(vector, this, 0, False) / pivot
         matrix = tl.where(this[:, None], row, matrix - column[:, None] * row)
         vector = tl.where(this, entry, vector - column * entry)
     return tl.where(definite, vector, 0.0)
@@ -82,21 +72,21 @@ def _minimum(
     ridge: tl.tensor,
     RANK: tl.constexpr,
 ) -> tl.tensor:
-    """See `reference.newton._minimum`."""
+    """Minimise the row's quadratic model, as `reference.nnls.active_set` does."""
     component = tl.arange(0, RANK)
     identity = component[:, None] == component[None, :]
     diagonal = tl.sum(tl.where(identity, hessian, 0.0), 1)
     inverse = tl.where((diagonal > dead) & (component >= held), 1 / diagonal, 0.0)
     bounded = (l1 > 0) | nonnegative
-    for turn in range(_ROUNDS + 1):
+    for done in range(_ROUNDS + 1):
         for s in range(held, rank):
             this = component == s
             pull = diagonal * new - slope
             below = tl.where(nonnegative | (pull > -l1), 0.0, pull + l1)
             value = (tl.where(pull < l1, 0.0, pull - l1) + below) * inverse
-            slope += _column(hessian, this) * _pick(value - new, this)
+            slope += pick(hessian, this[None, :], 1, False) * pick(value - new, this, 0, False)
             new = tl.where(this, value, new)
-        if turn < _ROUNDS:
+        if done < _ROUNDS:
             free = (inverse > 0) & ~(bounded & (new == 0))
             matrix = tl.where(free[:, None] & free[None, :], hessian, 0.0)
             matrix += tl.where(identity, tl.where(free, ridge * diagonal, 1.0)[:, None], 0.0)
@@ -112,10 +102,9 @@ def _minimum(
 
 @triton.jit
 def _locate(point: tl.tensor, arrays: tl.tuple, sizes: tl.tuple, RANK: tl.constexpr) -> tl.tuple:
-    """This program's run, its row's column of a point, and the `source` for `_read`."""
+    """Return this program's run, its row's column of a point, and the `source` for `_read`."""
     starts, places, values, weights = arrays
     rank, n, size, offset, modes, listed, slots, count, shared, weighted = sizes
-    # One axis, because the others of a grid hold only 65535 programs.
     program, component = tl.program_id(0).to(tl.int64), tl.arange(0, RANK)
     run, row, real = program // n, program % n, component < rank
     lines = point + (run * rank + component) * size
@@ -162,11 +151,12 @@ def update(
     RANK: tl.constexpr,
     ENTRIES: tl.constexpr,
 ) -> None:
+    """Make the Newton step of one row, and store the change of its loss."""
     arrays = starts, places, values, weights
     sizes = rank, n, size, offset, modes, listed, slots, count, shared, weighted
     run, column, source = _locate(point, arrays, sizes, RANK)
     lines, real, old, length = source[0], source[1], source[2], source[9]
-    parameter = parameter_bits.to(tl.int64).to(tl.float64, bitcast=True).to(old.dtype)
+    parameter = from_bits(parameter_bits).to(old.dtype)
 
     slopes, hessian = tl.zeros((RANK, ENTRIES), old.dtype), tl.zeros((RANK, RANK), old.dtype)
     for first in range(0, length, ENTRIES):
@@ -189,8 +179,8 @@ def update(
     trial = solved + tl.load(momentum + run * _MOMENTUM_FIELDS).to(old.dtype) * (solved - old)
     past_zero = tl.where(nonnegative != 0, trial < 0, (solved == 0) & (l1 > 0))
     trial = tl.where(moves & past_zero, 0.0, trial)
-    new, gain, turn = old, tl.zeros((), old.dtype), 0
-    while turn < _TRIALS:
+    new, gain, done = old, tl.zeros((), old.dtype), 0
+    while done < _TRIALS:
         step, rest = trial - old, tl.zeros((ENTRIES,), old.dtype)
         for first in range(0, length, ENTRIES):
             x, m, w, others = _read(source, first, LEAST, ENTRIES)
@@ -200,8 +190,8 @@ def update(
         change = tl.sum(linear, 0) + tl.sum(rest, 0)
         new, gain = tl.where(change <= 0, trial, new), tl.where(change <= 0, change, gain)
         for k in tl.static_range(_TRIALS - 1):
-            trial = tl.where(turn == k, solved + (solved - old) * (_SHORT_STEPS[k] - 1), trial)
-        turn = tl.where(change <= 0, _TRIALS, turn + 1)
+            trial = tl.where(done == k, solved + (solved - old) * (_SHORT_STEPS[k] - 1), trial)
+        done = tl.where(change <= 0, _TRIALS, done + 1)
     tl.store(changes + tl.program_id(0), gain.to(tl.float64))
 
     alive = tl.load(columns + pair + rank, mask=real, other=0.0) > dead
@@ -236,11 +226,12 @@ def total(
     RANK: tl.constexpr,
     ENTRIES: tl.constexpr,
 ) -> None:
+    """Store the loss of one row."""
     arrays = starts, places, values, weights
     sizes = rank, n, size, offset, modes, listed, slots, count, shared, weighted
     run, _, source = _locate(point, arrays, sizes, RANK)
     real, own, length = source[1], source[2], source[9]
-    parameter = parameter_bits.to(tl.int64).to(tl.float64, bitcast=True).to(own.dtype)
+    parameter = from_bits(parameter_bits).to(own.dtype)
 
     losses, models = tl.zeros((ENTRIES,), tl.float64), tl.zeros((ENTRIES,), tl.float64)
     for first in range(0, length, ENTRIES):

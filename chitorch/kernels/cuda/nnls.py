@@ -1,4 +1,4 @@
-"""The block update for CUDA: launching the Triton kernels."""
+"""The least-squares update on CUDA: the launches of the kernels in `nnls_source`."""
 
 from typing import Any
 
@@ -6,20 +6,20 @@ import triton
 from torch import Tensor
 
 from chitorch.kernels.cuda import nnls_source
+from chitorch.kernels.cuda.elementwise import compiled
 from chitorch.kernels.cuda.exact import solve
-from chitorch.kernels.cuda.launch import on_device_of
-from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
-from chitorch.kernels.interface.momentum import FIELDS, LAG, WINDOW
+from chitorch.kernels.cuda.launch import launch, limits
+from chitorch.kernels.interface.block import Block, Method
+from chitorch.kernels.interface.momentum import next_momentum
 from chitorch.kernels.reference.nnls import others_gram
 
-_WIDTH = 8
-_ROWS = 128  # a thread each; Cholesky gives a thread a column, so it is that one's largest rank too
+_ROWS = nnls_source.ROWS.value
 _REGISTERS = 168  # three programs to a multiprocessor; left alone, ptxas spills to fit a fourth
 _RUNS = 128
 
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:
-    """See `Backend.update`. What the kernel cannot solve, torch does, and the kernel finishes."""
+    """See `Backend.update`. Where `solve` finds the solution, the kernel only extrapolates."""
     point, (runs, rank, n), fixed = block.point, block.rhs.shape, constants(block)
     programs = runs * triton.cdiv(n, _ROWS)
     passes = block.passes if block.method == Method.CYCLIC else 0
@@ -30,45 +30,31 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     row_grams = gram if block.row_grams is None else block.row_grams
     roots = point.new_empty(programs, rank, rank) if fixed["CHOLESKY"] else gram
     changes = change.new_empty(runs, n)
-    with on_device_of(point):
-        nnls_source.update[(programs,)](
-            *(point, solution, block.rhs, gram, row_grams, roots),
-            *(block.penalty, block.spare, momentum, changes),
-            *(rank, n, point.shape[2], block.rows.start, len(block.spare), passes, block.held),
-            **fixed,
-            num_warps=_ROWS // 32,
-            maxnreg=_REGISTERS,
-        )
+    launch(nnls_source.update, programs)(
+        *(point, solution, block.rhs, gram, row_grams, roots),
+        *(block.penalty, block.spare, momentum, changes),
+        *(rank, n, point.shape[2], block.rows.start, len(block.spare), passes, block.held),
+        **fixed,
+        num_warps=_ROWS // 32,
+        maxnreg=_REGISTERS,
+    )
     change += changes.sum(1)  # not atomic adds, whose order would differ from call to call
     block.grams[:, block.mode] = block.factor @ block.factor.mT
 
 
 def adapt(momentum: Tensor, change: Tensor) -> None:
     """See `Backend.adapt`."""
-    with on_device_of(momentum):
-        grid = (triton.cdiv(len(momentum), _RUNS),)
-        nnls_source.adapt[grid](momentum, change, len(momentum), **ADAPT_CONSTANTS)
-
-
-ADAPT_CONSTANTS = {
-    "WINDOW": WINDOW,
-    "LAG": LAG,
-    "FIELDS": FIELDS,
-    "RUNS": _RUNS,
-}
+    programs, rule = triton.cdiv(len(momentum), _RUNS), compiled(next_momentum)
+    launch(nnls_source.adapt, programs)(momentum, change, len(momentum), RULE=rule, RUNS=_RUNS)
 
 
 def constants(block: Block) -> dict[str, Any]:
-    """What the kernel is compiled for."""
+    """Return the constants that the kernel is compiled for."""
     rank, shared, exact = block.rhs.shape[1], block.row_grams is None, block.method == Method.EXACT
     return {
-        "DEAD": negligible(block.point.dtype),
-        "RIDGE": proximal_ridge(block.point.dtype),
-        "MOMENTUM_FIELDS": FIELDS,
+        **limits(block.point.dtype),
         "CHOLESKY": exact and shared and rank <= _ROWS,
         "NONNEGATIVE": block.nonnegative,
         "KEEP_ZEROS": not exact,
         "PER_ROW": not shared,
-        "WIDTH": _WIDTH,
-        "ROWS": _ROWS,
     }

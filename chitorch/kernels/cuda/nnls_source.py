@@ -1,4 +1,4 @@
-"""The block update in Triton: one launch for all runs, passes and components.
+"""The least-squares update in Triton: one launch for all runs, passes and components.
 
 Rows are independent, so each thread has one, and a program has `ROWS` threads. They take the
 components `WIDTH` at a time, as a `[WIDTH, ROWS]` tile of registers, while the others wait in
@@ -17,11 +17,15 @@ import triton
 import triton.language as tl
 
 from chitorch.kernels.cuda.launch import kernel
+from chitorch.kernels.interface.momentum import FIELDS
+
+WIDTH, _FIELDS = tl.constexpr(8), tl.constexpr(FIELDS)
+ROWS = tl.constexpr(128)  # also the largest rank of `_cholesky`, which gives a thread a column
 
 
 @triton.jit
 def _read(vector: tl.tuple, window: tl.tuple, line: tl.tensor = 0) -> tl.tensor:
-    """A tile of a vector, or of this line of a matrix. It is 0 past the rank."""
+    """Return a tile of a vector, or of this line of a matrix. It is 0 past the rank."""
     origin, stride, present = vector
     first, k, rank = window
     origin += (tl.cast(line, tl.int64) * rank + first) * stride  # apart from k, which is constant
@@ -45,7 +49,7 @@ def _less(
     begin: tl.tensor,
     end: tl.tensor,
 ) -> tl.tensor:
-    """tile − matrix[window, begin:end] vector[begin:end]."""
+    """Return tile − matrix[window, begin:end] vector[begin:end]."""
     origin, stride, present = vector
     for s in range(begin, end):
         tile -= _read(matrix, window, s) * tl.load(origin + s * stride, present, other=0.0)
@@ -60,7 +64,6 @@ def _cholesky(
     rank: tl.tensor,
     dead: tl.tensor,
     ridge: tl.tensor,
-    ROWS: tl.constexpr,
 ) -> None:
     """Fill `root` with L and Lᵀ, a thread for each column, and 1 / diag(L) between them.
 
@@ -85,7 +88,7 @@ def _cholesky(
 
 
 @triton.jit
-def _substitute(root: tl.tuple, vector: tl.tuple, rank: tl.tensor, WIDTH: tl.constexpr) -> None:
+def _substitute(root: tl.tuple, vector: tl.tuple, rank: tl.tensor) -> None:
     """Overwrite the vector with L⁻¹ times it, where L is the lower triangle of `root`."""
     k = tl.arange(0, WIDTH)[:, None]
     for first in range(0, rank, WIDTH):
@@ -106,9 +109,8 @@ def _sweep(
     rank: tl.tensor,
     dead: tl.tensor,
     NONNEGATIVE: tl.constexpr,
-    WIDTH: tl.constexpr,
 ) -> None:
-    """One pass of coordinate descent."""
+    """Make one pass of coordinate descent."""
     gram, rhs, l1s, l2s = problem
     k = tl.arange(0, WIDTH)[:, None]
     for first in range(held, rank, WIDTH):
@@ -132,7 +134,7 @@ def _sweep(
 def _points(
     path: tl.tuple, window: tl.tuple, NONNEGATIVE: tl.constexpr, KEEP_ZEROS: tl.constexpr
 ) -> tl.tuple:
-    """A tile before the update, at the solution, and past it."""
+    """Return a tile before the update, at the solution, and extrapolated."""
     factor, solution, beta, held = path
     old, new = _read(factor, window), _read(solution, window)
     further = new + beta * (new - old)
@@ -147,7 +149,7 @@ def _points(
 def _change(
     old: tl.tensor, new: tl.tensor, slope: tl.tensor, l1: tl.tensor, l2: tl.tensor
 ) -> tl.tensor:
-    """A tile's share of each row's change, where `slope` is G(new + old) − 2b."""
+    """Return a tile's share of each row's change, where `slope` is G(new + old) − 2b."""
     smooth = (new - old) * (slope + l2 * (new + old))
     return tl.sum(smooth + l1 * (tl.abs(new) - tl.abs(old)), 0, keep_dims=True)
 
@@ -173,16 +175,15 @@ def update(
     held: tl.int32,
     DEAD: tl.constexpr,
     RIDGE: tl.constexpr,
-    MOMENTUM_FIELDS: tl.constexpr,
     CHOLESKY: tl.constexpr,
     NONNEGATIVE: tl.constexpr,
     KEEP_ZEROS: tl.constexpr,
     PER_ROW: tl.constexpr,
-    WIDTH: tl.constexpr,
-    ROWS: tl.constexpr,
 ) -> None:
-    """`solution` is workspace, as `roots` is. With no `passes`, it is given."""
-    # One axis, because the others of a grid hold only 65535 programs.
+    """Solve and extrapolate `ROWS` rows of one run.
+
+    `solution` and `roots` are workspace. If `passes` is 0, `solution` is given instead.
+    """
     program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(n, ROWS)
     run, row = program // tiles, (program % tiles) * ROWS + tl.arange(0, ROWS)[None, :]
     present, k = row < n, tl.arange(0, WIDTH)[:, None]
@@ -203,65 +204,50 @@ def update(
             pull = ridge * (_read(diagonal, window) + _read((l2s, 1, True), window))
             _write(solved, window, _read(b, window) + pull * _read(factor, window))
         root, last = roots + program * rank * rank, rank - 1
-        _cholesky(gram, l2s, root, rank, dead, ridge, ROWS)
-        _substitute((root, 1, True), solved, rank, WIDTH)
+        _cholesky(gram, l2s, root, rank, dead, ridge)
+        _substitute((root, 1, True), solved, rank)
         backwards = solved[0] + last * n, -n, present  # from its end, Lᵀ is lower triangular
-        _substitute((root + last * rank + last, -1, True), backwards, rank, WIDTH)
+        _substitute((root + last * rank + last, -1, True), backwards, rank)
     if not CHOLESKY and passes > 0:
         for first in range(0, rank, WIDTH):
             _write(solved, (first, k, rank), _read(factor, (first, k, rank)))
         for _ in range(passes):
-            _sweep((own, b, l1s, l2s), solved, held, rank, dead, NONNEGATIVE, WIDTH)
+            _sweep((own, b, l1s, l2s), solved, held, rank, dead, NONNEGATIVE)
 
-    path = factor, solved, tl.load(momentum + run * MOMENTUM_FIELDS).to(dtype), held
-    bold, plain = tl.zeros((1, ROWS), dtype), tl.zeros((1, ROWS), dtype)
+    path = factor, solved, tl.load(momentum + run * _FIELDS).to(dtype), held
+    far, plain = tl.zeros((1, ROWS), dtype), tl.zeros((1, ROWS), dtype)
     for first in range(0, rank, WIDTH):
-        bold_slope = -2 * _read(b, (first, k, rank))
-        plain_slope = bold_slope
+        far_slope = -2 * _read(b, (first, k, rank))
+        plain_slope = far_slope
         for s in range(rank):
             before, at, past = _points(path, (s, 0, rank), NONNEGATIVE, KEEP_ZEROS)
             coupling = _read(own, (first, k, rank), s)
-            bold_slope += coupling * (past + before)
+            far_slope += coupling * (past + before)
             plain_slope += coupling * (at + before)
         old, new, further = _points(path, (first, k, rank), NONNEGATIVE, KEEP_ZEROS)
         l1, l2 = _read((l1s, 1, True), (first, k, rank)), _read((l2s, 1, True), (first, k, rank))
-        bold += _change(old, further, bold_slope, l1, l2)
+        far += _change(old, further, far_slope, l1, l2)
         plain += _change(old, new, plain_slope, l1, l2)
-    tl.store(changes + run * n + row, tl.where(bold > 0, plain, bold).to(tl.float64), present)
+    tl.store(changes + run * n + row, tl.where(far > 0, plain, far).to(tl.float64), present)
     tl.debug_barrier()
 
     for first in range(held, rank, WIDTH):
         window = first, k, rank
         _old, new, further = _points(path, window, NONNEGATIVE, KEEP_ZEROS)
-        new = tl.where(bold > 0, new, further)
+        new = tl.where(far > 0, new, further)
         _write(factor, window, tl.where(_read(diagonal, window) <= dead, _read(fresh, window), new))
 
 
 @kernel
 def adapt(
-    momentum: tl.tensor,
-    change: tl.tensor,
-    runs: tl.int64,
-    WINDOW: tl.constexpr,
-    LAG: tl.constexpr,
-    FIELDS: tl.constexpr,
-    RUNS: tl.constexpr,
+    momentum: tl.tensor, change: tl.tensor, runs: tl.int64, RULE: tl.constexpr, RUNS: tl.constexpr
 ) -> None:
-    """`chitorch.kernels.interface.momentum.next_momentum`, which in torch would be thirty launches."""
+    """Apply `next_momentum`, the `RULE`, to `RUNS` runs. In torch it would be thirty launches."""
     run = tl.program_id(0).to(tl.int64) * RUNS + tl.arange(0, RUNS)
-    real, fields = run < runs, momentum + run * FIELDS
-    beta = tl.load(fields, mask=real, other=0.0)
-    tick = tl.load(fields + 2, mask=real, other=0.0) + 1
-    gain = tl.load(fields + 3, mask=real, other=0.0)
-    gain -= tl.load(change + run, mask=real, other=0.0) / (1 - beta * beta)
-    last_gain = tl.load(fields + 4, mask=real, other=0.0)
-    decay = tl.load(fields + 5, mask=real, other=0.0) * beta * tl.sqrt(beta)
-    full = tick >= WINDOW
-    streak = tl.load(fields + 1, mask=real, other=0.0) + 1
-    streak = tl.where(full & (gain < last_gain * decay), streak / 2, streak)
-    tl.store(fields, streak / (streak + LAG), mask=real)
-    tl.store(fields + 1, streak, mask=real)
-    tl.store(fields + 2, tl.where(full, 0.0, tick), mask=real)
-    tl.store(fields + 3, tl.where(full, 0.0, gain), mask=real)
-    tl.store(fields + 4, tl.where(full, gain, last_gain), mask=real)
-    tl.store(fields + 5, tl.where(full, 1.0, decay), mask=real)
+    real, fields = run < runs, momentum + run * _FIELDS
+    state = (tl.load(change + run, real, 0.0),)
+    for k in tl.static_range(_FIELDS):
+        state += (tl.load(fields + k, real, 0.0),)
+    new = RULE(state[0], state[1], state[2], state[3], state[4], state[5], state[6])
+    for k in tl.static_range(_FIELDS):
+        tl.store(fields + k, new[k], real)

@@ -1,7 +1,7 @@
-"""The accounts of a penalised iteration in Triton: in torch they are hundreds of launches.
+"""The column scales that minimise a penalty, in Triton. In torch they take hundreds of launches.
 
-`count` and `rescale` go through the factors, with a program for each column. `price` and `close`
-have one for each run, which holds a number for each of its columns in a `[MODES, RANK]` tile.
+`measure` and `rescale` go through the factors, with a program for each column. `majorize` and
+`choose_scales` have one for each run, with a number for each column in a `[MODES, RANK]` tile.
 """
 
 import torch
@@ -9,48 +9,41 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from chitorch.kernels.cuda.launch import kernel, on_device_of
+from chitorch.kernels.cuda.launch import kernel, launch
 from chitorch.kernels.interface.scales import ROUNDING, ColumnScales
 
-_ROWS = 1024
+_ROWS, _ROUNDING = tl.constexpr(1024), tl.constexpr(ROUNDING)
 
 
 def measure_columns(columns: ColumnScales, modes: range) -> None:
     """See `Backend.measure_columns`."""
     runs, rank, total = columns.point.shape
     tensors = columns.point, columns.sizes, columns.weights.spans
-    with on_device_of(columns.point):
-        measure[(len(modes) * runs * rank,)](*tensors, modes.start, runs, rank, total, ROWS=_ROWS)
+    launch(measure, len(modes) * runs * rank)(*tensors, modes.start, runs, rank, total)
 
 
 def majorize_penalty(columns: ColumnScales, mode: int) -> None:
     """See `Backend.majorize_penalty`."""
-    with on_device_of(columns.point):
-        majorize[(len(columns.point),)](columns.grams, mode, *_arguments(columns), **_tile(columns))
+    launch(majorize, len(columns.point))(
+        columns.grams, mode, *_arguments(columns), **_tile(columns)
+    )
 
 
 def rebalance(columns: ColumnScales, change: Tensor) -> None:
     """See `Backend.rebalance`."""
     (runs, rank, total), modes = columns.point.shape, len(columns.sizes)
     scales, undo = change.new_empty(modes, runs, rank), change.new_empty(runs, dtype=torch.int32)
-    tensors = (
-        columns.point,
-        columns.old_point,
-        columns.grams,
-        columns.old_grams,
-        columns.weights.spans,
+    tensors = columns.point, columns.old_point, columns.grams, columns.old_grams
+    launch(choose_scales, runs)(
+        *(columns.old_sizes, change, scales, undo, *_arguments(columns)), **_tile(columns)
     )
-    with on_device_of(columns.point):
-        choose_scales[(runs,)](
-            *(columns.old_sizes, change, scales, undo, *_arguments(columns)),
-            ROUNDING=ROUNDING,
-            **_tile(columns),
-        )
-        rescale[(scales.numel(),)](*tensors, scales, undo, modes, runs, rank, total, ROWS=_ROWS)
+    launch(rescale, scales.numel())(
+        *tensors, columns.weights.spans, scales, undo, modes, runs, rank, total
+    )
 
 
 def _arguments(columns: ColumnScales) -> tuple[Tensor | int, ...]:
-    """The kernels' arguments from `sizes` on."""
+    """Return the kernels' arguments from `sizes` on."""
     weights, (modes, runs, _, rank) = columns.weights, columns.sizes.shape
     tensors = columns.sizes, columns.surrogate, weights.l1_l2, weights.penalised, weights.unit
     return *tensors, weights.steps, modes, runs, rank
@@ -63,7 +56,7 @@ def _tile(columns: ColumnScales) -> dict[str, int]:
 
 @triton.jit
 def _both(array: tl.tensor, rank: tl.tensor, real: tl.tensor) -> tl.tuple:
-    """The entries for l1, and those for l2."""
+    """Return the entries for l1, and those for l2."""
     first = tl.load(array, mask=real, other=0.0)
     return first.to(tl.float64), tl.load(array + rank, mask=real, other=0.0).to(tl.float64)
 
@@ -77,7 +70,7 @@ def _best_scales(
     unit: tl.tensor,
     steps: tl.tensor,
 ) -> tl.tensor:
-    """`reference.columns.best_scales`, from each column's two penalties and its sum of squares."""
+    """Return `reference.scales.best_scales`, from each column's penalties and sum of squares."""
     movable = penalised | unit
     alive = tl.max((movable & (squares == 0)).to(tl.int32), 0)[None, :] == 0
     penalised = penalised & alive
@@ -101,14 +94,13 @@ def measure(
     runs: tl.int64,
     rank: tl.int64,
     total: tl.int64,
-    ROWS: tl.constexpr,
 ) -> None:
     program = tl.program_id(0).to(tl.int64)
     mode, line = first + program // (runs * rank), program % (runs * rank)
     stop = tl.load(spans + 2 * mode + 1)
-    sums, squares = tl.zeros((ROWS,), tl.float64), tl.zeros((ROWS,), tl.float64)
-    for start in range(tl.load(spans + 2 * mode), stop, ROWS):
-        row = start + tl.arange(0, ROWS)
+    sums, squares = tl.zeros((_ROWS,), tl.float64), tl.zeros((_ROWS,), tl.float64)
+    for start in range(tl.load(spans + 2 * mode), stop, _ROWS):
+        row = start + tl.arange(0, _ROWS)
         entry = tl.load(point + line * total + row, mask=row < stop, other=0.0).to(tl.float64)
         sums += tl.abs(entry)
         squares += entry * entry
@@ -171,7 +163,6 @@ def choose_scales(
     modes: tl.int64,
     runs: tl.int64,
     rank: tl.int64,
-    ROUNDING: tl.constexpr,
     MODES: tl.constexpr,
     RANK: tl.constexpr,
 ) -> None:
@@ -192,7 +183,7 @@ def choose_scales(
     total = tl.load(change + run)
     total += tl.sum((l1 * sums + l2 * squares * scale) * scale - old_penalty - surrogate_change)
     tl.debug_barrier()  # every thread has read the change before one overwrites it
-    tl.store(undo + run, total > tl.sum(old_penalty) * ROUNDING)
+    tl.store(undo + run, total > tl.sum(old_penalty) * _ROUNDING)
     tl.store(change + run, tl.where(total > 0, 0.0, total))
 
 
@@ -209,18 +200,17 @@ def rescale(
     runs: tl.int64,
     rank: tl.int64,
     total: tl.int64,
-    ROWS: tl.constexpr,
 ) -> None:
     program = tl.program_id(0).to(tl.int64)
     mode, line, component = program // (runs * rank), program % (runs * rank), program % rank
     scale, worse = tl.load(scales + program), tl.load(undo + line // rank) != 0
     stop = tl.load(spans + 2 * mode + 1)
-    for start in range(tl.load(spans + 2 * mode), stop, ROWS):
-        row = start + tl.arange(0, ROWS)
+    for start in range(tl.load(spans + 2 * mode), stop, _ROWS):
+        row = start + tl.arange(0, _ROWS)
         _scale_or_undo(point, old_point, line * total + row, row < stop, scale, worse)
     gram_line = (line // rank * modes + mode) * rank + component
-    for start in range(0, rank, ROWS):
-        other = start + tl.arange(0, ROWS)
+    for start in range(0, rank, _ROWS):
+        other = start + tl.arange(0, _ROWS)
         both = scale * tl.load(scales + program - component + other, mask=other < rank, other=0.0)
         _scale_or_undo(grams, old_grams, gram_line * rank + other, other < rank, both, worse)
 

@@ -1,4 +1,4 @@
-"""Jᵀ·weights·J·v for CUDA, in one launch a mode. See `GPUKernels.weighted_operator`.
+"""The product Jᵀ·weights·J·v in Triton, one launch a mode. See `GPUKernels.weighted_operator`.
 
 A program has one row of one run, and walks along its entries. There the other modes' product and
 its derivative along v grow together, by the product rule, and give J·v. Offsets are 64-bit.
@@ -12,10 +12,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from chitorch.kernels.cuda.launch import kernel, on_device_of
+from chitorch.kernels.cuda.launch import kernel, launch
 from chitorch.kernels.cuda.sparse import known_pattern
 from chitorch.kernels.interface.conjugate import Operator
-from chitorch.kernels.interface.entries import parts_of
+from chitorch.kernels.interface.entries import dense_pattern
 
 _SIDE, _ENTRIES = tl.constexpr(16), tl.constexpr(64)
 
@@ -31,12 +31,11 @@ def weighted_operator(
     def times(v: Tensor) -> Tensor:
         v = v.contiguous()
         out = torch.empty_like(v)
-        with on_device_of(v):
-            for mode, (n, walk) in enumerate(zip(shape, walks, strict=True)):
-                walk_rows[(runs * n * tiles,)](
-                    *(out, v, point, weights, l2[mode:], *walk, *walk[1].shape),
-                    *(rank, n, size, sum(shape[:mode]), tiles),
-                )
+        for mode, (n, walk) in enumerate(zip(shape, walks, strict=True)):
+            launch(walk_rows, runs * n * tiles)(
+                *(out, v, point, weights, l2[mode:], *walk, *walk[1].shape),
+                *(rank, n, size, sum(shape[:mode]), tiles),
+            )
         return out
 
     return times
@@ -45,21 +44,18 @@ def weighted_operator(
 def _walk(
     mode: int, shape: tuple[int, ...], indices: Tensor | None, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor, int]:
-    """`starts` and `places` as in `Entries`, where the weights are, and a dense row's stride."""
+    """Return `starts` and `places` (see `Entries`), the weights' order and a dense row's stride."""
     if indices is not None:
         pattern, order = known_pattern(mode, shape, indices)
         return pattern.starts, pattern.places, order.long(), 0
-    count, stride = math.prod(shape) // shape[mode], math.prod(shape[mode + 1 :])
-    ranges = [torch.arange(r.start, r.stop, device=device).int() for r in parts_of(shape, mode)[1]]
-    places = torch.stack(torch.meshgrid(*ranges, indexing="ij")).flatten(1)
-    entry = torch.arange(count, device=device)
-    order = entry + entry // stride * (stride * (shape[mode] - 1))
-    return torch.arange(shape[mode] + 1, device=device) * count, places, order, stride
+    starts, places = dense_pattern(mode, shape, device)
+    entry, stride = torch.arange(places.shape[1], device=device), math.prod(shape[mode + 1 :])
+    return starts, places, entry + entry // stride * (stride * (shape[mode] - 1)), stride
 
 
 @triton.jit
 def _product(source: tl.tuple, tile: tl.tensor, entry: tl.tensor, inside: tl.tensor) -> tl.tuple:
-    """For a tile of components: the other modes' `[_SIDE, _ENTRIES]` product, and its J·v."""
+    """Return the other modes' `[_SIDE, _ENTRIES]` product for a tile of components, and its J·v."""
     point, v, places, modes, listed, rank, size, column = source
     component = tile * _SIDE + tl.arange(0, _SIDE)
     lines, real = component[:, None] * size, component[:, None] < rank

@@ -1,4 +1,4 @@
-"""The one NNLS interface: what a kernel is asked, and what every backend offers."""
+"""The least-squares problem of one factor (`Block`), and the kernels that a `Backend` offers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Method(IntEnum):
     """How a block's least-squares problem is solved."""
 
     CYCLIC = 0
-    """Passes of coordinate descent over the components (HALS)."""
+    """Passes of coordinate descent over the components (HALS; Cichocki and Phan 2009)."""
     GREEDY = 1
     """Per row, always the coordinate that gains most (Hsieh and Dhillon 2011)."""
     EXACT = 2
@@ -76,7 +76,7 @@ class Block:
 
 
 Segment = Callable[[Tensor], None]
-"""Does one iteration for each row of `[iterations, runs]` changes, and adds those of f to it."""
+"""A function that does an iteration for each row of `[iterations, runs]`, and adds f's change."""
 
 
 class Backend(Protocol):
@@ -86,7 +86,7 @@ class Backend(Protocol):
     def NAME(self) -> str: ...
 
     def update(self, block: Block, momentum: Tensor, change: Tensor) -> None:
-        """Solve the block, and go past the solution by β = `momentum[:, 0]` times the step.
+        """Solve the block, and extrapolate by β = `momentum[:, 0]` times the step.
 
         A row that the longer step would make worse restarts from the plain solution, so the
         objective never rises. The factor and its Gram matrix are overwritten, and the objective's
@@ -97,35 +97,35 @@ class Backend(Protocol):
     def newton_update(
         self, block: Block, rows: Any, loss: Terms, momentum: Tensor, change: Tensor
     ) -> None:
-        """As `update`, for any loss: each row's G and b are those of Newton's method.
+        """Do as `update` for any loss, with each row's G and b from Newton's method.
 
         The step is shortened if need be, so the objective never rises. The block's `rhs` and
         `grams` are left alone. `rows` are `Entries`; the reference takes any `Rows`.
         """
 
     def total(self, rows: Any, loss: Terms, point: Tensor) -> Tensor:
-        """The loss of each run, in float64."""
+        """Return the loss of each run, in float64."""
 
     def adapt(self, momentum: Tensor, change: Tensor) -> None:
-        """Apply `chitorch.kernels.interface.momentum.next_momentum` to every run, after an iteration."""
+        """Apply `momentum.next_momentum` to every run, after an iteration."""
 
     def measure_columns(self, columns: ColumnScales, modes: range) -> None:
-        """Measure the `sizes` of these modes."""
+        """Fill `columns.sizes` for these modes."""
 
     def majorize_penalty(self, columns: ColumnScales, mode: int) -> None:
-        """Set what this mode's update is `surrogate`: its l1 and l2 as if the scales were the best.
+        """Set `columns.surrogate[mode]`: the l1 and l2 of this mode at the best scales.
 
         They give a bound on the penalty that is tight here, so the update cannot raise f.
         """
 
     def rebalance(self, columns: ColumnScales, change: Tensor) -> None:
-        """Go to the best scales, and put the true penalty in `change` for what was surrogate.
+        """Move to the best scales, and replace the surrogate penalty in `change` by the true one.
 
-        A run whose f has risen, as a revival can make it, goes back to its old point.
+        Restarting a zero component can raise f. Such a run goes back to its old point.
         """
 
     def couple(self, coupling: Coupling, old: Snapshot, new: Snapshot, change: Tensor) -> None:
-        """Add the symmetric f(new) − f(old) to `change`, and move β.
+        """Add the symmetric f(new) − f(old) to `change`, and update the coupling's β.
 
         That is ⟨H′ − H, (G′ + G)(H′ + H) − 2(P′ + P)⟩, with any symmetric weights too.
         """
@@ -133,12 +133,15 @@ class Backend(Protocol):
     def sparse_mttkrp(
         self, indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor
     ) -> None:
-        """Fill `out` (`[width, n]`) from `[modes, nnz]` indices and `[width, n_mode]` factors."""
+        """Fill `out` (`[width, n]`) with the MTTKRP of a sparse tensor.
+
+        `indices` are `[modes, nnz]`, and each factor is `[width, n_mode]`.
+        """
 
     def segment_pays(
         self, shape: Sequence[int], split: int, runs: int, rank: int, weighted: bool
     ) -> bool:
-        """Whether a `Segment` of dense float64 data would be faster than a call for each step."""
+        """Return whether a `Segment` of dense float64 data is faster than a call for each step."""
 
     def segment(
         self,
@@ -149,16 +152,22 @@ class Backend(Protocol):
         matrix: Tensor,
         weights: Tensor | None,
     ) -> Segment | None:
-        """A loop over `blocks`, if it has one. `matrix` has the first `split` modes as rows."""
+        """Return a compiled loop over `blocks`, or None if the backend has none.
+
+        `matrix` is the data with its first `split` modes as rows.
+        """
 
 
 @cache
 def negligible(dtype: torch.dtype) -> float:
-    """The diagonal entry of G at or below which a component counts as dead."""
+    """Return the diagonal entry of G at or below which a component counts as zero ("dead")."""
     return float(torch.finfo(dtype).tiny ** 0.75)
 
 
 @cache
 def proximal_ridge(dtype: torch.dtype) -> float:
-    """The relative ridge on an exact step. It keeps a singular G solvable, and has no bias."""
+    """Return the relative ridge that keeps an exact step solvable when G is singular.
+
+    It penalises the step and not the factor, so it does not move the minimum.
+    """
     return float(torch.finfo(dtype).eps ** (2 / 3))

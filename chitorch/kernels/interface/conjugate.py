@@ -1,20 +1,24 @@
-"""Work that plain torch does well on the CPU, and on a GPU only in too many launches."""
+"""The state of conjugate gradients, and the kernels that are compiled only for a GPU.
+
+Plain torch does this work well on the CPU, but on a GPU it takes too many launches.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from chitorch.kernels.reference.compensated import Pair
+from chitorch.kernels.interface.pair import Pair
 
 Operator = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Conjugate:
-    """Conjugate gradients for (H + shift) x = b, under way. The vectors are `[runs, size]`.
+    """The state of preconditioned conjugate gradients (Hestenes and Stiefel 1952).
+
+    They solve (H + shift) x = b. The vectors are `[runs, size]`.
 
     Attributes:
         keep: 1 for a free unknown. For the others it is 0, and so are all three vectors.
@@ -35,37 +39,40 @@ class Conjugate:
 
 
 class GPUKernels(Protocol):
-    """None changes its arguments, and none waits for the host."""
+    """The kernels of `lm` and of exact residuals. None works in place or waits for the host."""
 
     NAME: str
 
     def cg_step(self, state: Conjugate, product: Tensor) -> Conjugate:
-        """Go to the minimum along the direction, given its `product` with H."""
+        """Move to the minimum along the direction, given its `product` with H."""
 
     def cg_direction(self, state: Conjugate, improved: Tensor) -> Conjugate:
-        """Take the next direction, given the preconditioned residual."""
+        """Choose the next direction, given the preconditioned residual."""
 
     def block_operator(self, blocks: Tensor, sizes: Sequence[int]) -> Operator:
-        """Multiplies each mode of a flat point by its own of `[modes, runs, rank, rank]`."""
+        """Return the product with `[modes, runs, rank, rank]` blocks, one for each mode."""
 
     def normal_operator(self, blocks: Tensor, grams: Tensor, factors: Sequence[Tensor]) -> Operator:
-        """Multiplies by a CP model's JᵀJ, with `blocks` on its diagonal, at a cost of rank²·Σn."""
+        """Return the product with a CP model's JᵀJ, which has `blocks` on its diagonal.
+
+        It uses the Gram matrices, and costs rank²·Σn (Sorber, Van Barel and De Lathauwer 2013).
+        """
 
     def weighted_operator(
         self, weights: Tensor, indices: Tensor | None, factors: Sequence[Tensor], l2: Tensor
     ) -> Operator:
-        """Multiplies by a CP model's Jᵀ·weights·J, plus each mode's `l2`, entry by entry.
+        """Return the product with a CP model's Jᵀ·weights·J, plus each mode's `l2`.
 
         The weights are those of the entries at `indices`, or else of all, in the shape of X.
         """
 
-    def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> "Pair":
-        """The inner product of two CP models with factors `[runs or 1, rank, n]`, per run."""
+    def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Pair:
+        """Return each run's inner product of two CP models, of factors `[runs or 1, rank, n]`."""
 
     def listed_squares(
         self, indices: Tensor, values: Tensor, weights: Tensor | None, factors: Sequence[Tensor]
-    ) -> tuple[Tensor, "Pair"]:
-        """Over the listed entries, per run: Σ weight·(value − model)², and Σ model².
+    ) -> tuple[Tensor, Pair]:
+        """Return each run's Σ weight·(value − model)² and Σ model² over the listed entries.
 
-        With weights nobody needs the second, and it is zero.
+        With weights the second is not needed, and is zero.
         """

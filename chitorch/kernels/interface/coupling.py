@@ -1,4 +1,8 @@
-"""What ties W to H in the symmetric method: the penalty α‖W − H‖², and the rules for β in α."""
+"""The penalty α‖W − H‖² of symmetric NMF, and the rules that change it.
+
+M ≈ H Hᵀ is fitted as M ≈ W Hᵀ with this penalty (Kuang, Yun and Park 2015). α is β times a unit
+that comes from the data.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,12 +19,18 @@ _OPEN, _CLOSED = 4.0, 1.0
 _MOST = 1e9
 
 Rule = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
-"""The next β and `least`, from those, ‖W − H‖² and the squared step of H. Triton compiles it."""
+"""A function from β, `least`, ‖W − H‖² and H's squared step to the next β and `least`.
+
+It is written with `kernels.elementwise`, so that Triton can compile it.
+"""
 
 
 def adaptive(beta: Tensor, least: Tensor, gap: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-    """A gap ‖W − H‖² no larger than the step only shows that the run is moving. One that is
-    much larger will not close by itself, and would open again if β came back below here."""
+    """Raise β if the gap ‖W − H‖² is much larger than the step, and lower it if it is smaller.
+
+    A gap no larger than the step only shows that the run is moving. A much larger one will not
+    close by itself, and would open again at this β, which therefore becomes the `least`.
+    """
     lowered = if_above(beta * _LOWER, least, beta * _LOWER, least)
     raised = if_above(beta * _RAISE, _MOST, _MOST, beta * _RAISE)
     otherwise = if_above(step * _CLOSED, gap, lowered, beta)
@@ -28,11 +38,12 @@ def adaptive(beta: Tensor, least: Tensor, gap: Tensor, step: Tensor) -> tuple[Te
 
 
 def geometric(beta: Tensor, least: Tensor, gap: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Raise β by one per cent."""
     return if_above(beta * _GEOMETRIC, _MOST, _MOST, beta * _GEOMETRIC), least
 
 
 class Snapshot(NamedTuple):
-    """H, and the normal equations of W that it gives. f follows from these.
+    """H at one iteration, with the normal equations of W that it gives. They determine f.
 
     Attributes:
         factor: `[runs, rank, n]`, as is its `product` with M.
@@ -49,7 +60,7 @@ class Snapshot(NamedTuple):
 
 @dataclass
 class Coupling:
-    """Each run's β, and what goes with it. `Backend.couple` may overwrite all but `pair`.
+    """The state of the penalty in each run. `Backend.couple` may overwrite all but `pair`.
 
     Attributes:
         pair: `[runs, rank, 2n]`, W and H.
@@ -79,5 +90,6 @@ class Coupling:
         self.follow_beta()
 
     def follow_beta(self) -> None:
+        """Recompute `alpha` and `penalty` from β."""
         self.alpha[:, 0, 0] = self.beta * self.unit
         self.penalty[:, 1:] = self.alpha + self.l2

@@ -1,4 +1,4 @@
-"""What the update for a loss other than least squares is given: the entries, and the loss."""
+"""The arguments of the Newton update: the data's entries by row, and the loss's functions."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 PADDING = 16
-"""Entries after the last, so that a kernel may read a whole vector at any entry."""
+"""The number of zeros after the last entry, so that a whole vector can be read at any entry."""
 
 ROUNDS = 2
-"""Of the solver for a row's quadratic model: a pass of coordinate descent, then an exact step."""
+"""How often a row's quadratic model gets a pass of coordinate descent and then an exact step."""
 
 SHORT_STEPS = (1.0, 0.5, 0.125)
-"""The parts of Newton's step that a row tries in turn if the extrapolated one raises its loss."""
+"""The fractions of Newton's step that a row tries if the extrapolated one raises its loss."""
 
 
 class Terms(NamedTuple):
@@ -45,12 +45,12 @@ class Rows(Protocol):
         """The other modes' parts of a point."""
 
     def sums(self, function: Callable[..., Tensor], point: Tensor, *per_row: Tensor) -> Tensor:
-        """`function(entries, point, *per_row)`, `[..., n]`, added up over the parts of the data."""
+        """Return `function(entries, point, *per_row)`, `[..., n]`, summed over the data's parts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """`Rows` in memory. Each array of entries ends in `PADDING` zeros.
+    """The entries in memory, grouped by row as in CSR. Each array ends in `PADDING` zeros.
 
     Attributes:
         rows: the mode's part of a point.
@@ -76,18 +76,14 @@ class Entries:
 
 @cache
 def least_model(dtype: torch.dtype) -> float:
-    """Is added to m, so that x/m² is finite even where the model is zero."""
+    """Return the tiny number added to the model m, so that x/m² is finite where m is zero."""
     return float(torch.finfo(dtype).tiny ** 0.45)
 
 
 def of_dense(mode: int, values: Tensor, weights: Tensor | None) -> Entries:
-    """A copy with this mode first."""
+    """Return the `Entries` of a dense tensor, as a copy with this mode first."""
     own, others = parts_of(values.shape, mode)
-    ranges = [
-        torch.arange(r.start, r.stop, dtype=torch.int32, device=values.device) for r in others
-    ]
-    places = torch.stack(torch.meshgrid(*ranges, indexing="ij")).flatten(1)
-    starts = torch.arange(values.shape[mode] + 1, device=values.device) * places.shape[1]
+    starts, places = dense_pattern(mode, values.shape, values.device)
 
     def listed(array: Tensor) -> Tensor:
         flat, moved = array.new_zeros(1, array.numel() + PADDING), array.movedim(mode, 0)
@@ -98,8 +94,15 @@ def of_dense(mode: int, values: Tensor, weights: Tensor | None) -> Entries:
     return Entries(own, others, starts, *arrays, shared=True, zeros_left_out=False)
 
 
+def dense_pattern(mode: int, shape: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the `starts` and the shared `places` of a dense tensor, without padding."""
+    ranges = [torch.arange(r.start, r.stop, device=device).int() for r in parts_of(shape, mode)[1]]
+    places = torch.stack(torch.meshgrid(*ranges, indexing="ij")).flatten(1)
+    return torch.arange(shape[mode] + 1, device=device) * places.shape[1], places
+
+
 def pattern_of(mode: int, shape: Sequence[int], indices: Tensor) -> tuple[Entries, Tensor]:
-    """The entries at these indices, as yet without values, and the order that they are put in."""
+    """Return `Entries` without values for these indices, and the order that sorts them by row."""
     own, others = parts_of(shape, mode)
     rows, order = indices[mode].int().sort(stable=True)
     starts = torch.searchsorted(rows, torch.arange(shape[mode] + 1, device=rows.device).int())
@@ -109,7 +112,10 @@ def pattern_of(mode: int, shape: Sequence[int], indices: Tensor) -> tuple[Entrie
 
 
 def of_sparse(pattern: Entries, order: Tensor, values: Tensor, weights: Tensor | None) -> Entries:
-    """Without `weights`, the entries that are not listed are zeros; with them, missing."""
+    """Fill the result of `pattern_of` with values.
+
+    The entries that are not listed are zeros, or missing if there are `weights`.
+    """
     entries = replace(pattern, values=_padded(values.index_select(0, order)[None]))
     if weights is None:
         return entries
@@ -118,7 +124,7 @@ def of_sparse(pattern: Entries, order: Tensor, values: Tensor, weights: Tensor |
 
 
 def parts_of(shape: Sequence[int], mode: int) -> tuple[slice, tuple[slice, ...]]:
-    """This mode's part of a point, and those of the others."""
+    """Return this mode's slice of a point, and those of the other modes."""
     edges = itertools.pairwise([0, *itertools.accumulate(shape)])
     slices = [slice(*ends) for ends in edges]
     return slices.pop(mode), tuple(slices)

@@ -1,4 +1,4 @@
-"""What the kernels of a penalised iteration are given: the columns' l1_l2, and their sizes.
+"""The arguments of the kernels that choose the columns' scales under an l1 or l2 penalty.
 
 Scaling a component's columns by numbers whose product is 1 leaves the model as it is, but not the
 penalty. Alternating updates find the best scales only slowly, so they are solved for. A mode
@@ -20,16 +20,16 @@ ROUNDING = 8 * torch.finfo(torch.float64).eps
 
 @dataclass(frozen=True, eq=False)
 class PenaltyWeights:
-    """What each column of each factor costs.
+    """The weights of the l1 and l2 penalties on each column of each factor.
 
     Attributes:
         rows: each free mode's part of a point.
-        unit_modes: the free modes without a price.
-        steps: of Newton's method for the scales. One is exact unless a mode has both l1_l2.
+        unit_modes: the free modes without a penalty.
+        steps: of Newton's method for the scales. One is exact unless a mode has both l1 and l2.
         spans: `[modes, 2]`, `rows` as starts and stops. That of a fixed mode is empty.
         l1_l2: `[modes, 2]` in float64, l1 and l2.
-        penalised: `[modes, 1, rank]`, the columns that are free and have a price.
-        unit: likewise, those that are free and have none, in a component where another penalised.
+        penalised: `[modes, 1, rank]`, the columns that are free and have a penalty.
+        unit: likewise, those that are free and have none, where another mode has one.
     """
 
     rows: dict[int, slice]
@@ -48,7 +48,10 @@ class PenaltyWeights:
         l1_l2: Mapping[int, tuple[float, float]],
         device: torch.device,
     ) -> "PenaltyWeights":
-        """`l1_l2` has the free modes, and `held` is how many columns of each mode are fixed."""
+        """Build the weights from each free mode's l1 and l2.
+
+        `held` is how many columns of each mode are fixed.
+        """
         modes = range(len(rows))
         spans = np.array([(rows[m].start, rows[m].stop) if m in l1_l2 else (0, 0) for m in modes])
         table = np.array([l1_l2.get(mode, (0, 0)) for mode in modes], np.float64)
@@ -62,7 +65,7 @@ class PenaltyWeights:
 
 
 class ColumnScales:
-    """The accounts of one iteration on `point` and `grams`, which are as in a `Block`.
+    """The columns' norms during one penalised iteration. `point` and `grams` are as in a `Block`.
 
     Attributes:
         sizes: `[modes, runs, 2, rank]` in float64: each column's sum of magnitudes, and of squares.
@@ -79,6 +82,7 @@ class ColumnScales:
         )
 
     def save(self) -> None:
+        """Keep a copy of the current state, so that the iteration can be undone."""
         self.old_point.copy_(self.point)
         self.old_grams.copy_(self.grams)
         self.old_sizes.copy_(self.sizes)

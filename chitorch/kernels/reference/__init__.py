@@ -1,5 +1,6 @@
-"""The kernels in plain torch: what the fast ones are tested against, and the path without them."""
+"""The kernels in plain torch. The compiled ones are checked against them, and fall back to them."""
 
+# ruff: noqa: F401
 from chitorch.kernels.reference.compensated import inner
 from chitorch.kernels.reference.conjugate import (
     block_operator,
@@ -13,28 +14,6 @@ from chitorch.kernels.reference.newton import newton_update, total
 from chitorch.kernels.reference.nnls import adapt, update
 from chitorch.kernels.reference.scales import majorize_penalty, measure_columns, rebalance
 from chitorch.kernels.reference.sparse import listed_squares, sparse_mttkrp
-
-__all__ = [
-    "NAME",
-    "adapt",
-    "block_operator",
-    "cg_direction",
-    "cg_step",
-    "couple",
-    "inner",
-    "listed_squares",
-    "majorize_penalty",
-    "measure_columns",
-    "newton_update",
-    "normal_operator",
-    "rebalance",
-    "segment",
-    "segment_pays",
-    "sparse_mttkrp",
-    "total",
-    "update",
-    "weighted_operator",
-]
 
 NAME = "torch"
 

@@ -55,7 +55,7 @@ def weighted_operator(
 
 
 def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]], sizes: Sequence[int]) -> Operator:
-    """A function of `[runs, rank, n]` parts, as one of flat points."""
+    """Turn a function of each mode's `[runs, rank, n]` part into a function of flat points."""
     sizes, total = list(sizes), sum(sizes)
     return lambda v: torch.cat(function(v.view(len(v), -1, total).split(sizes, 2)), 2).flatten(1)
 
@@ -63,6 +63,7 @@ def by_mode(function: Callable[[Sequence[Tensor]], list[Tensor]], sizes: Sequenc
 def _couple(
     blocks: Tensor, grams: Tensor, factors: Sequence[Tensor], parts: Sequence[Tensor]
 ) -> list[Tensor]:
+    """Return JᵀJ times `parts`: the diagonal blocks, plus the terms between pairs of modes."""
     crossed = [factor @ part.mT for factor, part in zip(factors, parts, strict=True)]
     products = []
     for m, factor in enumerate(factors):

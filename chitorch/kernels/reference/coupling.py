@@ -1,4 +1,4 @@
-"""The end of an iteration of the symmetric method, in plain torch."""
+"""The change of f and of the penalty ‖W − H‖² in symmetric NMF, in plain torch."""
 
 import torch
 from torch import Tensor

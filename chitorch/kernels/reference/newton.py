@@ -55,7 +55,7 @@ def total(rows: Rows, loss: Terms, point: Tensor) -> Tensor:
 
 
 def values(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
-    """`[runs, n]` in float64: each row's loss."""
+    """Return each row's loss, `[runs, n]` in float64."""
     own = point[:, :, entries.rows]
     sums, listed = own.new_zeros(2, len(own), 1, own.shape[2], dtype=torch.float64)
     for part in _parts(entries, point, 1):
@@ -68,7 +68,7 @@ def values(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
 
 
 def derivatives(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
-    """`[runs, rank + 1, rank, n]`: each row's Hessian, and then its gradient."""
+    """Return each row's Hessian and then its gradient, as `[runs, rank + 1, rank, n]`."""
     runs, rank, n = point[:, :, entries.rows].shape
     hessian, gradient = point.new_zeros(runs, rank * rank, n), point.new_zeros(runs, rank, n)
     for part in _parts(entries, point, rank):
@@ -82,7 +82,10 @@ def derivatives(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
 
 
 def remainders(loss: Terms, entries: Entries, point: Tensor, steps: Tensor) -> Tensor:
-    """`[trials, runs, n]`: what `[trials, runs, rank, n]` steps change beyond their first order."""
+    """Return the change of each row's loss beyond first order, for several steps.
+
+    `steps` are `[trials, runs, rank, n]`, and the result is `[trials, runs, n]`.
+    """
     sums = torch.zeros_like(steps[:, :, :1])
     for part in _parts(entries, point, 1):
         for step, row_sums in zip(steps, sums, strict=True):
@@ -92,12 +95,12 @@ def remainders(loss: Terms, entries: Entries, point: Tensor, steps: Tensor) -> T
 
 
 def column_sums(entries: Entries, point: Tensor) -> Tensor:
-    """`[runs, rank, 1]`: the sum of each component over all the entries of a row."""
+    """Return the sum of each component over all the entries of a row, `[runs, rank, 1]`."""
     return torch.stack([point[:, :, rows].sum(2, True) for rows in entries.others]).prod(0)
 
 
 class _Part:
-    """Some entries: `[runs, n, k]` if all rows share them, or else `[runs, k]`."""
+    """A chunk of entries: `[runs, n, k]` if all rows share their places, or else `[runs, k]`."""
 
     def __init__(self, entries: Entries, point: Tensor, some: slice, rows: Tensor | None) -> None:
         def per_entry(array: Tensor) -> Tensor:
@@ -129,7 +132,7 @@ class _Part:
 
 
 def _parts(entries: Entries, point: Tensor, copies: int) -> Iterator[_Part]:
-    """Parts so small that `copies` of their other factors fit in a temporary."""
+    """Yield chunks so small that `copies` of their other factors fit in a temporary."""
     (runs, rank, _), n = point.shape, len(entries.starts) - 1
     count = entries.places.shape[1] - PADDING
     width = max(rank * copies, n if entries.shared else 1)

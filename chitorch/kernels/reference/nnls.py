@@ -1,4 +1,4 @@
-"""The block update in plain torch."""
+"""The least-squares update of one factor, with or without nonnegativity, in plain torch."""
 
 import torch
 from torch import Tensor
@@ -29,9 +29,9 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
         smooth = (new - old) * (_times(gram, new + old) - 2 * block.rhs)
         return (smooth + block.penalty[:, 0, :, None] * (new.abs() - old.abs())).sum(1, True)
 
-    bold, plain = change_to(further), change_to(solved)
-    restart = bold > 0
-    change += torch.where(restart, plain, bold).sum((1, 2), dtype=torch.float64)
+    far, plain = change_to(further), change_to(solved)
+    restart = far > 0
+    change += torch.where(restart, plain, far).sum((1, 2), dtype=torch.float64)
     dead = others_gram(block.grams, block.mode).diagonal(0, 1, 2) <= negligible(old.dtype)
     dead[:, : block.held] = False
     new = torch.where(restart, solved, further)
@@ -45,7 +45,7 @@ def adapt(momentum: Tensor, change: Tensor) -> None:
 
 
 def solve(block: Block) -> Tensor:
-    """The block's solution by its method, `[runs, rank, n]`, without extrapolation."""
+    """Return the block's solution by its method, `[runs, rank, n]`, without extrapolation."""
     gram, old, held = block_gram(block), block.factor, block.held
     if held:  # the smaller problem of the other components
         rhs = block.rhs[:, held:] - _times(gram[:, held:, :held], old[:, :held])
@@ -63,12 +63,12 @@ def _solve(block: Block, gram: Tensor, rhs: Tensor, old: Tensor) -> Tensor:
     if block.method == Method.ACTIVE:
         l1, slope = block.penalty[:, 0, block.held :, None] / 2, _times(gram, old) - rhs
         return active_set(old, gram, slope, l1, block.nonnegative, block.passes - 1)
-    descend = _cyclic if block.method == Method.CYCLIC else _greedy
-    return descend(block, gram, rhs, inverse, start)
+    method = _cyclic if block.method == Method.CYCLIC else _greedy
+    return method(block, gram, rhs, inverse, start)
 
 
 def others_gram(grams: Tensor, *modes: int) -> Tensor:
-    """The elementwise product of `[runs, modes, rank, rank]` over all but the given modes."""
+    """Return the elementwise product of `[runs, modes, rank, rank]` over all but these modes."""
     others = [grams[:, mode] for mode in range(grams.shape[1]) if mode not in modes]
     product = others[0] if others else torch.ones_like(grams[:, 0])
     for gram in others[1:]:
@@ -77,7 +77,7 @@ def others_gram(grams: Tensor, *modes: int) -> Tensor:
 
 
 def block_gram(block: Block) -> Tensor:
-    """G with l2 on its diagonal, `[runs, rank, rank, 1 or n]`."""
+    """Return G with l2 on its diagonal, `[runs, rank, rank, 1 or n]`."""
     gram = block.row_grams
     if gram is None:
         gram = others_gram(block.grams, block.mode)[..., None]
@@ -91,11 +91,13 @@ def _times(gram: Tensor, factor: Tensor) -> Tensor:
 
 
 def shrink(value: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:
+    """Return the soft threshold of `value` at l1 / 2, one-sided if `nonnegative`."""
     above = (value - l1 / 2).clamp(min=0)
     return above if nonnegative else above + (value + l1 / 2).clamp(max=0)
 
 
 def _cyclic(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
+    """Make passes of coordinate descent over the components (HALS; Cichocki and Phan 2009)."""
     l1 = block.penalty[:, 0, block.held :, None]
     for _ in range(block.passes):
         for s in range(new.shape[1]):
@@ -108,7 +110,7 @@ def _cyclic(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tenso
 def active_set(
     old: Tensor, hessian: Tensor, slope: Tensor, l1: Tensor, nonnegative: bool, rounds: int
 ) -> Tensor:
-    """Nearly the minimum of each row's quadratic around `old`, with the l1 penalty.
+    """Return an approximate minimum of each row's quadratic around `old`, with the l1 penalty.
 
     Coordinate descent finds which components are zero. An exact step in the others, as far as
     the first that it brings to zero, then does what would take it dozens of passes.
@@ -117,13 +119,13 @@ def active_set(
     diagonal = hessian.diagonal(0, 1, 2).mT
     inverse = torch.where(diagonal > negligible(old.dtype), 1 / diagonal, 0)
     bounded, identity = (l1 > 0) | nonnegative, torch.diag_embed(torch.ones_like(l1[0, :, 0]))
-    for turn in range(rounds + 1):
+    for done in range(rounds + 1):
         for s in range(new.shape[1]):
             pull = diagonal[:, s] * new[:, s] - slope[:, s]
             value = shrink(pull, 2 * l1[:, s], nonnegative) * inverse[:, s]
             slope += hessian[:, s] * (value - new[:, s])[:, None]
             new[:, s] = value
-        if turn < rounds:
+        if done < rounds:
             free = ((inverse > 0) & ~(bounded & (new == 0))).to(old.dtype)
             shift = proximal_ridge(old.dtype) * diagonal * free + (1 - free)
             matrix = (
@@ -141,6 +143,7 @@ def active_set(
 
 
 def _greedy(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
+    """Step in each row's coordinate of largest gain, repeatedly (Hsieh and Dhillon 2011)."""
     l1, diagonal = block.penalty[:, 0, block.held :, None], gram.diagonal(0, 1, 2).mT
     residual = rhs - _times(gram, new)
     threshold = None
@@ -158,6 +161,7 @@ def _greedy(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tenso
 
 
 def _exact_step(gram: Tensor, diagonal: Tensor, residual: Tensor) -> Tensor:
+    """Return G⁻¹ `residual` by Cholesky with a tiny ridge, or zero where that fails."""
     ridge = torch.where(diagonal > negligible(gram.dtype), proximal_ridge(gram.dtype) * diagonal, 1)
     matrix = gram.permute(0, 3, 1, 2) + torch.diag_embed(ridge.mT)
     lower, failed = torch.linalg.cholesky_ex(matrix)
@@ -168,6 +172,6 @@ def _exact_step(gram: Tensor, diagonal: Tensor, residual: Tensor) -> Tensor:
 
 
 def cholesky_solve(lower: Tensor, columns: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹ columns. Unlike `torch.cholesky_solve` it does not wait for the host."""
+    """Return (L Lᵀ)⁻¹ columns. Unlike `torch.cholesky_solve` it does not wait for the host."""
     half = torch.linalg.solve_triangular(lower, columns, upper=False)
     return torch.linalg.solve_triangular(lower.mT, half, upper=True)

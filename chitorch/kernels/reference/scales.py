@@ -1,4 +1,4 @@
-"""The best scales under a penalty, and the accounts of an iteration, in plain torch."""
+"""The column scales that minimise an l1 or l2 penalty, in plain torch."""
 
 import torch
 from torch import Tensor
@@ -20,9 +20,7 @@ def majorize_penalty(columns: ColumnScales, mode: int) -> None:
     powers = _powers(best_scales(weights, sizes))
     own = weights.l1_l2[mode, :, None] * torch.where(sizes[mode, :, 1:] > 0, powers[mode], 1)
     own *= weights.penalised[mode]
-    if (
-        mode in weights.unit_modes
-    ):  # the length of its columns is old_penalty for in the other modes
+    if mode in weights.unit_modes:  # longer columns here mean a larger penalty in the other modes
         linear, square = (weights.l1_l2[:, None, :, None] * sizes * powers).unbind(2)
         slope = ((linear / 2 + square) * weights.penalised).amax(0)
         own[:, 1] = slope * powers[mode, :, 1] * weights.unit[mode]
@@ -48,7 +46,10 @@ def rebalance(columns: ColumnScales, change: Tensor) -> None:
 
 
 def best_scales(weights: PenaltyWeights, sizes: Tensor) -> Tensor:
-    """`[modes, runs, rank]`: 0 for a dead component, and 1 for a column that is not rescaled."""
+    """Return the scales that minimise the penalty, `[modes, runs, rank]`, by Newton's method.
+
+    A dead component gets 0, and a column that is not rescaled gets 1.
+    """
     movable, squares = weights.penalised | weights.unit, sizes[:, :, 1]
     dead = (movable & (squares == 0)).any(0)
     linear, square = (weights.l1_l2[:, None, :, None] * sizes).unbind(2)
@@ -65,11 +66,11 @@ def best_scales(weights: PenaltyWeights, sizes: Tensor) -> Tensor:
 
 
 def sizes_of(factor: Tensor) -> Tensor:
-    """`[runs, 2, rank]` in float64: each column's sum of magnitudes, and of squares."""
+    """Return each column's sum of magnitudes and of squares, `[runs, 2, rank]` in float64."""
     magnitude = factor.abs().double()
     return torch.stack([magnitude.sum(2), magnitude.square().sum(2)], 1)
 
 
 def _powers(scales: Tensor) -> Tensor:
-    """What these scales multiply the sizes by."""
+    """Return the factors by which these scales multiply the sizes: each scale, and its square."""
     return torch.stack([scales, scales * scales], 2)

@@ -1,11 +1,12 @@
-"""Sums over the entries of a sparse tensor, each of which takes a row from every factor."""
+"""The MTTKRP and the squared residual of a sparse tensor, in plain torch."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from chitorch.kernels.reference.compensated import Pair, chunk_length, product
+from chitorch.kernels.interface.pair import Pair
+from chitorch.kernels.reference.compensated import chunk_length, product
 
 _CHUNK = 2**25  # entries of the largest temporary
 

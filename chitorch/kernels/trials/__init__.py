@@ -24,7 +24,7 @@ class Trial(Protocol):
 
 
 def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None:
-    """The least trial that runs the same compiled code as this call, if it has one of its own."""
+    """Return the smallest trial that runs the same compiled code as this call, or None."""
     match name, arguments:
         case "update", (block, *_):
             point, per_row = block.point, block.row_grams is not None
@@ -48,7 +48,7 @@ def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None
 
 
 def thorough(dtype: torch.dtype, losses: list[Terms]) -> Iterator[tuple[str, Trial]]:
-    """Every kernel of a GPU by name, at the ranks and sizes of real work."""
+    """Yield named trials of every GPU kernel, at the ranks and sizes of real work."""
     for rank, method, per_row in product(_RANKS, (Method.CYCLIC, Method.EXACT), (False, True)):
         yield "update", UpdateTrial(dtype, rank, method == Method.CYCLIC, method, per_row, _ROWS)
     for loss, (rank, sparse) in product(losses, ((11, True), (20, False), (50, False))):

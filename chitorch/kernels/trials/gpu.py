@@ -1,4 +1,4 @@
-"""Trials of the kernels whose code does not depend on the rank."""
+"""Trials of the kernels whose code does not depend on the rank: `GPUKernels` and sparse MTTKRP."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from chitorch.kernels.interface.conjugate import Conjugate
 
 
 class GPUTrial(NamedTuple):
+    """A trial of the kernel of this name."""
+
     name: str
     dtype: torch.dtype
     modes: int = 3
@@ -20,7 +22,7 @@ class GPUTrial(NamedTuple):
 
 
 class Case(NamedTuple):
-    """The sizes of a trial. By default it has more than one tile each way, and a ragged last."""
+    """Random inputs for a trial. By default they fill several tiles each way, the last in part."""
 
     device: torch.device
     dtype: torch.dtype
@@ -44,13 +46,13 @@ class Case(NamedTuple):
         return self.draw(len(self.sizes), self.runs, self.rank, self.rank, seed=2)
 
     def listed(self) -> tuple[Tensor, Tensor]:
-        """Indices and values."""
+        """Return the indices and values of a sparse tensor."""
         values, *places = self.draw(1 + len(self.sizes), self.entries, seed=3)
         indices = [(n * place).long() % n for n, place in zip(self.sizes, places, strict=True)]
         return torch.stack(indices), values
 
     def conjugate(self) -> tuple[Conjugate, Tensor]:
-        """A state in which some runs are done, and a vector."""
+        """Return a state of conjugate gradients in which some runs are done, and a vector."""
         *vectors, chance = self.vectors(4)
         keep, (shift, energy) = (chance > 0).to(self.dtype), self.draw(2, self.runs, 1) + 1
         going = torch.arange(self.runs, device=self.device)[:, None] % 3 != 1

@@ -1,4 +1,4 @@
-"""Trials of the kernels around the update."""
+"""Trials of the kernels for penalties and for the coupling in symmetric NMF."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +16,10 @@ _RUNS = 4
 
 
 class ScalesTrial(NamedTuple):
-    """An iteration with every kind of column. Run 0 has a dead component, and run 1 is undone."""
+    """A penalised iteration with every kind of column.
+
+    Run 0 has a dead component, and run 1 is undone.
+    """
 
     dtype: torch.dtype
     rank: int
@@ -35,9 +38,8 @@ class ScalesTrial(NamedTuple):
         point[0, -1, :n] = 0
         grams = draw(_RUNS, self.modes, self.rank, self.rank)
         grams[0, 0, -1] = 0
-        columns = ColumnScales(
-            PenaltyWeights.of(rows, held, self.rank, l1_l2, device), point, grams
-        )
+        weights = PenaltyWeights.of(rows, held, self.rank, l1_l2, device)
+        columns = ColumnScales(weights, point, grams)
         kernels.measure_columns(columns, modes)
         columns.save()
         for mode in l1_l2:
@@ -51,7 +53,7 @@ class ScalesTrial(NamedTuple):
 
 
 class CouplingTrial(NamedTuple):
-    """An iteration whose runs have gaps from much smaller than the step to much larger."""
+    """A symmetric iteration whose gaps ‖W − H‖ go from far below the step to far above."""
 
     dtype: torch.dtype
     rank: int

@@ -16,6 +16,8 @@ Fields = TypeVar("Fields", Block, Entries)
 
 
 class UpdateTrial(NamedTuple):
+    """A trial of `Backend.update` and `adapt`."""
+
     dtype: torch.dtype
     rank: int
     nonnegative: bool
@@ -32,6 +34,8 @@ class UpdateTrial(NamedTuple):
 
 
 class NewtonTrial(NamedTuple):
+    """A trial of `Backend.newton_update` and `total`."""
+
     dtype: torch.dtype
     rank: int
     nonnegative: bool
@@ -44,6 +48,7 @@ class NewtonTrial(NamedTuple):
     def like(
         kernels: Any, point: Tensor, nonnegative: bool, rows: Entries, loss: Terms
     ) -> "NewtonTrial":
+        """Return the trial that runs the same compiled code as a call with these arguments."""
         rank, loss = kernels.compiled_rank(point.shape[1]), loss._replace(parameter=0.5)
         form = not rows.shared, rows.weights is not None
         return NewtonTrial(point.dtype, rank, nonnegative, loss, *form)
@@ -63,7 +68,7 @@ def example(
     method: Method,
     per_row: bool,
 ) -> Block:
-    """A well conditioned block on the CPU, with penalties, and a dead component in run 0."""
+    """Return a well conditioned block on the CPU, with penalties and a dead component in run 0."""
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
@@ -92,7 +97,7 @@ def example(
 
 
 def example_entries(block: Block, sparse: bool, weighted: bool) -> Entries:
-    """Positive data for an `example`. If `sparse`, it lacks a third of the entries, and a row."""
+    """Return positive data for an `example`. Sparse data lacks a third, and one whole row."""
     generator, (m, n) = np.random.default_rng(0), (block.rows.start, block.rhs.shape[2])
     values, weights, chance = torch.from_numpy(generator.random((3, m, n))).to(block.point.dtype)
     values, weights = 0.1 + block.rhs.shape[1] * values / 2, weights * (chance > 0.1)
@@ -110,7 +115,7 @@ def compare(
     entries: Entries | None = None,
     loss: Terms | None = None,
 ) -> None:
-    """Raise an `AssertionError` unless `backend`, on `device`, does to `block` as the reference.
+    """Raise an `AssertionError` unless `backend` updates `block` as the reference does.
 
     With `entries` and `loss`, the update is Newton's, from the magnitudes of the block's point.
     """
@@ -136,9 +141,7 @@ def compare(
 
 
 def _on(value: Fields, device: torch.device) -> Fields:
-    """A copy with its own tensors."""
+    """Return a copy with its own tensors, on `device`."""
     found = ((field.name, getattr(value, field.name)) for field in fields(value))
-    changes: dict[str, Any] = {
-        k: t.to(device, copy=True) for k, t in found if isinstance(t, Tensor)
-    }
-    return replace(value, **changes)
+    copies: Any = {k: t.to(device, copy=True) for k, t in found if isinstance(t, Tensor)}
+    return replace(value, **copies)

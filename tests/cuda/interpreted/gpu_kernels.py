@@ -8,7 +8,7 @@ import chitorch
 from chitorch.data import Sparse
 from chitorch.kernels import cuda
 from chitorch.kernels.availability import reason_to_avoid_gpu
-from chitorch.kernels.cuda import compensated, conjugate_source
+from chitorch.kernels.cuda import compensated, conjugate
 from chitorch.kernels.trials.gpu import TRIALS, Case, try_out
 
 CPU = torch.device("cpu")
@@ -56,7 +56,7 @@ def test_shared_sums_many_modes_and_no_entries(name, case):
 
 @pytest.mark.parametrize("name", ["cg_step", "cg_direction"])
 def test_more_strips_than_programs(name, monkeypatch):
-    monkeypatch.setattr(conjugate_source, "PARTS", type(conjugate_source.PARTS)(2))
+    monkeypatch.setattr(conjugate, "PARTS", type(conjugate.PARTS)(2))
     try_out(cuda, name, FLOAT64)
 
 

@@ -1,29 +1,23 @@
-"""All that leans on Numba's internals. If a newer Numba breaks it, the reference takes over.
+"""A SIMD vector type for Numba, and its operations.
 
-**Vectors.** LLVM's auto-vectoriser keeps a running sum over components in memory. With a vector
-type the sum stays in registers, and a kernel reads like its scalar form: after
-`a = as_vectors(array)`, `a[s]` is the first `TILE_BYTES` bytes of `array[s]`, and takes part in
-arithmetic with vectors and numbers. LLVM splits them into whatever registers the processor has.
+LLVM's auto-vectoriser keeps a running sum over components in memory. With a vector type the sum
+stays in registers, and a kernel reads like its scalar form: after `a = as_vectors(array)`, `a[s]`
+is the first `TILE_BYTES` bytes of `array[s]`, and takes part in arithmetic with vectors and
+numbers. LLVM splits them into whatever registers the processor has.
+
 A view checks no bounds, and does not keep its array alive: make views of arguments only.
-
-**Calls through pointers**, so that a kernel is compiled once, however many callers it has.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core import event as event
 from numba.extending import intrinsic, models, overload, register_model
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
 Vectors: TypeAlias = Any
 """A vector, a view of vectors, or a number in the place of one: types that only Numba knows."""
 
@@ -36,17 +30,20 @@ LINE_BYTES = 64
 REGISTER_BYTES = 32
 """One AVX2 register, for kernels that keep many sums at once."""
 
-_OVERLOAD = {"_nrt": False, "forceinline": True}
 _FLAGS = ("contract",)  # fused multiply-add, but NaN stays NaN
 
 
 class Vector(types.Type):
+    """Numba's type for `count` numbers in registers."""
+
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(f"Vector({dtype}, {count})")
 
 
 class View(types.Type):
+    """Numba's type for an array that is read and written a `Vector` at a time."""
+
     def __init__(self, vector: Vector) -> None:
         self.vector = vector
         super().__init__(f"View({vector})")
@@ -67,6 +64,8 @@ class _ViewModel(models.StructModel):
 
 
 def _viewer(size: int) -> Any:
+    """Return an intrinsic that views an array as vectors of `size` bytes."""
+
     @intrinsic
     def view(_: Any, array: Any) -> Any:
         kind = View(Vector(array.dtype, 8 * size // array.dtype.bitwidth))
@@ -137,7 +136,7 @@ def _setitem(view: Any, index: Any, value: Any) -> Any:
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, kind: Any) -> Any:
-    """`value` as a `kind`: a number is cast, and for a vector repeated."""
+    """Return `value` as a `kind`: a number is cast, and for a vector repeated."""
     if isinstance(source, Vector):
         return value
     if not isinstance(kind, Vector):
@@ -153,7 +152,7 @@ def _indices(values: Any) -> Any:
 
 
 def _elementwise(kinds: tuple[Any, ...], operation: Callable[..., Any]) -> Any:
-    """An intrinsic over vectors and numbers. On numbers alone it works in float64."""
+    """Define an intrinsic over vectors and numbers. On numbers alone it works in float64."""
     kind = next((kind for kind in kinds if isinstance(kind, Vector)), types.float64)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -164,6 +163,8 @@ def _elementwise(kinds: tuple[Any, ...], operation: Callable[..., Any]) -> Any:
 
 
 def _define(instruction: str, *operators: Any) -> None:
+    """Make these Python operators emit this LLVM instruction for vectors."""
+
     @intrinsic
     def apply(_: Any, x: Any, y: Any) -> Any:
         return _elementwise((x, y), lambda b, x, y: getattr(b, instruction)(x, y, flags=_FLAGS))
@@ -186,7 +187,7 @@ _define("fdiv", operator.truediv)
 
 @intrinsic
 def if_above(_: Any, x: Any, bound: Any, then: Any, otherwise: Any) -> Any:
-    """`then if x > bound else otherwise`, entry by entry."""
+    """Return `then if x > bound else otherwise`, entry by entry."""
     return _elementwise(
         (x, bound, then, otherwise),
         lambda b, x, bound, yes, no: b.select(b.fcmp_ordered(">", x, bound), yes, no),
@@ -195,7 +196,7 @@ def if_above(_: Any, x: Any, bound: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of the entries, by halves."""
+    """Return the sum of the entries, taken pairwise."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         value, count = args[0], vector.count
@@ -210,20 +211,19 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        name, kind = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}", args[0].type
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), name
-        )
-        return builder.call(function, args)
+def sqrt(_: Any, x: Any) -> Any:
+    suffix = f"v{x.count}f{x.dtype.bitwidth}" if isinstance(x, Vector) else "f64"
 
-    return vector(vector), emit
+    def root(builder: Any, value: Any) -> Any:
+        kind, name = ir.FunctionType(value.type, [value.type]), f"llvm.sqrt.{suffix}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+    return _elementwise((x,), root)
 
 
 @intrinsic
 def split(_: Any, vector: Any) -> Any:
-    """e and f of positive numbers 2ᵉ·f, with f between √½ and √2."""
+    """Return e and f of positive numbers 2ᵉ·f, with f between √½ and √2."""
     dtype = np.dtype(str(vector.dtype))
     integers = ir.VectorType(ir.IntType(8 * dtype.itemsize), vector.count)
     digits = integers(np.finfo(dtype).nmant)
@@ -248,9 +248,8 @@ def is_double(_: Any, vector: Any) -> Any:
 @intrinsic
 def any_above(_: Any, vector: Any, bound: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        above = builder.fcmp_ordered(
-            ">", args[0], _convert(context, builder, args[1], bound, vector)
-        )
+        limit = _convert(context, builder, args[1], bound, vector)
+        above = builder.fcmp_ordered(">", args[0], limit)
         bits = builder.bitcast(above, ir.IntType(vector.count))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
@@ -259,20 +258,17 @@ def any_above(_: Any, vector: Any, bound: Any) -> Any:
 
 @intrinsic
 def columns_of(_: Any, view: Any, rows: Any, first: Any, column: Any) -> Any:
-    """The transpose of the square of vectors `view[rows[first + j], column]`, as a tuple."""
+    """Return the transpose of the square of vectors `view[rows[first + j], column]`, as a tuple."""
     count, pair = view.vector.count, types.UniTuple(types.intp, 2)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         listed = builder.gep(context.make_array(rows)(context, builder, args[1]).data, [args[2]])
         vectors = []
         for j in range(count):
-            row = builder.sext(
-                builder.load(builder.gep(listed, [cgutils.intp_t(j)])), cgutils.intp_t
-            )
-            place = args[0], context.make_tuple(builder, pair, (row, args[3]))
-            vectors += [
-                builder.load(_pointer(context, builder, types.void(view, pair), place), align=4)
-            ]
+            row = builder.load(builder.gep(listed, [cgutils.intp_t(j)]))
+            index = context.make_tuple(builder, pair, (builder.sext(row, cgutils.intp_t), args[3]))
+            pointer = _pointer(context, builder, types.void(view, pair), (args[0], index))
+            vectors.append(builder.load(pointer, align=4))
         for bit in (2**power for power in range(count.bit_length() - 1)):
             # Swap this bit of the vector's number with the same bit of the entry's.
             low = [k if not k & bit else count + k - bit for k in range(count)]
@@ -283,117 +279,3 @@ def columns_of(_: Any, view: Any, rows: Any, first: Any, column: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, vectors)
 
     return types.UniTuple(view.vector, count)(view, rows, types.intp, types.intp), emit
-
-
-def implements(function: Callable[..., object]) -> Callable[[Callable[..., object]], None]:
-    """Let compiled code call `function`, and get the decorated one."""
-
-    def register(body: Callable[..., object]) -> None:
-        choose = functools.wraps(body)(lambda *_: body)
-        overload(function, jit_options=_OVERLOAD, strict=False)(choose)
-
-    return register
-
-
-def jit(function: Callable[..., Any], inline: bool = False) -> Any:
-    """Compile a function that only compiled code calls.
-
-    It cannot allocate, and so counts no references: those are atomic, and cost more than a tile.
-    """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", forceinline=inline, **options)(function)
-
-
-inlined = functools.partial(jit, inline=True)
-"""For the parts of an innermost loop. LLVM takes wide vectors for too much code to copy."""
-
-
-def generated(choose: Callable[..., Any]) -> Any:
-    """A function for compiled code, whose body `choose` picks from the types of its arguments."""
-    return overload(choose, jit_options=_OVERLOAD)(choose)
-
-
-def address_of(dispatcher: Any, *args: object) -> int:
-    """Where a compiled function's code for arguments of exactly these types is, for `call_at`."""
-    signature = tuple(map(dispatcher.typeof_pyval, args))
-    if signature not in dispatcher.overloads:
-        dispatcher.compile(signature)
-    result = dispatcher.overloads[signature]
-    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
-
-
-@intrinsic
-def call_at(_: Any, address: Any, args: Any) -> Any:
-    """Call compiled code that returns nothing. A call by name would compile it a second time."""
-    kinds = [types.unliteral(kind) for kind in args]
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        convention, given = context.call_conv, cgutils.unpack_tuple(builder, values[1])
-        kind = convention.get_function_type(types.none, kinds)
-        function = builder.inttoptr(values[0], kind.as_pointer())
-        status, _ = convention.call_function(builder, function, types.none, kinds, given)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-
-    return types.void(address, args), emit
-
-
-def in_parallel(share: Callable[..., None]) -> Any:
-    """Turn `share(thread, threads, args)` into a compiled `(team, args)` that runs every share.
-
-    `team` is the number of shares, and the address of a function with the signature of OpenMP's
-    `GOMP_parallel`. Each of its threads claims shares until none is left.
-    """
-    compiled = jit(share)
-
-    @intrinsic
-    def launch(_: Any, team: Any, args: Any) -> Any:
-        signature = types.none(types.intp, types.intp, args)
-        compiled.compile(signature.args)
-        result = compiled.overloads[signature.args]
-
-        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-            context.add_linking_libs([result.library])
-            threads, address = cgutils.unpack_tuple(builder, values[0])
-            job = cgutils.make_anonymous_struct(builder, [threads.type(0), threads, values[1]])
-            kind = ir.FunctionType(ir.VoidType(), [job.type.as_pointer()])
-            name = builder.module.get_unique_name(result.fndesc.mangled_name + "_shares")
-            work = ir.Function(builder.module, kind, name)
-            work.linkage, inner = "internal", ir.IRBuilder(work.append_basic_block())
-            claim, run, done = (work.append_basic_block() for _ in range(3))
-            claimed, count, packed = (
-                cgutils.gep_inbounds(inner, *work.args, 0, k) for k in range(3)
-            )
-            inner.branch(claim)
-            inner.position_at_end(claim)
-            thread = inner.atomic_rmw("add", claimed, threads.type(1), "monotonic")
-            inner.cbranch(inner.icmp_signed("<", thread, inner.load(count)), run, done)
-            inner.position_at_end(run)
-            given = [thread, inner.load(count), inner.load(packed)]
-            context.call_internal_no_propagate(inner, result.fndesc, signature, given)
-            inner.branch(claim)
-            inner.position_at_end(done)
-            inner.ret_void()
-
-            stored, word = cgutils.alloca_once_value(builder, job), cgutils.int32_t
-            starter = ir.FunctionType(ir.VoidType(), [work.type, stored.type, word, word])
-            with builder.if_else(builder.icmp_signed(">", threads, threads.type(1))) as (many, one):
-                with many:
-                    start = builder.inttoptr(address, starter.as_pointer())
-                    builder.call(start, [work, stored, builder.trunc(threads, word), word(0)])
-                with one:
-                    builder.call(work, [stored])
-
-        return types.void(team, args), emit
-
-    def run(team: tuple[int, int], args: Any) -> None:
-        launch(team, args)
-        _keep_alive(args)
-
-    return numba.njit(inline="always")(run)
-
-
-@intrinsic
-def _keep_alive(_: Any, value: Any) -> Any:
-    """Numba frees an array after its last use, and does not see uses through a pointer."""
-    return types.void(value), lambda *_: None
