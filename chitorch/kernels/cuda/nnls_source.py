@@ -247,7 +247,7 @@ def adapt(
     real, fields = run < runs, momentum + run * _FIELDS
     state = (tl.load(change + run, real, 0.0),)
     for k in tl.static_range(_FIELDS):
-        state += (tl.load(fields + k, real, 0.0),)
-    new = RULE(state[0], state[1], state[2], state[3], state[4], state[5], state[6])
+        state += (tl.load(fields + k, real, 0.0),)  # type: ignore[assignment]
+    new = RULE(state[0], state[1], state[2], state[3], state[4], state[5], state[6])  # type: ignore
     for k in tl.static_range(_FIELDS):
         tl.store(fields + k, new[k], real)
