@@ -65,16 +65,13 @@ def test_a_wheel_runs_outside_the_checkout_and_its_kernels_are_reused(source, tm
     """pip makes the same wheel from a folder and from git, so one run stands for all three."""
     wheels = []
     for place, origin in enumerate((source, f"git+{source.as_uri()}")):
-        options = "--no-deps", "--no-build-isolation", "-w", tmp_path / str(place)
-        python("-m", "pip", "wheel", *options, origin)
+        python("-m", "pip", "wheel", "--no-deps", "-w", tmp_path / str(place), origin)
         wheels += (tmp_path / str(place)).glob("*.whl")
     assert wheels[0].read_bytes() == wheels[1].read_bytes()
     python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheels[0])
     assert (tmp_path / "site" / "chitorch" / "py.typed").exists()
 
-    # Of all calls, this one compiles the least.
-    code = "import chitorch, torch; X = torch.tensor([[1, 2], [2, 3]]).double().to_sparse();"
-    code += "result = chitorch.nmf(X, 1, device='cpu', solver='lm', n_init=1);"
+    code = "import chitorch; result = chitorch.nmf([[1, 2], [2, 3]], 1, device='cpu');"
     code += "print(chitorch.__file__, result.converged)"
     variables = {"PYTHONPATH": tmp_path / "site", "NUMBA_DEBUG_CACHE": 1}
     first, second = (python("-c", code, cwd=tmp_path, **variables).stdout for _ in range(2))

@@ -63,12 +63,13 @@ def assert_minimum(result, X, weights=1.0, l1=0.0, l2=0.0, held=(0, 0, 0, 0), no
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_fused_kernel_matches_the_reference(loss, dtype, two_threads):
     terms = losses.named(loss, LOSSES[loss].get("delta")).terms
-    for rank, n, held in [(1, 1, 0), (3, 70, 1), (8, 17, 0), (13, 40, 5)]:
+    for rank, n, held in [(1, 1, 0), (3, 70, 1), (8, 17, 0), (13, 40, 5), (200, 2, 0)]:
         for sparse, weighted in [(False, False), (False, True), (True, loss != "kl")]:
             nonnegative = loss != "huber" or weighted
             block = example(2, rank, n, dtype, nonnegative, Method.CYCLIC, False)
             block.held, entries = held, example_entries(block, sparse, weighted)
-            compare(cpu, block, torch.device("cpu"), entries, terms)
+            if rank < 200 or dtype == torch.float64:
+                compare(cpu, block, torch.device("cpu"), entries, terms)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -107,10 +108,7 @@ def test_sparse_counts_are_never_made_dense():
     vast = scipy.sparse.coo_array(
         (block.data, (block.row * 5000, block.col * 5000)), (200_000,) * 2
     )
-    init = np.zeros((2, 200_000, 2))
-    for start, factor in zip(init, expected.factors, strict=True):
-        start[: 5000 * len(factor) : 5000] = factor.round(1)
-    result = chitorch.nmf(vast, 2, loss="kullback-leibler", init=list(init), n_init=1)
+    result = chitorch.nmf(vast, 2, loss="kullback-leibler", n_init=1, random_state=0)
     assert (result.loss, result.objective) == ("kl", pytest.approx(expected.objective))
 
 
@@ -118,7 +116,7 @@ def test_sparse_counts_are_never_made_dense():
     "options", [{"dtype": "float32"}, {"discard": "paper"}, {"discard": "none", "batch_size": 1}]
 )
 def test_other_options_reach_the_same_minimum(options):
-    X = counts((60, 700), 3)
+    X = counts((120, 400), 3)
     expected = chitorch.nmf(X, 3, loss="kl", dtype="float64", **FEW).objective
     assert chitorch.nmf(X, 3, loss="kl", **options, **FEW).objective == pytest.approx(expected)
 

@@ -4,7 +4,7 @@ import pytest
 from helpers import python
 
 SESSION = """
-import functools, os, pathlib, sys
+import os, pathlib, sys
 import numpy as np
 import chitorch
 
@@ -24,16 +24,15 @@ for given in (X, X.astype(np.float32), gaps, sparse):
     for loss in ("squared", "kl"):
         np.testing.assert_allclose(fit(given, loss=loss).reconstruct(), X, rtol=1e-4)
 X += np.eye(3, 4)
-again = functools.partial(fit, scipy.sparse.csr_array(X), solver="lm")  # which compiles the least
-first = again()
+first = fit(X)
 assert not compiled()
 
 compile_policy._seconds_left = 0.005  # as after many such calls
 print("small calls are over", file=sys.stderr)
-later = again(seed=1)
+later = fit(X, seed=1)
 assert compiled()
 np.testing.assert_allclose(later.objective, np.square(np.linalg.svd(X)[1][1:]).sum())
-for one, other in zip(first.runs + later.runs, again().runs + again(seed=1).runs, strict=True):
+for one, other in zip(first.runs + later.runs, fit(X).runs + fit(X, seed=1).runs, strict=True):
     np.testing.assert_array_equal(one.history, other.history)
 """
 
