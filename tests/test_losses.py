@@ -108,7 +108,7 @@ def test_sparse_counts_are_never_made_dense():
     vast = scipy.sparse.coo_array(
         (block.data, (block.row * 5000, block.col * 5000)), (200_000,) * 2
     )
-    result = chitorch.nmf(vast, 2, loss="kullback-leibler", n_init=1, random_state=0)
+    result = chitorch.nmf(vast, 2, loss="kullback-leibler", **FEW)
     assert (result.loss, result.objective) == ("kl", pytest.approx(expected.objective))
 
 

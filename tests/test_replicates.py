@@ -112,6 +112,24 @@ def test_intervals_cover_the_truth(loss):
 
 
 @pytest.mark.parametrize("loss", ["squared", "kl"])
+def test_a_surplus_component_in_noisy_counts_is_unstable_or_splits_a_true_one(loss):
+    """Two components and a background. After a split, the smallest is not the least stable."""
+    truth = separable((12, 11, 10), 2)
+    X = np.random.default_rng(0).poisson(5 + 60 * full(truth))
+    found = chitorch.bootstrap(X, 4, "ncp", 20, loss=loss, random_state=0)
+    assert found.result.objective <= found.consensus.objective < 1.1 * found.result.objective
+    surplus = np.arange(4) == 3
+    if loss == "squared":
+        likeness = np.ones(4)
+        for true, fitted in zip(truth, found.result.factors, strict=True):
+            likeness *= true[:, 1] @ fitted / np.linalg.norm(fitted, axis=0)
+            likeness /= np.linalg.norm(true[:, 1])
+        surplus = likeness > 0.5
+        assert surplus.sum() == 2
+    assert found.stability[surplus].max() + 0.03 < found.stability[~surplus].min() <= 1
+
+
+@pytest.mark.parametrize("loss", ["squared", "kl"])
 def test_a_component_that_fits_noise_is_the_least_stable(loss):
     clean, noise = full(separable((16, 15, 14), 3)), np.random.default_rng(0)
     X = noise.poisson(300 * clean) if loss == "kl" else noise.normal(clean, 0.02)

@@ -98,6 +98,16 @@ def test_a_demanding_tol_crosses_a_very_flat_valley():
     assert np.median(found) - found.min() < 2e-14 and np.ptp(found) < 5e-13
 
 
+@pytest.mark.parametrize("draw", [12, 14])
+def test_seeds_agree_to_eleven_digits_in_a_curved_flat_valley(draw):
+    """The limit that the manual states, on the worst two of ten draws of the points above."""
+    noise = np.random.default_rng([draw, 1]).standard_normal((10, 2))
+    points = np.tile([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]], (2, 1)) + 0.06 * noise
+    M = chitorch.similarity(points, 0.25)
+    found = [chitorch.symnmf(M, 5, tol=1e-12, random_state=s).objective for s in range(3)]
+    assert np.ptp(found) < 1e-11 * min(found)
+
+
 def test_the_gap_stays_closed_on_a_graph_with_outliers():
     M = chitorch.similarity(np.random.default_rng(0).standard_cauchy((150, 3)))
     result = chitorch.symnmf(M, 15, n_init=8, discard="none", max_iter=500, random_state=0)
