@@ -13,8 +13,7 @@ from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from chitorch import api
-from chitorch.api import arrays
-from chitorch.estimators import bridge, samples
+from chitorch.estimators import conventions, validation
 from chitorch.estimators.neighbours import (
     NEIGHBOURS,
     Indices,
@@ -31,16 +30,19 @@ from chitorch.result import Axis
 
 _ON_DISTANCE = "auto", "rbf", "nearest_neighbors"
 _PRECOMPUTED = "precomputed", "precomputed_nearest_neighbors"
-_FEW = 50  # distinct samples, below which neighbours say too little
-_DENSE = 5000  # samples, up to which a dense matrix is cheap
-_ENTRIES = 200_000  # of W, in all starts together
+_FEW_SAMPLES = 50  # distinct samples, below which neighbours say too little
+_DENSE_SAMPLES = 5000  # samples, up to which a dense matrix is cheap
+_MOST_ENTRIES = 200_000  # of W, in all starts together
 _TIE = 1e-9  # in modularity
 
 
 class SymNMFClustering(ClusterMixin, BaseEstimator):
-    """Factor the samples' normalised affinities as W Wᵀ. It takes `SpectralClustering`'s arguments.
+    """Clustering by symmetric NMF, with the arguments of scikit-learn's `SpectralClustering`.
 
-    A sample's cluster is its largest entry in W, after each column is multiplied by its sum.
+    It builds the samples' affinities A, `[n_samples, n_samples]`, with row sums d, and minimises ‖M
+    − W Wᵀ‖² over W ≥ 0, `[n_samples, n_clusters]`, where M_ij = A_ij / √(d_i d_j). The best of
+    several starts is kept. A sample's cluster is its largest entry in W, after each column is
+    multiplied by its sum.
 
     Args:
         n_clusters: the rank of W.
@@ -77,6 +79,13 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             is a NumPy array up to 5000 samples, and sparse above.
         n_iter_: the iterations of the best start.
         result_: the whole `Result`, whose `factors[0]` is W (in float32 above 200 000 entries).
+
+    See also:
+        `chitorch.symnmf`, which factors any symmetric matrix, and `chitorch.similarity`.
+
+    References:
+        Kuang, Ding and Park (2012), for clustering by symmetric NMF. Zelnik-Manor and Perona
+        (2004), for the graph of `"auto"`. Shi and Malik (2000), for the spectral start.
 
     Examples:
         >>> from chitorch.estimators import SymNMFClustering
@@ -129,7 +138,11 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         self.n_components = n_components
 
     def fit(self, X: Any, y: Any = None) -> "SymNMFClustering":
-        """Cluster the samples."""
+        """Cluster the samples, and return the estimator.
+
+        X is `[n_samples, n_features]`, or `[n_samples, n_samples]` if the affinity is precomputed.
+        It may be sparse. `y` is ignored.
+        """
         self._check_parameters()
         self._fitted_axis: Axis | None = None
         X = self._read(X, fitting=True)
@@ -139,7 +152,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             )
         by_distance = self.affinity in _ON_DISTANCE
         self._samples = None if by_distance or self.affinity in _PRECOMPUTED else X.copy()
-        rows = self._among(X) if by_distance else self._to_fitted(X)
+        rows = self._distance_affinities(X) if by_distance else self._affinities_to_fitted(X)
         if not rows.max() > 0:
             raise ValueError(f"affinity={self.affinity!r} gives no positive similarity for this X")
         self.affinity_matrix_ = (rows + rows.T) / 2
@@ -152,18 +165,20 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
                 "larger n_neighbors or sigma, or a smaller gamma)",
                 stacklevel=2,
             )
-        gaps = partial(_distances, X) if by_distance else partial(_gaps, self.affinity_matrix_)
-        seed = bridge.as_seed(self.random_state)
+        gaps = (
+            partial(_distances, X)
+            if by_distance
+            else partial(_implied_distances, self.affinity_matrix_)
+        )
+        seed = conventions.as_seed(self.random_state)
         start = graph.start(gaps, seed)
         graph.remove_background(start)
         options = self._options(start.size, settled=graph.n_pieces >= self.n_clusters)
-        factor = partial(
-            bridge.fit, api.symnmf, graph.matrix, self.n_clusters, init=[start], random_state=seed
-        )
+        options |= {"init": [start], "random_state": seed}
+        factor = partial(conventions.fit, api.symnmf, graph.matrix, self.n_clusters)
         self.result_ = factor(**options)
         if self._spectral_start_is_better():
-            options["n_init"] = 1
-            self.result_ = factor(**options)
+            self.result_ = factor(**options | {"n_init": 1})
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
 
         W = np.where(graph.piece[:, None] < 0, 0, self.result_.factors[0].astype(float))
@@ -173,12 +188,12 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             else ByAffinity(rows, W, graph.extension(W))
         )
         self.labels_ = self._predictor.labels
-        if self.affinity == "auto" and len(W) <= _DENSE:
+        if self.affinity == "auto" and len(W) <= _DENSE_SAMPLES:
             self.affinity_matrix_ = dense(self.affinity_matrix_)
         return self
 
     def predict(self, X: Any) -> Indices:
-        """The clusters of new samples. A fitted sample gets its entry of `labels_`.
+        """Return the clusters of new samples. A fitted sample gets its entry of `labels_`.
 
         With `"auto"`, `"rbf"` and `"nearest_neighbors"` it is the cluster of the nearest fitted
         sample, and otherwise the one that best explains the affinities to the fitted samples. If
@@ -187,10 +202,12 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = self._read(X, fitting=False)
-        return self._predictor.predict(X if self.affinity in _ON_DISTANCE else self._to_fitted(X))
+        return self._predictor.predict(
+            X if self.affinity in _ON_DISTANCE else self._affinities_to_fitted(X)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks some arguments, and has only `labels_` to predict from."""
+        """Restore a pickle. An older one lacks some arguments, and predicts from `labels_`."""
         super().__setstate__(vars(SymNMFClustering()) | state)
         if "labels_" in state and "_predictor" not in state:
             W, self._fitted_axis = np.eye(self.labels_.max() + 1)[self.labels_], None
@@ -221,16 +238,24 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
                 raise ValueError("sigma and gamma both set the kernel's width: give only one")
 
     def _options(self, size: int, settled: bool) -> dict[str, Any]:
-        """For a W of this size. Labels need no polish, and float32 saves memory."""
+        """Return the options of `symnmf` for a W with `size` entries.
+
+        Labels need no polish, and float32 saves memory. If the graph's pieces have `settled` the
+        clusters, one start is enough.
+        """
         return {name: getattr(self, name) for name in ("max_iter", "tol", "device")} | {
-            "n_init": 1 if settled else min(self.n_init, max(1, _ENTRIES // size)),
-            "dtype": "float32" if size > _ENTRIES else None,
+            "n_init": 1 if settled else min(self.n_init, max(1, _MOST_ENTRIES // size)),
+            "dtype": "float32" if size > _MOST_ENTRIES else None,
             "solver": "anls",
             "progress": bool(self.verbose) or None,
         }
 
     def _spectral_start_is_better(self) -> bool:
-        """Among neighbours, f can be lowest where one cluster is split and two are joined."""
+        """Return whether the spectral start's clusters have a higher modularity than the best's.
+
+        On a graph of neighbours, the objective can be lowest where one cluster is split and two
+        others are joined.
+        """
         affinity, result = self.affinity_matrix_, self.result_
         if self.affinity != "auto" or isinstance(affinity, np.ndarray) or result.best_index == 0:
             return False
@@ -238,16 +263,16 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         return spectral > best + _TIE
 
     def _read(self, X: Any, fitting: bool) -> Matrix:
-        X = arrays.of_anndata("X", X)
-        samples.refuse_masked(X)
+        """Return X as a validated float64 array or CSR matrix."""
+        X = validation.readable(X, "cannot be clustered: fill or drop them")
         if self.affinity in _PRECOMPUTED:
-            X, self._fitted_axis = samples.aligned(X, self._fitted_axis, fitting=fitting)
+            X, self._fitted_axis = validation.aligned(X, self._fitted_axis, fitting=fitting)
         checks = {"reset": fitting, "ensure_min_samples": 2 if fitting else 1}
-        X = validate_data(self, samples.summed(X), accept_sparse="csr", dtype=np.float64, **checks)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, **checks)
         return scipy.sparse.csr_array(X) if scipy.sparse.issparse(X) else X
 
-    def _among(self, X: Matrix) -> Matrix:
-        """The affinities that depend on distance alone."""
+    def _distance_affinities(self, X: Matrix) -> Matrix:
+        """Return the affinities among the samples, for the kinds that depend on distance alone."""
         n = X.shape[0]
         if self.affinity == "nearest_neighbors":
             count = min(self.n_neighbors or NEIGHBOURS, n)
@@ -255,14 +280,14 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             return scipy.sparse.csr_array(graph)
         if self.gamma is not None:
             return pairwise_kernels(X, metric="rbf", gamma=self.gamma)
-        few = n <= _DENSE and len(distinct(X)[0]) < _FEW
+        few = n <= _DENSE_SAMPLES and len(distinct(X)[0]) < _FEW_SAMPLES
         if self.affinity == "rbf" or self.sigma is not None or few:
             return api.similarity(X, self.sigma)
         count = self.n_neighbors or enough_neighbours(X.shape, self.n_clusters)
         return self_tuning_graph(X, count, self.n_clusters, self.n_jobs)
 
-    def _to_fitted(self, X: Matrix) -> Matrix:
-        """The other affinities, from any samples to the fitted ones."""
+    def _affinities_to_fitted(self, X: Matrix) -> Matrix:
+        """Return the affinities from any samples to the fitted ones, for the other kinds."""
         if self.affinity == "precomputed":
             return X
         if self.affinity == "precomputed_nearest_neighbors":
@@ -285,7 +310,7 @@ def _distances(X: Matrix, some: Indices) -> Matrix:
     return euclidean_distances(X[some])
 
 
-def _gaps(affinity: Matrix, some: Indices) -> Matrix:
-    """The distances at which a Gaussian kernel would give these affinities."""
+def _implied_distances(affinity: Matrix, some: Indices) -> Matrix:
+    """Return the distances at which a Gaussian kernel would give these affinities."""
     among = dense(affinity[np.ix_(some, some)] / affinity.max())
     return np.sqrt(-np.log(among.clip(np.finfo(float).tiny, 1)))

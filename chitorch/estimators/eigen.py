@@ -21,22 +21,28 @@ _PATCHES = 1000
 def leading_eigenvectors(
     matrix: Matrix, count: int, known: NDArray[np.float64], random: np.random.Generator
 ) -> NDArray[np.float64]:
-    """`[n, count]`, given those of the eigenvalue 1, which are `known` and not negative."""
+    """Return the `[n, count]` leading eigenvectors, by LOBPCG (Knyazev 2001) if n is large.
+
+    `known` holds those of the eigenvalue 1, which are nonnegative.
+    """
     n, sparse = len(known), scipy.sparse.issparse(matrix)
     if n <= max(_SMALL, 10 * count):
         return scipy.linalg.eigh(dense(matrix))[1][:, -count:]
     laplacian = scipy.sparse.eye_array(n, format="csr") - matrix
-    inverse = _rough_inverse(laplacian, known.sum(1), random) if sparse else None
+    inverse = _preconditioner(laplacian, known.sum(1), random) if sparse else None
     guess = random.standard_normal((n, count - known.shape[1]))
     found = lobpcg(laplacian, guess, M=inverse, Y=known, largest=False, tol=1e-7, maxiter=300)[1]
     return np.c_[known, found]
 
 
-def _rough_inverse(
+def _preconditioner(
     laplacian: Matrix, root: NDArray[np.float64], random: np.random.Generator
 ) -> Callable[[NDArray[np.float64]], NDArray[np.float64]]:
-    """A two-level preconditioner: it solves exactly for vectors that are constant on patches
-    around random samples. Without it a long, thin cluster takes thousands of iterations."""
+    """Return a two-level preconditioner for the graph's Laplacian.
+
+    It solves exactly for vectors that are constant on patches around random samples. Without it a
+    long, thin cluster takes thousands of iterations.
+    """
     n = len(root)
     centres = random.choice(n, min(_PATCHES, n // 10), replace=False)
     links = scipy.sparse.csr_matrix(laplacian != 0)

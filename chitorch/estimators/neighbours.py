@@ -11,21 +11,26 @@ Matrix: TypeAlias = NDArray[np.float64] | scipy.sparse.csr_array
 Indices: TypeAlias = NDArray[np.intp]
 
 NEIGHBOURS = 10
-_REACH = 7
+_SCALE_NEIGHBOUR = 7  # the one whose distance is a sample's local scale
 
 
 def enough_neighbours(shape: tuple[int, ...], n_clusters: int) -> int:
-    """One on each side in every dimension, up to 20 or half an average cluster, but at least 10."""
+    """Return the default number of neighbours for data of this shape.
+
+    It is two for each feature, up to 20 or half an average cluster, but at least 10.
+    """
     samples, features = shape
     return max(NEIGHBOURS, min(2 * features, 2 * NEIGHBOURS, samples // (2 * n_clusters)))
 
 
 def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int | None) -> Matrix:
-    """Links of weight exp(−d_ij² / (s_i s_j)), where s_i is the distance from sample i to its
+    """Return the nearest-neighbour graph with local scaling (Zelnik-Manor and Perona 2004).
+
+    A link has the weight exp(−d_ij² / (s_i s_j)), where s_i is the distance from sample i to its
     seventh neighbour, or to a nearer one if the clusters are small.
 
     Copies of a sample count as one neighbour, or they would link to nothing but each other. A few
-    links to random ones stand for the links to all of them.
+    links to random copies stand for the links to all of them.
     """
     first, kind = distinct(X)
     copies, n = np.bincount(kind), len(kind)
@@ -35,7 +40,7 @@ def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int 
     search = NearestNeighbors(n_neighbors=1, n_jobs=n_jobs).fit(X[first])
     distance, near = search.kneighbors(n_neighbors=count)
     distance = distance.clip(min=np.finfo(float).tiny ** 0.5)
-    scale = distance[:, min(_REACH, count, max(1, len(first) // (2 * n_clusters))) - 1]
+    scale = distance[:, min(_SCALE_NEIGHBOUR, count, max(1, len(first) // (2 * n_clusters))) - 1]
     weight = np.exp(-(distance / scale[:, None]) * (distance / scale[near])) * copies[near]
 
     near = np.c_[near[kind], np.tile(kind[:, None], count)]
@@ -48,11 +53,12 @@ def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int 
 
 
 def dense(matrix: Matrix) -> NDArray[np.float64]:
+    """Return the matrix as a NumPy array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def distinct(X: Matrix) -> tuple[Indices, Indices]:
-    """Where each distinct row first occurs, and which of those each row is."""
+    """Return the first index of each distinct row, and for every row which of those it equals."""
     if isinstance(X, np.ndarray):
         _, first, kind = np.unique(X, axis=0, return_index=True, return_inverse=True)
         return first, kind.ravel()

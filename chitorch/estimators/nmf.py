@@ -1,4 +1,4 @@
-"""A stand-in for `sklearn.decomposition.NMF`."""
+"""The `NMF` estimator, a replacement for `sklearn.decomposition.NMF`."""
 
 import re
 from functools import partial
@@ -9,15 +9,14 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
 
-from chitorch import api
-from chitorch.api import arrays
+from chitorch import api, losses
 from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
-from chitorch.estimators import bridge
+from chitorch.estimators import conventions, validation
 from chitorch.estimators.coefficients import coefficients, distance
 from chitorch.estimators.neighbours import dense
-from chitorch.estimators.starts import nndsvd
+from chitorch.estimators.nndsvd import nndsvd
 from chitorch.options import Device, Discard, LossName, Seed
 from chitorch.result import Axis, Matrix
 
@@ -32,7 +31,14 @@ _LOSSES: dict[LossName, tuple[str, int]] = {
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Nonnegative matrix factorization, X ≈ W H, as the best of `n_init` starts.
 
-    It minimises the same objective as scikit-learn's `NMF`, and takes the same arguments.
+    X is `[n_samples, n_features]`, dense or sparse. W is `[n_samples, n_components]`, and H is
+    `[n_components, n_features]`. It takes the arguments of scikit-learn's `NMF`, and minimises the
+    same objective over W, H ≥ 0:
+
+        D(X, W H) + alpha_W · n_features · P(W) + alpha_H · n_samples · P(H)
+        P(A) = l1_ratio · ‖A‖₁ + ½ (1 − l1_ratio) · ‖A‖²
+
+    D is the β-divergence that `beta_loss` names, by default ½ ‖X − W H‖².
 
     Args:
         n_components: the rank. `"auto"` is that of a custom start, or else, like `None`, the
@@ -41,7 +47,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             for the W and H given to `fit`. `None` is `"nndsvda"` where the rank allows it.
         solver: `"cd"` or `"mu"`. Both get chitorch's own solver.
         beta_loss: `"frobenius"` (or 2), `"kullback-leibler"` (1) or `"itakura-saito"` (0).
-        tol: as in scikit-learn it speaks of the gradient, so f must be flat to its square.
+        tol: a start has converged when the objective's relative change is below `tol`². It is
+            squared because scikit-learn's `tol` bounds the gradient.
         max_iter: the most iterations for one start.
         random_state: an int or a generator.
         alpha_W: the weight of the penalty on W, which is multiplied by the number of features.
@@ -60,6 +67,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         reconstruction_err_: the root of twice the β-divergence: ‖X − W H‖ for `"frobenius"`.
         n_iter_: the iterations of the best start.
         result_: the whole `Result`.
+
+    See also:
+        `chitorch.nmf`, which also takes missing entries, weights and known components. Its H is
+        the transpose of `components_`.
+
+    References:
+        Cichocki and Phan (2009), for the updates under least squares. Févotte and Idier (2011),
+        for the β-divergences. Boutsidis and Gallopoulos (2008), for the NNDSVD starts.
 
     Examples:
         >>> from chitorch.estimators import NMF
@@ -105,16 +120,22 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.device = device
 
     def fit(self, X: object, y: object = None, **params: object) -> Self:
-        """Learn the components. `params` are those of `fit_transform`."""
+        """Learn the components of X, `[n_samples, n_features]`, and return the estimator.
+
+        `y` is ignored, and `params` are those of `fit_transform`.
+        """
         self.fit_transform(X, **params)
         return self
 
     def fit_transform(self, X: Any, y: object = None, W: Any = None, H: Any = None) -> Any:
-        """Learn the components, and return W. `W` and `H` are the start for `init="custom"`."""
+        """Learn the components of X, and return W, `[n_samples, n_components]`.
+
+        `W` and `H` are the first start for `init="custom"`, and `y` is ignored.
+        """
         loss = self._loss()
         one_of("cd", "mu")("solver", self.solver)
         axes = Labelled.of("X", X).axes if hasattr(X, "columns") or hasattr(X, "dims") else None
-        X, seed = self._checked(X, reset=True), bridge.as_seed(self.random_state)
+        X, seed = self._checked(X, reset=True), conventions.as_seed(self.random_state)
         self._features = axes[1] if axes else None
         if W is not None and H is not None:
             start = [W, H.T if hasattr(H, "T") else np.asarray(H).T]
@@ -122,7 +143,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             H = H.T
         rank = self._rank(X, H)
         l1, l2 = self._penalties(X.shape)
-        self.result_ = bridge.fit(
+        self.result_ = conventions.fit(
             api.nmf,
             X,
             rank,
@@ -140,18 +161,21 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_components_ = self._n_features_out = rank
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
         W = self._coefficients(X)
-        self.reconstruction_err_ = distance(X, W, self.components_, loss)
+        self.reconstruction_err_ = distance(X, W, self.components_, losses.named(loss))
         return W
 
     def transform(self, X: object) -> Any:
-        """The best W for X with the learnt components. Features that they all lack are ignored."""
+        """Return the best W for X with the learnt components, `[n_samples, n_components]`.
+
+        Features that every component lacks are ignored.
+        """
         check_is_fitted(self)
         if self._features and not hasattr(self, "feature_names_in_"):  # scikit-learn checks those
             X = Labelled.of("X", X).like("X", (None, self._features), "the fitted data").values
         return self._coefficients(self._checked(X, reset=False))
 
     def inverse_transform(self, X: object) -> Matrix:
-        """The data that the coefficients X stand for."""
+        """Return `X @ components_`, the data that the coefficients X stand for."""
         check_is_fitted(self)
         return check_array(X, accept_sparse=True) @ self.components_
 
@@ -162,6 +186,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _loss(self) -> LossName:
+        """Translate `beta_loss` to the name of chitorch's loss."""
         for loss, spellings in _LOSSES.items():
             if self.beta_loss in spellings:
                 return loss
@@ -169,12 +194,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: use one of {known}")
 
     def _checked(self, X: Any, reset: bool) -> Any:
-        if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
-            raise ValueError(
-                "X has masked entries, which NMF cannot leave out: use chitorch.nmf, which does"
-            )
+        """Return X as a validated array or sparse matrix that the loss can take."""
+        X = validation.readable(X, "NMF cannot leave out: use chitorch.nmf, which does")
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-        X = validate_data(self, arrays.widened(arrays.of_anndata("X", X)), reset=reset, **kinds)
+        X = validate_data(self, X, reset=reset, **kinds)
         check_non_negative(X, "NMF (input X)")
         if self._loss() != "itakura-saito":
             return X
@@ -193,17 +216,20 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return whole_number("n_components", self.n_components)
 
     def _penalties(self, shape: tuple[int, int]) -> tuple[list[float], list[float]]:
-        """l1 and l2 for W and H. Under least squares, scikit-learn's objective is half of f."""
+        """Return chitorch's l1 and l2, each for W and H, from scikit-learn's alphas.
+
+        chitorch's loss is the β-divergence times its curvature, which is 2 for least squares.
+        """
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
         alphas = nonnegative_number("alpha_W", self.alpha_W), nonnegative_number("alpha_H", alpha_H)
         if (ratio := nonnegative_number("l1_ratio", self.l1_ratio)) > 1:
             raise ValueError(f"l1_ratio must be at most 1, not {ratio}")
-        scale = 2 if self._loss() == "squared" else 1
+        scale = losses.named(self._loss()).curvature
         weights = [scale * alphas[0] * shape[1], scale * alphas[1] * shape[0]]
         return [ratio * w for w in weights], [(1 - ratio) * w / 2 for w in weights]
 
     def _in_alphas(self, penalties: dict[str, float], message: str) -> str:
-        """Advice to lower l1 and l2 from these values, as advice to lower the alphas as much."""
+        """Reword a warning's advice to lower l1 and l2 as advice to lower the alphas."""
         fault, _, advice = message.partition(" Lower ")
         if not (milder := re.findall(r"(l[12])=([^,]+)", advice)):
             return message
@@ -214,6 +240,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return f"{fault} Lower {' and '.join(alphas)}: for data of this scale, start from {mild}"
 
     def _first_start(self, X: Any, rank: int, W: Any, H: Any, seed: int) -> list[Matrix] | None:
+        """Return the start `[W, Hᵀ]` that `init` names, or `None` for a random one."""
         default = "nndsvda" if rank <= min(X.shape) else "random"
         name = default if self.init is None else one_of(*_INITS)("init", self.init)
         if (name == "custom") != (W is not None and H is not None):
@@ -224,4 +251,4 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _coefficients(self, X: Any) -> Matrix:
         (l1, _), (l2, _) = self._penalties(X.shape)
-        return coefficients(X, self.components_, self._loss(), l1, l2)
+        return coefficients(X, self.components_, losses.named(self._loss()), l1, l2)

@@ -1,4 +1,4 @@
-"""The clusters of samples, fitted or new, given the factor W of the fitted ones."""
+"""Cluster labels for fitted and new samples, given the factor W of the fitted ones."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,10 @@ _ROUNDING = 1e-10
 
 
 class ByDistance:
-    """A sample has the cluster of the nearest fitted one, and so has one that W leaves out."""
+    """A predictor that gives a sample the cluster of the nearest fitted sample.
+
+    A fitted sample whose row of W is zero is labelled in the same way.
+    """
 
     def __init__(self, X: Matrix, W: NDArray[np.float64], n_jobs: int | None) -> None:
         first, kind = distinct(X)
@@ -27,14 +30,16 @@ class ByDistance:
         self.labels = labels[kind]
 
     def predict(self, X: Matrix) -> Indices:
+        """Return each sample's cluster."""
         return self.clusters[self.search.kneighbors(X, return_distance=False)[:, 0]]
 
 
 class ByAffinity:
-    """A sample is a row of affinities to the fitted ones, which `extension` turns into a row of W.
+    """A predictor that labels a sample from its row of affinities to the fitted samples.
 
-    That only approximates the fit, so a fitted row is recognised, by a few random averages, and
-    keeps its cluster. A row of zeros joins the largest cluster.
+    The Nyström `extension` turns that row into a row of W. It only approximates the fit, so a
+    fitted row is recognised by a few random projections, and keeps its cluster. A row of zeros
+    joins the largest cluster.
     """
 
     def __init__(
@@ -42,10 +47,12 @@ class ByAffinity:
     ) -> None:
         rows = positive(rows)
         self.probes = np.random.default_rng(0).standard_normal((len(W), 3))
-        linked, marks = self._marks(rows)
-        self.search = NearestNeighbors(n_neighbors=1, algorithm="kd_tree").fit(marks)
+        linked, projections = self._projections(rows)
+        self.search = NearestNeighbors(n_neighbors=1, algorithm="kd_tree").fit(projections)
         shares = W * W.sum(0)
-        shares[linked] = shares[linked[self.search.kneighbors(marks)[1][:, 0]]]  # equal rows agree
+        shares[linked] = shares[
+            linked[self.search.kneighbors(projections)[1][:, 0]]
+        ]  # equal rows agree
         placed = shares.any(1)
         used, found = np.unique(shares[placed].argmax(1), return_inverse=True)
         self.votes = (extension * W.sum(0))[:, used]
@@ -55,19 +62,22 @@ class ByAffinity:
         self.clusters = self.labels[linked]
 
     def predict(self, rows: Matrix) -> Indices:
+        """Return each sample's cluster."""
         rows = positive(rows)
-        labels, (linked, marks) = self._vote(rows), self._marks(rows)
+        labels, (linked, projections) = self._vote(rows), self._projections(rows)
         if len(linked):
-            distance, nearest = (found[:, 0] for found in self.search.kneighbors(marks))
+            distance, nearest = (found[:, 0] for found in self.search.kneighbors(projections))
             fitted = distance < _ROUNDING
             labels[linked[fitted]] = self.clusters[nearest[fitted]]
         return labels
 
     def _vote(self, rows: Matrix) -> Indices:
+        """Return the clusters that the Nyström extension gives."""
         votes = rows @ self.votes
         return np.where(votes.any(1), votes.argmax(1), self.largest)
 
-    def _marks(self, rows: Matrix) -> tuple[Indices, NDArray[np.float64]]:
+    def _projections(self, rows: Matrix) -> tuple[Indices, NDArray[np.float64]]:
+        """Return the nonzero rows' indices, and random projections of them scaled to sum to 1."""
         total = rows.sum(1)
         linked = np.flatnonzero(total)
         return linked, (rows @ self.probes)[linked] / total[linked, None]

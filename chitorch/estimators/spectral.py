@@ -1,4 +1,4 @@
-"""From affinities to the matrix that is factored, and to a start for its factor."""
+"""The normalised affinity matrix that is factored, and a spectral start for its factor."""
 
 import warnings
 from collections.abc import Callable
@@ -13,12 +13,14 @@ from chitorch.estimators.eigen import leading_eigenvectors
 from chitorch.estimators.neighbours import Indices, Matrix
 
 _WEAK = 1e-8  # a normalised link below this does not hold two pieces together
-_STRAY = 3  # samples
+_STRAY = 3  # the most samples in a component that is too small to be a cluster
 _LANDMARKS, _MERGED = 2000, 200  # how many samples and pieces a merge looks at
 
 
 class Graph:
-    """Affinities A without their diagonal and negative entries, and with row sums d.
+    """A normalised affinity graph, with its connected components (its pieces).
+
+    A holds the affinities without their diagonal and negative entries, and d its row sums.
 
     Attributes:
         matrix: A_ij / √(d_i d_j), in which every connected piece has the eigenvalue 1.
@@ -33,7 +35,7 @@ class Graph:
         links = links / (links.max() or 1)
         root = np.sqrt(links.sum(1))
         matrix = _scaled(links, 1 / np.where(root > 0, root, np.inf))
-        self.piece = _pieces(matrix, n_clusters)
+        self.piece = _components(matrix, n_clusters)
         self.n_pieces, self.n_clusters = int(self.piece.max()) + 1, n_clusters
         alone = np.bincount(self.piece + 1)[self.piece + 1] == 1
         self.matrix = _scaled(matrix + scipy.sparse.diags_array(1.0 * alone), self.piece >= 0)
@@ -41,7 +43,9 @@ class Graph:
         self.background = 0.0
 
     def start(self, gaps: Callable[[Indices], Matrix], seed: int) -> NDArray[np.float64]:
-        """A W with one cluster in each column. With enough pieces, no W has a lower f.
+        """Return a start W with one cluster in each column.
+
+        If the graph has at least `n_clusters` pieces, no W has a lower objective.
 
         Args:
             gaps: gives the distances among some samples, in case pieces have to be merged.
@@ -49,16 +53,17 @@ class Graph:
         """
         cluster = self.piece
         if self.n_pieces < self.n_clusters:
-            cluster = self._split(np.random.default_rng(seed))
+            cluster = self._spectral_clusters(np.random.default_rng(seed))
         elif self.n_pieces > self.n_clusters:
-            cluster = self._merge(gaps)
-        return self._columns(cluster, self.n_clusters)
+            cluster = self._merged_components(gaps)
+        return self._indicators(cluster, self.n_clusters)
 
     def remove_background(self, start: NDArray[np.float64]) -> None:
-        """Lower the first eigenvalue of a dense, connected matrix to its second, as `start` has it.
+        """Subtract the near-constant part of a dense, connected matrix.
 
         A wide kernel is nearly constant. Each column of W would take a share of that constant, and
-        many rotations of W would fit equally well.
+        many rotations of W would fit equally well. So the first eigenvalue is lowered to the
+        second, both as estimated from `start`.
         """
         if not isinstance(self.matrix, np.ndarray) or not self.n_pieces == 1 < self.n_clusters:
             return
@@ -66,24 +71,28 @@ class Graph:
         self.matrix[np.diag_indices_from(self.matrix)] += diagonal
         second, first = np.linalg.eigvalsh(start.T @ self.matrix @ start)[-2:]
         self.background = first - max(second, _WEAK)
-        leading = self._columns(self.piece, 1)
+        leading = self._indicators(self.piece, 1)
         self.matrix -= self.background * leading @ leading.T
 
     def extension(self, W: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Nyström's: a sample's affinities times this are nearly a multiple of its row of W."""
+        """Return the Nyström extension of W to new samples (Williams and Seeger 2001).
+
+        A sample's affinities times this matrix are nearly a multiple of its row of W.
+        """
         constant = self.background * (self.root @ W) / (self.root @ self.root)
         weights = np.where(self.piece[:, None] < 0, 0, W / self.root[:, None] - constant)
         return weights @ np.linalg.pinv(W.T @ W)
 
-    def _columns(self, group: Indices, count: int) -> NDArray[np.float64]:
+    def _indicators(self, group: Indices, count: int) -> NDArray[np.float64]:
+        """Return each group's indicator vector, weighted by √d and of unit length."""
         columns = (group[:, None] == np.arange(count)) * self.root[:, None]
         return columns / np.linalg.norm(columns, axis=0).clip(min=_WEAK)
 
-    def _split(self, random: np.random.Generator) -> Indices:
-        """Spectral clustering: k-means on the leading eigenvectors, weighted by degree."""
+    def _spectral_clusters(self, random: np.random.Generator) -> Indices:
+        """Cluster by k-means on the leading eigenvectors (Shi and Malik 2000)."""
         kept = np.flatnonzero(self.piece >= 0)
         count, root = min(self.n_clusters, len(kept)), self.root[kept]
-        known = self._columns(self.piece, self.n_pieces)[kept]
+        known = self._indicators(self.piece, self.n_pieces)[kept]
         means = KMeans(count, n_init=10, random_state=random.integers(2**32))
         cluster = self.piece.copy()
         with warnings.catch_warnings(action="ignore"):  # a start need not have converged
@@ -91,8 +100,11 @@ class Graph:
             cluster[kept] = means.fit_predict(vectors / root[:, None], sample_weight=root**2)
         return cluster
 
-    def _merge(self, gaps: Callable[[Indices], Matrix]) -> Indices:
-        """Join the pieces that are nearest and smallest. Very many small ones are left out."""
+    def _merged_components(self, gaps: Callable[[Indices], Matrix]) -> Indices:
+        """Cluster by joining the nearest and smallest pieces.
+
+        If there are very many, the smallest are left out.
+        """
         count = min(self.n_pieces, max(_MERGED, self.n_clusters))
         members = [np.flatnonzero(self.piece == piece) for piece in range(count)]
         size = np.array([len(some) for some in members])
@@ -112,22 +124,28 @@ class Graph:
 
 
 def modularity(affinity: Matrix, W: NDArray[np.float64]) -> float:
-    """The share of the affinity that lies within W's clusters, less what chance would put there."""
+    """Return the modularity of W's clusters (Newman and Girvan 2004).
+
+    It is the share of the affinity within the clusters, less what chance would put there.
+    """
     members = np.eye(W.shape[1])[(W * W.sum(0)).argmax(1)]
     shares = members.T @ (affinity @ members) / affinity.sum()
     return float(shares.trace() - np.sum(shares.sum(0) ** 2))
 
 
 def positive(matrix: Matrix) -> Matrix:
+    """Return the matrix with its negative entries set to zero."""
     return matrix.clip(min=0) if isinstance(matrix, np.ndarray) else matrix.maximum(0)
 
 
 def _scaled(matrix: Matrix, scale: NDArray[np.float64 | np.bool_]) -> Matrix:
+    """Return the matrix with its rows and its columns multiplied by `scale`."""
     diagonal = scipy.sparse.diags_array(scale.astype(float), format="csr")
     return diagonal @ matrix @ diagonal
 
 
-def _pieces(matrix: Matrix, n_clusters: int) -> Indices:
+def _components(matrix: Matrix, n_clusters: int) -> Indices:
+    """Return each sample's connected component, the largest first, or −1 for a tiny one."""
     piece = connected_components(scipy.sparse.csr_array(matrix > _WEAK), directed=False)[1]
     size = np.bincount(piece)
     place = np.argsort(np.argsort(-size, kind="stable"))

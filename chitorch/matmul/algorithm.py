@@ -16,7 +16,10 @@ COEFFICIENTS = np.array([0, 1, -1, 2, -2, 0.5, -0.5])
 
 
 def is_exact(shape: tuple[int, int, int], factors: Sequence[NDArray[np.float64]]) -> bool:
-    """Brent's equations, in integers: every coefficient is a whole number of halves."""
+    """Return whether the factors satisfy Brent's equations (Brent 1970) exactly.
+
+    The check is in integers, since every coefficient is a whole number of halves.
+    """
     if not all(np.isin(factor, COEFFICIENTS).all() for factor in factors):
         return False
     halves = [(2 * factor).astype(np.int64) for factor in factors]
@@ -35,6 +38,16 @@ class Algorithm:
         U: `[m·k, rank]`, with entries in {0, ±1, ±½, ±2}.
         V: `[k·n, rank]`, likewise.
         W: `[m·n, rank]`, likewise.
+
+    See also:
+        `chitorch.matmul.search`, which finds one.
+
+    Examples:
+        >>> from chitorch.matmul import Algorithm
+        >>> print(Algorithm((1, 2, 1), [[1, 0], [0, 1]], [[1, 0], [0, 1]], [[1, 1]]))
+        m1 = a11 * b11
+        m2 = a12 * b21
+        c11 = m1 + m2
     """
 
     shape: tuple[int, int, int]
@@ -62,7 +75,7 @@ class Algorithm:
         return sum(max(int(np.count_nonzero(terms)) - 1, 0) for terms in sums)
 
     def __call__(self, A: Any, B: Any) -> Any:
-        """`A @ B`, from `rank` products of blocks.
+        """Return `A @ B`, computed from `rank` products of blocks.
 
         Args:
             A: a matrix that cuts into m×k equal blocks, which may be single numbers; or an array
@@ -108,6 +121,7 @@ class Algorithm:
 
 
 def _blocks(name: str, matrix: Any, rows: int, columns: int) -> list[Any]:
+    """Cut a matrix into `rows` × `columns` equal blocks, and list them row by row."""
     shape = tuple(matrix.shape)
     if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "biu":
         matrix = matrix.astype(np.int64)  # the sums of blocks have signs, and are larger
@@ -121,6 +135,7 @@ def _blocks(name: str, matrix: Any, rows: int, columns: int) -> list[Any]:
 
 
 def _combine(coefficients: NDArray[np.float64], blocks: Sequence[Any]) -> Any:
+    """Return the linear combination of blocks with these whole coefficients."""
     terms = [
         block if c == 1 else int(c) * block
         for c, block in zip(coefficients, blocks, strict=True)
@@ -135,6 +150,7 @@ def _names(letter: str, rows: int, columns: int) -> list[str]:
 
 
 def _formula(coefficients: NDArray[np.float64], names: Sequence[str], bracket: bool = False) -> str:
+    """Write a linear combination of the names as text."""
     forms = {1: "{}", 2: "2*{}", 0.5: "{}/2"}
     terms = sorted(
         ((c, name) for c, name in zip(coefficients, names, strict=True) if c),

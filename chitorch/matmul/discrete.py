@@ -1,4 +1,4 @@
-"""From floating-point solutions to ones whose coefficients are 0, ±1, ±½ and ±2.
+"""Rounding of floating-point solutions to exact ones with coefficients 0, ±1, ±½ and ±2.
 
 The exact solutions form a manifold: the problem's symmetries, and often free parameters as well.
 Each move pins one coefficient that can still slide along it to a simple value, and solves for the
@@ -27,11 +27,11 @@ _SNAP = 1e-4
 _MOST_MOVES = 100
 _SEGMENTS, _SEGMENT = 5, 6
 _SIMPLE = torch.from_numpy(COEFFICIENTS)
-_RELUCTANCE = 1e3 * (_SIMPLE.abs() % 1 != 0) + 1e3 * (_SIMPLE.abs() == 2)  # try all 0 and ±1 first
+_VALUE_COST = 1e3 * (_SIMPLE.abs() % 1 != 0) + 1e3 * (_SIMPLE.abs() == 2)  # try all 0 and ±1 first
 
 
 def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> Iterator[Factors]:
-    """Work on all the solutions as one batch, and yield each one's rounding when it is simple."""
+    """Yield the rounding of each solution that can be rounded, working on all as one batch."""
     x = torch.stack([_normalised(factors) for factors in solutions]).flatten(1)
     held = (x == 0) | (x.abs() == 1)
     x, alive = _solve(problem, x, held)
@@ -53,7 +53,7 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
 
         x, _ = _solve(problem, x, held)
         mobility = _mobility(problem, x, held)
-        cost = (x[:, :, None] - _SIMPLE).abs() / mobility[:, :, None] + _RELUCTANCE
+        cost = (x[:, :, None] - _SIMPLE).abs() / mobility[:, :, None] + _VALUE_COST
         cost, move = (
             cost.masked_fill(tried | (mobility < 1e-4)[:, :, None], torch.inf).flatten(1).min(1)
         )
@@ -68,7 +68,7 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
 
 
 def _normalised(factors: Factors) -> Tensor:
-    """`[rank, Σn]`, with 1 as the largest entry in each column of U and V."""
+    """Return the factors as `[rank, Σn]`, scaled so that each column of U and V peaks at 1."""
     u, v, w = (torch.tensor(factor.T, device="cpu") for factor in factors)
     for factor in (u, v):
         largest = factor.gather(1, factor.abs().argmax(1, keepdim=True))
@@ -97,7 +97,7 @@ def _solve(problem: CP, x: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _mobility(problem: CP, x: Tensor, held: Tensor) -> Tensor:
-    """How far each coefficient moves in a unit step along the manifold: J's null space."""
+    """Return how far each coefficient can move in a unit step within the Jacobian's null space."""
     pinned = Pinned(problem, x, held)
     values, vectors = torch.linalg.eigh(pinned.linearize(pinned.points).matrix)
     lengths = (vectors * (values < 1e-11)[:, None]).norm(dim=2)

@@ -50,6 +50,7 @@ def search(
 ) -> Algorithm:
     """Find an exact way to multiply an m×k by a k×n matrix with `rank` multiplications.
 
+    It minimises ‖T − model‖² over CP models of this rank, where T is `tensor(m, k, n)`.
     Batches of random starts go through `chitorch.cp`. Those that fit exactly are made sparse by an
     l1 penalty, and then discrete by Levenberg–Marquardt with one coefficient after another pinned.
     The first batch to give exact algorithms ends the search, with the one of fewest additions.
@@ -63,8 +64,18 @@ def search(
             600 seconds unless given, or `None` for no limit; and `n_init`, the starts in a
             batch, 64 unless given.
 
+    Returns:
+        An `Algorithm`, which has been verified in integers.
+
     Raises:
         NotFoundError: when time is up. An approximate algorithm is never returned.
+
+    See also:
+        `chitorch.matmul.tensor` and `chitorch.cp`, for approximate decompositions.
+
+    References:
+        Strassen (1969), for the first such algorithm. Smirnov (2013) and Tichavský, Phan and
+        Cichocki (2017), for finding them numerically.
 
     Examples:
         >>> import chitorch
@@ -105,7 +116,7 @@ def search(
 
 
 def _fit(T: Floats, rank: int, deadline: float, **options: Unpack[Options]) -> Result:
-    """Every start goes to its end: any of them may be the one that can be made discrete."""
+    """Run `cp` on T without discarding, since any start may be the one that can be rounded."""
     options |= {"discard": "none", "target": 0, "tol": 1e-7, "progress": False}
     options["time_limit"] = max(deadline - time.monotonic(), 0)
     with as_one_step():
@@ -119,6 +130,7 @@ def _algorithms(
     fit: Callable[..., Result],
     deadline: float,
 ) -> list[Algorithm]:
+    """Make the fits sparse, round the sparsest, and return those that are exact."""
     runs = fit(init=fits, n_init=1, l1=_SPARSITY, solver="anls").runs
     sparsest = sorted(runs, key=lambda run: run.objective)[:_CANDIDATES]
     with quiet_torch():
@@ -127,6 +139,7 @@ def _algorithms(
 
 
 def _not_found(what: str, limit: float, starts: int, fits: int, best: Result) -> NotFoundError:
+    """Build the error that says how near the search came."""
     if best.degenerate:
         verdict = "the best runs were diverging, so the rank may be reached only in the limit"
     else:

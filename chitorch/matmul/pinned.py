@@ -8,8 +8,10 @@ from chitorch.problems.normal import linearize
 
 
 class Pinned:
-    """What Levenberg–Marquardt needs of a problem. A point is a run's free coefficients alone,
-    padded to the longest of the batch. Most are pinned, so its systems are far smaller.
+    """A CP problem restricted to each run's free coefficients, for Levenberg–Marquardt.
+
+    A point holds the free coefficients alone, padded to the longest of the batch. Most are pinned,
+    so the linear systems are far smaller than the whole problem's.
 
     Args:
         x: `[runs, size]`, all coefficients, in the user's units.
@@ -28,7 +30,7 @@ class Pinned:
         self.points = self._x.gather(1, self._index)
 
     def spread(self, values: Tensor, base: Tensor | None = None) -> Tensor:
-        """Values for the free coefficients, put in their places among all those of `base` or x."""
+        """Return `base` (by default x) with its free coefficients replaced by `values`."""
         base = self._x if base is None else base
         return base.scatter(1, self._index, values.where(self._free, base.gather(1, self._index)))
 

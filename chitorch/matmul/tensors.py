@@ -7,8 +7,9 @@ from chitorch.checks import Integer, flag, whole_number
 
 
 def tensor(m: Integer, k: Integer, n: Integer, *, triangular: bool = False) -> NDArray[np.float64]:
-    """The tensor T with `(A @ B).ravel()[c] = Σ T[a, b, c] · A.ravel()[a] · B.ravel()[b]`.
+    """Return the tensor T of the product of an m×k matrix A and a k×n matrix B.
 
+    It satisfies `(A @ B).ravel()[c] = Σ T[a, b, c] · A.ravel()[a] · B.ravel()[b]`.
     An exact CP decomposition of rank ρ is a way to form the product with ρ multiplications.
 
     Args:
@@ -19,6 +20,9 @@ def tensor(m: Integer, k: Integer, n: Integer, *, triangular: bool = False) -> N
 
     Returns:
         An array of zeros and ones, `[m·k, k·n, m·n]` unless A is triangular.
+
+    See also:
+        `chitorch.matmul.search`, which finds such a decomposition.
 
     Examples:
         >>> import chitorch

@@ -1,4 +1,4 @@
-"""Calling chitorch by scikit-learn's conventions."""
+"""Calls to chitorch's functions with scikit-learn's warnings and seeds."""
 
 import warnings
 from collections.abc import Callable
@@ -20,9 +20,10 @@ def fit(
     reword: Callable[[str], str] = str,
     **options: Unpack[Options],
 ) -> Result:
-    """Warns with scikit-learn's own `ConvergenceWarning`, which its users' filters know.
+    """Return `function(X, rank, **options)`, and reissue its warnings as scikit-learn's.
 
-    `reword` puts a warning's advice in terms of the estimator's own arguments.
+    Users' filters know scikit-learn's own `ConvergenceWarning`. `reword` puts a warning's advice in
+    terms of the estimator's arguments.
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -35,7 +36,7 @@ def fit(
 
 
 def as_seed(random_state: Seed) -> int:
-    """An int from any of the things that `random_state` may be, for all that one fit draws."""
+    """Return one integer seed for a whole fit, from any form of `random_state`."""
     if random_state is None:
         return int(np.random.default_rng().integers(2**32))
     return checks.seed("random_state", random_state)

@@ -1,4 +1,4 @@
-"""The starts that scikit-learn's `init` names."""
+"""The NNDSVD starts for NMF, which scikit-learn's `init` names."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from chitorch.result import Matrix
 
 
 def nndsvd(X: Any, rank: int, variant: str, seed: int) -> list[Matrix]:
-    """Nonnegative double SVD (Boutsidis and Gallopoulos 2008), as `[W, H]`.
+    """Return the start `[W, H]` by nonnegative double SVD (Boutsidis and Gallopoulos 2008).
 
     Each singular pair gives the larger of its two nonnegative parts. `"nndsvda"` fills the zeros
     with X's mean, and `"nndsvdar"` with small random numbers.

@@ -1,4 +1,4 @@
-"""What must be read from X before scikit-learn's validation, which would lose it."""
+"""Checks and conversions of X that must come before scikit-learn's own validation."""
 
 from typing import Any
 
@@ -10,21 +10,22 @@ from chitorch.extras import is_instance
 from chitorch.result import Axis
 
 
-def refuse_masked(X: Any) -> None:
+def readable(X: Any, advice: str) -> Any:
+    """Return X in a form that scikit-learn reads correctly, or refuse it if it has masked entries.
+
+    An AnnData gives its matrix. Duplicate sparse entries are summed in floating point, since they
+    would overflow as integers and spoil distances. `advice` ends the error's message.
+    """
+    X = arrays.of_anndata("X", X)
     if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
-        raise ValueError("X has masked entries, which cannot be clustered: fill or drop them")
-
-
-def summed(X: Any) -> Any:
-    """X without duplicate sparse entries, which would overflow as integers and spoil distances."""
-    if not scipy.sparse.issparse(X):
+        raise ValueError(f"X has masked entries, which {advice}")
+    if not scipy.sparse.issparse(X) or getattr(X, "has_canonical_format", False):
         return X
-    merged = arrays.widened(X).tocoo().tocsr()
-    return merged if merged.nnz < X.nnz else X
+    return arrays.widened(X).tocoo().tocsr()
 
 
 def aligned(X: Any, fitted: Axis | None, *, fitting: bool) -> tuple[Any, Axis | None]:
-    """Affinities with their columns in the order of the fitted samples, and those samples' labels.
+    """Return affinities with their columns in the fitted samples' order, and their labels.
 
     While `fitting`, the fitted samples are the rows of X.
     """
