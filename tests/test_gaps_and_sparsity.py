@@ -149,3 +149,11 @@ def test_combinations_that_cannot_work_are_refused_by_name():
         chitorch.nmf(model, 2, mask=np.ones((4, 3)))
     with pytest.raises(ValueError, match="sparse and has NaN"):
         chitorch.nmf(scipy.sparse.csr_array([[1, np.nan], [0, 1]]), 1)
+
+
+def test_a_dask_array_with_an_empty_chunk_takes_a_mask():
+    dask = pytest.importorskip("dask.array")
+    X, mask = planted((12, 9), 2, noise=0.1), np.random.default_rng(0).random((12, 9))
+    options = {"mask": mask, "n_init": 1, "random_state": 0, "tol": 1e-3}
+    found = chitorch.nmf(dask.from_array(X, chunks=((5, 0, 7), 9)), 1, **options)
+    assert found.objective == pytest.approx(chitorch.nmf(X, 1, **options).objective)

@@ -234,7 +234,7 @@ def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, 
         raise ValueError(f"{name} has chunks of unknown size: call compute_chunk_sizes() on it")
     _check_shape(name, X.shape)
     arrays.check_real(name, X.dtype)
-    client = options.client
+    client, X = options.client, X.rechunk(tuple(tuple(filter(None, n)) for n in X.chunks))
 
     def compute(graph: object, keys: object) -> Any:
         if client is None:
