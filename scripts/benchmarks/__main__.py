@@ -31,6 +31,7 @@ from benchmarks import (
     scaling,
     sharing,
     small,
+    special_paths,
 )
 from benchmarks.count_peers import MOST_SECONDS
 from benchmarks.datasets import from_folder
@@ -46,6 +47,7 @@ _PARTS = {
     "ranks": ranks.measure,
     "sharing": sharing.measure,
     "small": small.measure,
+    "paths": special_paths.measure,
 }
 _ALL = ["peers", "defaults", "counts", "replicates", "curves", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
@@ -121,7 +123,10 @@ def main() -> None:
             keep("defaults", [*results.get("defaults", []), row])
     if "curves" in given.only:
         keep("curves", curves.measure(given.data, given.quick))
-    parts = _PARTS | {"memory": partial(footprint.measure, words=given.jobs)}
+    parts = _PARTS | {
+        "memory": partial(footprint.measure, words=given.jobs),
+        "paths": partial(special_paths.measure, names=given.jobs),
+    }
     for part in parts:
         if part in given.only:
             keep(part, parts[part](given.device, given.quick))

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tables import table
 
-from benchmarks import curves, defaults, sharing, small
+from benchmarks import curves, defaults, sharing, small, special_paths
 
 _SAME_F = 1 + 1e-4
 
@@ -213,6 +213,7 @@ _TABLES: dict[str, Any] = {
     "defaults": defaults.table,
     "sharing": sharing.table,
     "small": small.table,
+    "paths": special_paths.table,
     "peers": _peers,
     "counts": _counts,
     "replicates": _replicates,
