@@ -62,7 +62,8 @@ def test_a_parameter_that_is_rightly_zero_has_converged_from_a_tiny_start():
 
 
 def test_no_blind_start_is_too_small_to_move():
-    result = chitorch.least_squares(lambda x: A @ x - B, 6, random_state=0, discard="none")
+    options = {"n_init": 60, "random_state": 0, "discard": "none"}
+    result = chitorch.least_squares(lambda x: A @ x - B, 6, **options)
     assert result.n_reached == len(result.runs)
 
 

@@ -6,9 +6,6 @@ an exact fit. The sum drifts by rounding, and is measured anew when the drift co
 """
 
 import math
-from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
@@ -37,28 +34,13 @@ _LOPSIDED = 2.0**30
 
 
 class Alternating(Solver):
-    """The base of the alternating solvers, which keeps their updates and the running sum for f."""
+    """The base of the alternating solvers, which keeps the running sum for f."""
 
-    def __init__(self, problem: Factorization, updated: CP, greedy: bool) -> None:
-        self.problem, self.updated, self.greedy = problem, updated, greedy
-        _ = updated.spare  # made now, so that no segment waits for its transfer
+    def __init__(self, problem: Factorization, greedy: bool) -> None:
+        self.problem, self.greedy = problem, greedy
+        _ = problem.untied.spare  # made now, so that no segment waits for its transfer
         self.eps = product_eps(problem.device, problem.dtype)
         self._noise = _NEWTON_NOISE if problem.loss.entrywise else _MOST_NOISE
-        self._idle: deque[Updates] = deque(maxlen=1)
-
-    @contextmanager
-    def updating(self, state: State) -> Iterator[Updates]:
-        """Lend updates that hold `state`, and that no other thread is using."""
-        updates = None
-        with suppress(IndexError):
-            updates = self._idle.pop()
-        if updates and updates.point.shape == state["point"].shape:
-            updates.load(state)
-        else:
-            del updates  # before its successor is allocated
-            updates = Updates(self.updated, state, self.greedy)
-        yield updates
-        self._idle.append(updates)
 
     def running_sum(
         self, state: State, changes: Tensor, amplification: Tensor | float = 1.0
@@ -79,7 +61,7 @@ class ANLS(Alternating):
     problem: CP
 
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
-        super().__init__(problem, problem, greedy)
+        super().__init__(problem, greedy)
         self.fade, penalty = fade, problem.penalty if problem.penalised else None
         self._weights = penalty.weights(problem.model, problem.device) if penalty else None
         own = torch.eye(len(problem.model.rows), dtype=torch.bool, device="cpu")[problem.model.free]
@@ -102,17 +84,17 @@ class ANLS(Alternating):
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
-        with self.updating(state) as updates:
-            if self.fade:
-                for iteration, change in enumerate(changes):
-                    self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
-            elif self._weights:
-                columns = ColumnScales(self._weights, updates.point, updates.grams)
-                for change in updates.with_rare_restarts(state["age"], changes):
-                    updates.update_all_penalised(columns, change)
-            else:
-                updates.iterate(changes)
-            new = state | updates.unload() | {"age": state["age"] + iterations}
+        updates = Updates(self.problem, state, self.greedy)
+        if self.fade:
+            for iteration, change in enumerate(changes):
+                self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
+        elif self._weights:
+            columns = ColumnScales(self._weights, updates.point, updates.grams)
+            for change in updates.with_rare_restarts(state["age"], changes):
+                updates.update_all_penalised(columns, change)
+        else:
+            updates.iterate(changes)
+        new = state | updates.state | {"age": state["age"] + iterations}
         new |= self.running_sum(state, changes, self._amplification(new["grams"]))
         lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
         new["drift"].masked_fill_(lopsided, math.inf)

@@ -29,7 +29,7 @@ class SymmetricANLS(Alternating):
     problem: Symmetric
 
     def __init__(self, problem: Symmetric, greedy: bool, fade: None = None) -> None:
-        super().__init__(problem, problem.untied, greedy)
+        super().__init__(problem, greedy)
 
     def start(self, points: Tensor) -> State:
         pair, both = self.problem.untied, twice(points)
@@ -47,10 +47,7 @@ class SymmetricANLS(Alternating):
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        with self.updating(state | {"point": state["pair"]}) as updates:
-            return self._advance(updates, state, iterations)
-
-    def _advance(self, updates: Updates, state: State, iterations: int) -> tuple[State, Tensor]:
+        updates = Updates(self.problem.untied, state | {"point": state["pair"]}, self.greedy)
         (w, h), gram, best = updates.factors, updates.grams[:, 1, :, :, None], state["point"]
         coupling = self._coupling(updates.point, state)
         old = Snapshot(h, gram, state["product"]).copy()
@@ -69,7 +66,7 @@ class SymmetricANLS(Alternating):
             updates.kernels.couple(coupling, old, new, change)
             old, best = new, choose_runs(coupling.excess == 0, h, best)
 
-        after = state | updates.unload() | self.running_sum(state, changes)
+        after = state | updates.state | self.running_sum(state, changes)
         after |= {"pair": after["point"], "product": old.product, "age": state["age"] + iterations}
         after |= {"beta": coupling.beta, "least_beta": coupling.least, "excess": coupling.excess}
         # f is not flat while the gap is open.

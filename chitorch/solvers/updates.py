@@ -28,21 +28,19 @@ _PASS_SHARE = 0.4
 _FEWEST_PASSES, _MOST_PASSES = 2, 12
 _ACTIVE_PASSES = 2
 _CALL_COST = 4000  # of starting the products at all, in entries of X
-_OWN = ("point", "grams", "momentum")
 
 
 class Updates:
     """The updates of a batch, which work in place on copies of its state's tensors.
 
-    On small problems, planning the products costs as much as several iterations. So a solver keeps
-    its updates, and loads the next state into them, for as long as the batch has the same size.
-
     Attributes:
+        state: those copies, by their names.
         penalty: `[runs, 2, rank]`, the l1 and l2 of every block that is given none of its own.
     """
 
     def __init__(self, problem: CP, state: State, greedy: bool) -> None:
-        self.point, self.grams, self.momentum = point, grams, _ = [state[k].clone() for k in _OWN]
+        self.state = {name: state[name].clone() for name in ("point", "grams", "momentum")}
+        self.point, self.grams, self.momentum = point, grams, _ = self.state.values()
         self.kernels, self.factors = backend(point.device), problem.model.factors(point)
         self.penalty = point.new_zeros(len(point), 2, problem.model.rank)
         self._problem, self._greedy = problem, greedy
@@ -93,15 +91,6 @@ class Updates:
             return None
         weights = data.weights.unfolded() if data.weights else None
         return self.kernels.segment(self._blocks, self.momentum, data.shape, split, matrix, weights)
-
-    def load(self, state: State) -> None:
-        """Copy in the tensors of another state of the same size."""
-        for name in _OWN:
-            getattr(self, name).copy_(state[name])
-
-    def unload(self) -> State:
-        """Return copies of the tensors that the updates have changed."""
-        return {name: getattr(self, name).clone() for name in _OWN}
 
     def iterate(self, changes: Tensor) -> None:
         """Do one iteration for each row of `[iterations, runs]`, and add f's changes to it."""

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
@@ -196,9 +195,6 @@ PATHS = {
     "Cholesky solve": Path("solvers.updates._method", lambda *_: Method.CYCLIC, _UNCONSTRAINED),
     "more than two passes": Path(
         "solvers.updates._MOST_PASSES", 2, [_fit(ncp, "Pines slice", 8, n_init=4), _DIGITS]
-    ),
-    "reuse of updates": Path(
-        "solvers.anls.deque", lambda maxlen: deque(maxlen=0), [*_TINY, _COVID]
     ),
     "panels": Path(
         "data.dense._PANEL",
