@@ -27,7 +27,14 @@ PerMode: TypeAlias = Real | Sequence[Real] | np.ndarray | torch.Tensor | None
 Discard: TypeAlias = Literal["trend", "paper", "none"]
 Solver: TypeAlias = Literal["auto", "anls", "gcd", "lm"]
 LossName: TypeAlias = Literal[
-    "squared", "frobenius", "kl", "kullback-leibler", "poisson", "itakura-saito", "huber"
+    "squared",
+    "frobenius",
+    "kl",
+    "kullback-leibler",
+    "poisson",
+    "negative-binomial",
+    "itakura-saito",
+    "huber",
 ]
 
 
@@ -222,8 +229,8 @@ class LossOptions(TypedDict, total=False):
             "squared",
             _checked_later,
             '`"squared"` (or `"frobenius"`); `"kl"` (or `"kullback-leibler"`, `"poisson"`) for '
-            'counts; `"itakura-saito"` for noise in proportion to the signal; `"huber"` for '
-            "outliers.",
+            'counts; `"negative-binomial"` for counts that vary more than Poisson\'s law allows; '
+            '`"itakura-saito"` for noise in proportion to the signal; `"huber"` for outliers.',
         ),
     ]
     delta: Annotated[
@@ -233,6 +240,15 @@ class LossOptions(TypedDict, total=False):
             checks.positive_number,
             'For `loss="huber"`: the residual beyond which the loss is linear, in the units of X, '
             "or in standard deviations if `mask` holds 1/variance.",
+        ),
+    ]
+    dispersion: Annotated[
+        Real | None,
+        Option(
+            None,
+            checks.positive_number,
+            'For `loss="negative-binomial"`: α, where a count with the mean m has the variance '
+            "m + m²/α. `None` estimates it from the data.",
         ),
     ]
 
@@ -298,6 +314,7 @@ class Settings:
     l2: float | tuple[float, ...] = _DEFAULT
     loss: str = _DEFAULT
     delta: float | None = _DEFAULT
+    dispersion: float | None = _DEFAULT
     fixed: Mapping[int | str, object] | None = _DEFAULT
     constraints: Mapping[int, str] | None = None  # names in `CONSTRAINTS`; not a public option
 

@@ -18,6 +18,7 @@ from chitorch.analysis.model_options import (
     task_of,
 )
 from chitorch.analysis.refit import Refitter
+from chitorch.api.calibration import calibrated
 from chitorch.api.factors import named_mode
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
@@ -91,7 +92,7 @@ def bootstrap(
     count, block = whole_number("n_replicates", n_replicates, 2), whole_number("block", block)
     kind = one_of(*get_args(Resample))("resample", resample)
     with quiet_torch(), sending_once(settings.client):
-        task = task_of(model, X, rank, settings, options)
+        task = calibrated(task_of(model, X, rank, settings, options), "fit")
         if kind == "auto":
             kind = "counts" if task.loss.for_counts else "rows"
         mode = named_mode(mode, task.given.axes, len(task.problem.data.shape), "mode")

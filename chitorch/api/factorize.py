@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, Unpack, get_args, overload
 
 from torch import Tensor
 
+from chitorch.api.calibration import calibrated
 from chitorch.api.factors import Modes
 from chitorch.api.task import Task
 from chitorch.checks import Integer, one_of
@@ -231,4 +232,4 @@ def _factorize(
     model: str, X: object, rank: Integer, nonnegative: Modes, options: Settings, schedule: str = ""
 ) -> Result:
     with quiet_torch():
-        return Task.of(model, X, rank, nonnegative, options, schedule).fit()
+        return calibrated(Task.of(model, X, rank, nonnegative, options, schedule)).fit()

@@ -1,5 +1,7 @@
 """The checks that a loss can be used with the data and with the model."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,14 +9,18 @@ import torch
 from torch import Tensor
 
 from chitorch.api.inputs import Input
-from chitorch.data import Dense, Factored, Sparse
+from chitorch.data import Chunked, Dense, Factored, Sparse
+from chitorch.data.row_blocks import SparseWithZeros
+from chitorch.errors import warn
 from chitorch.kernels.interface.entries import Entries, Terms, least_model
 from chitorch.kernels.reference.newton import values
 from chitorch.losses import Loss
 from chitorch.options import Settings
 from chitorch.problems import CP
+from chitorch.result import Matrix
 
 _MOSTLY_ZEROS = 0.3  # the share of nonzeros below which visiting only them is faster
+_MOST_ENTRIES = 2**36  # of a sparse X whose zeros are visited: an iteration then takes minutes
 
 
 def prepared(given: Input, loss: Loss, nonnegative: bool) -> Input:
@@ -25,10 +31,13 @@ def prepared(given: Input, loss: Loss, nonnegative: bool) -> Input:
     if isinstance(data, Factored):
         raise ValueError(f"{name} needs the entries of X: pass tensorly.cp_to_tensor(X)")
     if isinstance(data, Sparse) and data.weights is None and not loss.linear_at_zero:
-        raise ValueError(
-            f"{name} must visit every entry, also the zeros of a sparse X: pass it dense, or with "
-            "mask=X != 0 if they are missing"
-        )
+        if not loss.allows_zeros or math.prod(data.shape) > _MOST_ENTRIES:
+            advice = "use loss='kl'" if loss.for_counts else "pass it dense"
+            raise ValueError(
+                f"{name} must visit every entry, also the {math.prod(data.shape):.3g} of a sparse "
+                f"X with its zeros: {advice}, or pass mask=X != 0 if they are missing"
+            )
+        given = replace(given, data=SparseWithZeros(data.shape, data.indices, data.values))
     if loss.positive:
         if not nonnegative:
             raise ValueError(f"{name} needs a model that cannot be negative: use nmf or ncp")
@@ -40,12 +49,60 @@ def prepared(given: Input, loss: Loss, nonnegative: bool) -> Input:
     return given
 
 
+def without_impossible_counts(
+    given: Input, loss: Loss, fixed: Mapping[int, Matrix], rank: int
+) -> Input:
+    """Return the input without the counts in rows where a fixed factor is zero in every component.
+
+    They would make f infinite, and tell nothing about the other factors. New cells have such counts
+    in genes that were empty when the programs were learnt.
+    """
+    if not (loss.positive and loss.allows_zeros) or isinstance(given.data, Chunked):
+        return given
+    for mode, factor in fixed.items():
+        data, rows = given.data, given.survey.occupied[mode] & ~factor.any(1)
+        if factor.shape[1] < rank or not rows.any() or not factor.any():
+            continue
+        values = data.stored()
+        kept = torch.from_numpy(~rows).to(values.device)
+        if isinstance(data, Sparse):
+            data = data.with_values(values * kept[data.indices[mode]])
+        else:
+            across = [-1 if other == mode else 1 for other in range(len(data.shape))]
+            data = data.with_values((values.view(data.shape) * kept.view(across)).flatten())
+        first = rows.argmax()
+        label = f", labelled {given.axes[mode].labels[[first]].tolist()[0]!r}" if given.axes else ""
+        warn(
+            f"fixed[{mode}] is zero in {rows.sum()} of the rows in which X has counts, first in "
+            f"row {first}{label}. No fit can explain those counts, so they are left out, also of f",
+            UserWarning,
+        )
+        given = replace(given, data=data, survey=data.survey())
+    return given
+
+
 def check_problem(problem: CP, options: Settings) -> None:
     """Refuse a dtype, or fixed factors, with which the loss cannot be evaluated."""
     if options.dtype == torch.float32 and not problem.suits_float32:
         raise ValueError("X spans too many decades for this loss in float32: leave dtype out")
     if problem.loss.positive:
         _check_fixed(problem)
+    if problem.loss.linear_at_zero and _l1_only_rescales(problem):
+        warn(
+            f"under loss={problem.loss.name!r}, with fixed components that have equal sums, l1 "
+            "only scales every amount down and makes nothing sparse. To find the few components "
+            "that each sample holds, use chitorch.attribute",
+            UserWarning,
+        )
+
+
+def _l1_only_rescales(problem: CP) -> bool:
+    """Return whether l1 is a multiple of the model's total, which the loss already holds."""
+    model, penalty = problem.model, problem.penalty
+    if len(model.free) > 1 or not (penalty and penalty.l1[model.free[0]]) or problem.data.weights:
+        return False
+    sums = np.prod([f.sum(0) for mode, f in model.fixed.items() if mode not in model.free], 0)
+    return model.rank > 1 and bool(np.ptp(sums) <= 1e-3 * sums.max())
 
 
 def _check_fixed(problem: CP) -> None:

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import torch
 
 from chitorch import losses
-from chitorch.api import degeneracy, factors, inputs, loss_checks
+from chitorch.api import count_noise, degeneracy, factors, inputs, loss_checks
 from chitorch.api.factors import Modes
-from chitorch.api.wrap import wrap
+from chitorch.api.wrap import is_one_step, wrap
 from chitorch.checks import Integer, whole_number
 from chitorch.data import Chunked
 from chitorch.engine import Outcome, minimise
@@ -69,6 +69,7 @@ class Task:
         given = loss_checks.prepared(given, loss, all_nonnegative)
         layout = factors.Layout(shape, given.axes, owner=name)
         fixed, layout = factors.fixed_factors(options.fixed, layout, rank)
+        given = loss_checks.without_impossible_counts(given, loss, fixed, rank)
         init = factors.starts(options.init, layout, rank, symmetric)
         factors.check_signs(init, constraints, fixed)
         if all_nonnegative and not any((factor < 0).any() for factor in fixed.values()):
@@ -100,7 +101,7 @@ class Task:
             m for m, constraint in enumerate(model.constraints) if constraint.nonnegative
         ]
         other = Task.of(self.function, self.given, model.rank, nonnegative, options, model.variant)
-        return replace(other, components=self.components)
+        return replace(other, components=self.components, began=self.began)
 
     def search(self, part: str = "", replicates: Replicates | None = None) -> Outcome:
         """Run the search. `part` names it in a checkpoint that holds several."""
@@ -126,6 +127,9 @@ class Task:
         result = wrap(
             self.function, outcome, self.options, given.home, given.axes, self.began, **fields
         )
+        if self.loss.assumes_poisson:
+            ratio = count_noise.overdispersion(result, given, self.problem.model, is_one_step())
+            result = replace(result, overdispersion=ratio)
         degeneracy.check(result, given, self.options, self.problem)
         return result
 

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -40,6 +40,31 @@ class Survey:
     smallest: float
     largest: float
     occupied: tuple[NDArray[np.bool_], ...]
+
+
+class Sample(NamedTuple):
+    """Some observed entries, on the host.
+
+    Attributes:
+        indices: `[modes, k]`.
+        times: how many entries of the data each one stands for.
+    """
+
+    indices: NDArray[np.int64]
+    values: NDArray[np.float64]
+    times: NDArray[np.float64]
+    weights: NDArray[np.float64]
+
+    @staticmethod
+    def joined(parts: Sequence["Sample"]) -> "Sample":
+        return Sample(*(np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True)))
+
+
+def some_of(total: int, count: int) -> NDArray[np.int64]:
+    """Return all numbers below `total`, or if they are too many the same `count` random ones."""
+    if total <= count:
+        return np.arange(total)
+    return np.sort(np.random.default_rng([0, 8]).integers(total, size=count))
 
 
 class Data(ABC):
@@ -144,6 +169,10 @@ class Data(ABC):
 
     def lowest(self) -> tuple[float, tuple[int, ...]]:
         """Return the value and the index of the lowest entry that is observed and stored."""
+        raise NotImplementedError
+
+    def sample(self, count: int) -> Sample:
+        """Return all observed entries, or about `count` random ones, the same in every call."""
         raise NotImplementedError
 
     def unfolded(self) -> Tensor | None:

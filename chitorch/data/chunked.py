@@ -20,7 +20,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.data.base import Data, Step, Survey
+from chitorch.data.base import Data, Sample, Step, Survey
 from chitorch.data.dense import Dense, as_tensor
 from chitorch.data.masked import Masked, dense_or_masked
 from chitorch.extras import is_instance
@@ -133,6 +133,12 @@ class Chunked(Data):
         corner = [rows.start for rows in self._rows(index)]
         return value, tuple(np.add(corner, place).tolist())
 
+    def sample(self, count: int) -> Sample:
+        parts = self._map_chunks(methodcaller("sample", -(-count // len(self._chunks))))
+        corners = ([[rows.start] for rows in self._rows(index)] for index in self._chunks)
+        pairs = zip(parts, corners, strict=True)
+        return Sample.joined([part._replace(indices=part.indices + at) for part, at in pairs])
+
     def _map_chunks(self, task: Callable[[Data], Any]) -> list[Any]:
         """Return `task` of each chunk's data, in one pass."""
         name = f"chitorch-survey-{uuid.uuid4().hex}"
@@ -212,6 +218,9 @@ class _ChunkedRows:
         factors = list(point.split(list(data.shape), 2))
         factors[mode] = torch.cat([factors[mode], *(a.flatten(0, 1) for a in per_row)])
         return data._sum_chunks(partial(_row_sums, mode, function), factors, mode)
+
+    def pieces(self) -> tuple["_ChunkedRows"]:
+        return (self,)
 
 
 def _optimized(array: Any) -> Graph:

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.data.base import Data, Step, Survey, split_of
+from chitorch.data.base import Data, Sample, Step, Survey, some_of, split_of
 from chitorch.kernels.interface.entries import Entries, of_dense
 
 COPY_LIMIT = 2**24
@@ -171,6 +171,15 @@ class Dense(Data):
         seen = self.array if weights is None else self.array.where(weights.array > 0, math.inf)
         place = tuple(map(int, np.unravel_index(int(seen.argmin()), self.shape)))
         return float(seen[place]) * self.scale, place
+
+    def sample(self, count: int, weights: "Dense | None" = None) -> Sample:
+        places = some_of(self.array.numel(), count)
+        at = torch.from_numpy(places).to(self.array.device)
+        values = self.array.view(-1)[at].double().cpu().numpy() * self.scale
+        seen = weights.array.view(-1)[at].double().cpu().numpy() if weights else np.ones(len(at))
+        indices = np.array(np.unravel_index(places, self.shape))
+        times = np.full(len(at), self.array.numel() / len(at))
+        return Sample(*(array[..., seen > 0] for array in (indices, values, times, seen)))
 
     def asymmetry(self) -> float:
         matrix = self.array

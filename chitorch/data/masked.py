@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.data.base import Data, Step, Survey
+from chitorch.data.base import Data, Sample, Step, Survey
 from chitorch.data.dense import Dense
 from chitorch.kernels.interface.entries import Entries
 
@@ -76,6 +76,9 @@ class Masked(Data):
 
     def lowest(self) -> tuple[float, tuple[int, ...]]:
         return self.values.lowest(self.weights)
+
+    def sample(self, count: int) -> Sample:
+        return self.values.sample(count, self.weights)
 
     def asymmetry(self) -> float:
         return self.values.asymmetry()

@@ -1,7 +1,7 @@
 """Data that differs from run to run: each run of a batch sees its own replicate of X."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NoReturn
@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from chitorch.data.base import Data, Step
-from chitorch.kernels.interface.entries import PADDING, Entries
+from chitorch.data.row_blocks import RowBlocks
+from chitorch.kernels.interface.entries import PADDING, Entries, Rows
 
 
 class Resampled(Data):
@@ -90,19 +91,22 @@ class Rescaled(Resampled):
         mode = int(np.argmax(self.shape))
         return (self.base.squares.plan(squares, [mode])[0]().double() * squares[mode]).sum((1, 2))
 
-    def _rows_of(self, mode: int) -> Entries:
-        entries = self.base.by_rows(mode)
-        assert isinstance(entries, Entries)
+    def _rows_of(self, mode: int) -> Rows:
+        return _combined([self.base.by_rows(mode)], partial(self._rescaled, mode))
+
+    def _rescaled(self, mode: int, rows: slice, entries: Entries) -> Entries:
         source = entries.weights if self.as_weights else entries.values
         source = torch.ones_like(entries.values) if source is None else source
         scaled = source.repeat(len(next(iter(self.scales.values()))), 1)
-        for scale in self._entry_scales(entries, mode):
+        for scale in self._entry_scales(entries, mode, rows):
             each = scaled[:, :-PADDING]
-            (each.unflatten(1, (self.shape[mode], -1)) if entries.shared else each).mul_(scale)
+            (each.unflatten(1, (len(entries.starts) - 1, -1)) if entries.shared else each).mul_(
+                scale
+            )
         arrays = (entries.values, scaled) if self.as_weights else (scaled, entries.weights)
         return _with_arrays(entries, *arrays)
 
-    def _entry_scales(self, entries: Entries, mode: int) -> Iterator[Tensor]:
+    def _entry_scales(self, entries: Entries, mode: int, rows: slice) -> Iterator[Tensor]:
         """Yield each scaled mode's multipliers, laid out to broadcast against the entries."""
         count = entries.places.shape[1] - PADDING
         for other, scale in self.scales.items():
@@ -113,7 +117,7 @@ class Rescaled(Resampled):
                 )
                 yield found[:, None] if entries.shared else found
             elif entries.shared:
-                yield scale[:, :, None]
+                yield scale[:, rows, None]
             else:
                 yield scale.repeat_interleave(entries.starts.diff(), 1, output_size=count)
 
@@ -136,11 +140,19 @@ class Redrawn(Resampled):
         ones = [torch.ones(1, 1, n, dtype=self.dtype, device=self.device) for n in self.shape]
         return torch.stack([p.squared().plan(ones, [0])[0]().double().sum() for p in self.parts])
 
-    def _rows_of(self, mode: int) -> Entries:
-        each = [rows for part in self.parts if isinstance(rows := part.by_rows(mode), Entries)]
-        return _with_arrays(
-            each[0], torch.cat([entries.values for entries in each]), each[0].weights
-        )
+    def _rows_of(self, mode: int) -> Rows:
+        def stacked(_: slice, *each: Entries) -> Entries:
+            return _with_arrays(each[0], torch.cat([own.values for own in each]), each[0].weights)
+
+        return _combined([part.by_rows(mode) for part in self.parts], stacked)
+
+
+def _combined(sources: Sequence[Rows], combine: Callable[..., Entries]) -> Rows:
+    """Return `combine(rows, *entries)` of the sources: of all their rows, or block by block."""
+    blocks = [source for source in sources if isinstance(source, RowBlocks)]
+    if not blocks:
+        return combine(slice(None), *sources)
+    return replace(blocks[0], make=lambda rows: combine(rows, *(b.make(rows) for b in blocks)))
 
 
 def _with_arrays(entries: Entries, values: Tensor, weights: Tensor | None) -> Entries:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch import kernels
-from chitorch.data.base import Data, Step, Survey
-from chitorch.kernels.interface.entries import Entries, of_sparse, pattern_of
+from chitorch.data.base import Data, Sample, Step, Survey, some_of
+from chitorch.kernels.interface.entries import Entries, Rows, of_sparse, pattern_of
 
 _COST_OF_ENTRY = 4  # of a scattered multiply-add, relative to one in a matrix product
 
@@ -51,11 +51,13 @@ class Sparse(Data):
         return Survey(norm2, float(weight), float(smallest), float(largest), tuple(occupied))
 
     def scaled(self, scale: float) -> "Sparse":
-        return Sparse(self.shape, self.indices, self.values.double() * scale, self.observed)
+        return type(self)(self.shape, self.indices, self.values.double() * scale, self.observed)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Sparse":
         observed = None if self.observed is None else self.observed.to(device, dtype)
-        return Sparse(self.shape, self.indices.to(device), self.values.to(device, dtype), observed)
+        return type(self)(
+            self.shape, self.indices.to(device), self.values.to(device, dtype), observed
+        )
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         runs, rank, _ = factors[0].shape
@@ -84,7 +86,7 @@ class Sparse(Data):
         return self.values
 
     def with_values(self, values: Tensor) -> "Sparse":
-        twin = Sparse(self.shape, self.indices, values, self.observed)
+        twin = type(self)(self.shape, self.indices, values, self.observed)
         twin._patterns = self._patterns
         return twin
 
@@ -93,9 +95,9 @@ class Sparse(Data):
         indices = self.indices[:, listed := kept[self.indices[mode]]]
         shape[mode], indices[mode] = int(kept.sum()), kept.cumsum(0)[indices[mode]] - 1
         observed = None if self.observed is None else self.observed[listed]
-        return Sparse(shape, indices, self.values[listed], observed)
+        return type(self)(shape, indices, self.values[listed], observed)
 
-    def _rows_of(self, mode: int) -> Entries:
+    def _rows_of(self, mode: int) -> Rows:
         if mode not in self._patterns:
             self._patterns[mode] = pattern_of(mode, self.shape, self.indices)
         return of_sparse(*self._patterns[mode], self.values, self.observed)
@@ -103,6 +105,29 @@ class Sparse(Data):
     def lowest(self) -> tuple[float, tuple[int, ...]]:
         entry = self.values.argmin()
         return float(self.values[entry]), tuple(self.indices[:, entry].tolist())
+
+    def sample(self, count: int) -> Sample:
+        """Return listed entries and zeros in equal numbers, however rare the former are."""
+        indices, total = self.indices.cpu().numpy(), len(self.values)
+        some = some_of(total, count)
+        values = self.values.cpu().numpy()[some].astype(float)
+        weights = np.ones(len(some)) if self.observed is None else self.observed.cpu().numpy()[some]
+        listed = Sample(
+            indices[:, some], values, np.full(len(some), total / max(len(some), 1)), weights
+        )
+        if self.observed is not None:
+            return listed
+        if (size := math.prod(self.shape)) <= count:
+            drawn = np.indices(self.shape).reshape(len(self.shape), -1)
+        else:
+            drawn = np.random.default_rng([0, 9]).integers(self.shape, size=(count, len(indices))).T
+        # These keys wrap around in a vast tensor, where two of them are most unlikely to meet.
+        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        keys, wanted = np.append(np.sort(strides @ indices, kind="stable"), -1), strides @ drawn
+        zeros = drawn[:, keys[np.searchsorted(keys[:-1], wanted)] != wanted]
+        ones = np.ones(zeros.shape[1])
+        times = ones * ((size - total) / max(len(ones), 1))
+        return Sample.joined([listed, Sample(zeros, 0 * ones, times, ones)])
 
     def asymmetry(self) -> float:
         import scipy.sparse  # which is slow to import

@@ -36,6 +36,7 @@ class Checkpoint:
         self._others: tuple[archive.Header, archive.Arrays] = {}, {}
         self._identity = {name: getattr(options, name) for name in _IDENTIFYING}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
+        self._parameter = options.dispersion
         if part:  # the parts share only the data
             self._identity["data"] = problem.data_digest
 
@@ -61,7 +62,7 @@ class Checkpoint:
         """Store the search, and keep the file's other parts as they are."""
         began = time.monotonic()
         header, arrays = schema.encode(search)
-        header["identity"] = self._identity
+        header |= {"identity": self._identity, "dispersion": self._parameter}
         if self._part:
             header = {"parts": self._others[0] | {self._part: header}}
             arrays = self._others[1] | {f"{self._part}/{key}": a for key, a in arrays.items()}
@@ -88,6 +89,15 @@ class Checkpoint:
             f"checkpoint {self.path} is of another search, with {'; '.join(differences)}. It is "
             "left untouched: repeat that call, or name another file"
         )
+
+
+def stored_parameter(path: Path, part: str) -> float | None:
+    """Return the dispersion under which the search `part` of this file was made, if any."""
+    if not path.exists():
+        return None
+    with archive.read(path, "checkpoint") as (header, _):
+        found = (header.get("parts", {}).get(part, {}) if part else header).get("dispersion")
+        return None if found is None else float(found)
 
 
 def _fingerprint(given: Iterable[object]) -> str:

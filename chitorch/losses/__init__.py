@@ -3,7 +3,7 @@
 Each loss is one file. Importing that file here registers it under its name.
 """
 
-from chitorch.losses import huber, itakura_saito, kl, squared  # noqa: F401
+from chitorch.losses import huber, itakura_saito, kl, negative_binomial, squared  # noqa: F401
 from chitorch.losses.base import LOSSES, Loss, from_options, named
 from chitorch.losses.entrywise import Entrywise
 from chitorch.losses.squared import Squared

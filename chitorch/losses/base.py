@@ -4,10 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.checks import one_of
 from chitorch.data import Data
+from chitorch.losses.residuals import Residuals
 from chitorch.options import Settings
 
 LOSSES: dict[str, type["Loss"]] = {}
@@ -29,6 +32,9 @@ class Loss(ABC):
         allows_zeros: it is finite at x = 0.
         linear_at_zero: at x = 0 it equals m, so the zeros of sparse data need not be visited.
         for_counts: it is the likelihood of counts, which can be drawn anew and split.
+        assumes_poisson: its fit can be spoilt by counts that vary more than Poisson's law allows.
+        weights_by_scaling: a row can be given a weight by scaling the data and the model there.
+        needs_estimate: its parameter is only a first guess, which `estimated` improves.
     """
 
     name: ClassVar[str]
@@ -41,6 +47,9 @@ class Loss(ABC):
     allows_zeros: ClassVar[bool] = True
     linear_at_zero: ClassVar[bool] = False
     for_counts: ClassVar[bool] = False
+    assumes_poisson: ClassVar[bool] = False
+    weights_by_scaling: ClassVar[bool] = True
+    needs_estimate = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -57,6 +66,14 @@ class Loss(ABC):
     def in_units(self, unit: float) -> "Loss":
         """Return the same loss for data that was scaled so that f is divided by `unit`."""
         return self
+
+    def estimated(self, residuals: Residuals) -> "Loss":
+        """Return the loss with the parameter that suits these residuals best."""
+        return self
+
+    def draw(self, generator: np.random.Generator, means: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Return counts with these means: from its own distribution, or else from Poisson's."""
+        return generator.poisson(means)
 
     @abstractmethod
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:

@@ -19,5 +19,6 @@ class Entrywise(Loss):
     entrywise = True
 
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
-        rows = data.by_rows(int(np.argmin(data.shape)))
-        return backend_for(rows, data.device).total(rows, self.terms, torch.cat(list(factors), 2))
+        point, rows = torch.cat(list(factors), 2), data.by_rows(int(np.argmin(data.shape)))
+        totals = [backend_for(p, data.device).total(p, self.terms, point) for p in rows.pieces()]
+        return sum(totals[1:], totals[0])

@@ -27,5 +27,5 @@ class ItakuraSaito(Entrywise):
     """The likelihood of multiplicative gamma noise (Févotte, Bertin and Durrieu 2009)."""
 
     name, degree, curvature = "itakura-saito", 0, 1.0
-    positive, allows_zeros = True, False
+    positive, allows_zeros, weights_by_scaling = True, False, False
     terms = Terms(value, derivatives, remainder, 0.0)

@@ -64,18 +64,19 @@ class Restarts(Replicates):
 
 @dataclass(frozen=True)
 class Counts(Replicates):
-    """Replicates in which each count is drawn from the Poisson distribution with that mean."""
+    """Replicates in which each count is drawn anew, with that count as its mean."""
 
     name = "counts"
 
     def resampler(self, problem: Factorization) -> Resampler:
         data, stored = problem.data, problem.data.stored()
+        loss = problem.loss.in_units(1 / problem.scale)
         means = (stored.double() * problem.scale).cpu().numpy()
         means = np.where(np.abs(means - means.round()) < 1e-5 * means, means.round(), means)
 
         @lru_cache(self.width(problem, data.device) // self.starts + 1)
         def part(replicate: int) -> Data:
-            drawn = self._generator(replicate).poisson(means) / problem.scale
+            drawn = loss.draw(self._generator(replicate), means) / problem.scale
             return data.with_values(torch.from_numpy(drawn).to(stored))
 
         return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
@@ -132,16 +133,17 @@ def weighted(problem: Kind, weights: Mapping[int, Matrix]) -> Kind:
 
     Its factors are those of X times `scales_of` these weights.
     """
-    blind = not problem.loss.degree
+    as_weights = not problem.loss.weights_by_scaling
     scales = {
-        mode: torch.from_numpy(w if blind else scales_of(problem, w)).to(
+        mode: torch.from_numpy(w if as_weights else scales_of(problem, w)).to(
             problem.device, problem.dtype
         )
         for mode, w in weights.items()
     }
-    return replace(problem, data=Rescaled(problem.data, scales, as_weights=blind))
+    return replace(problem, data=Rescaled(problem.data, scales, as_weights))
 
 
 def scales_of(problem: Factorization, weights: Matrix) -> Matrix:
     """Return the factors for a row of the data and the model that give its loss these weights."""
-    return weights ** (1 / problem.loss.degree) if problem.loss.degree else np.ones_like(weights)
+    loss = problem.loss
+    return weights ** (1 / loss.degree) if loss.weights_by_scaling else np.ones_like(weights)

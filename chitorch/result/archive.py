@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from chitorch.errors import FormatError
 
-VERSION = 2
+VERSION = 3
 
 Arrays = dict[str, NDArray[Any]]
 Header = dict[str, Any]

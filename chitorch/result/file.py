@@ -26,6 +26,8 @@ _SCALARS = (
     "elapsed",
     "loss",
     "delta",
+    "dispersion",
+    "overdispersion",
 )
 # The fields of `Result` that are an array or None.
 _ARRAYS = ("covariance",)

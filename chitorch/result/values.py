@@ -51,8 +51,12 @@ class Result(Generic[Array]):
         elapsed: the seconds that the call took.
         axes: the labels of each mode, if X had any.
         components: the names of the components, if a fixed factor's columns gave them any.
-        loss: `"squared"`, `"kl"`, `"itakura-saito"` or `"huber"`: what `objective` sums.
+        loss: what `objective` sums: `"squared"`, `"kl"`, `"negative-binomial"`, `"itakura-saito"`
+            or `"huber"`.
         delta: the threshold of Huber's loss, otherwise `None`.
+        dispersion: the α of the negative binomial loss, given or estimated, otherwise `None`.
+        overdispersion: for whole counts under `loss="kl"`, their variance about the model over
+            what Poisson's law allows, otherwise `None`. A rank that is too low raises it too.
         covariance: `[size, size]`, the covariance of `x` as in SciPy's `curve_fit`:
             (JᵀJ)⁻¹·f / (residuals − parameters). It is infinite for parameters that the data
             does not determine, and `None` for a factorization.
@@ -86,6 +90,8 @@ class Result(Generic[Array]):
     components: Axis | None = None
     loss: str = "squared"
     delta: float | None = None
+    dispersion: float | None = None
+    overdispersion: float | None = None
     covariance: Array = None  # type: ignore[assignment]
     # A new field needs a default, which older files and pickles get, and its name in file.py.
 
@@ -174,6 +180,8 @@ class Result(Generic[Array]):
 
     def __repr__(self) -> str:
         flags = ", not converged" * (not self.converged) + ", degenerate" * self.degenerate
+        if self.overdispersion is not None:
+            flags += f", variance {self.overdispersion:.3g} times Poisson's"
         return (
             f"<Result of {title_of(self)}: objective {self.objective:.8g}, relative error "
             f"{self.relative_error:.4g}, reached by {self.n_reached} of {len(self.runs)} starts"
@@ -189,6 +197,8 @@ class Result(Generic[Array]):
             "starts": ", ".join(f"{counts[end]} {end}" for end in Status if counts[end]),
             "reached the best minimum": f"{self.n_reached} of {len(self.runs)}",
         }
+        if self.overdispersion is not None:
+            rows["variance of the counts"] = f"{self.overdispersion:.3g} times Poisson's"
         if self.axes and any(axis.name for axis in self.axes):
             rows["modes"] = " × ".join(axis.name or "–" for axis in self.axes)
         notes = "".join(f"<p>{note}</p>" for note in _advice(self))
@@ -217,8 +227,9 @@ def title_of(result: Result) -> str:
         return f"{result.model}, {len(result.x)} unknowns"
     shape = "×".join(str(len(factor)) for factor in result.factors)
     loss = f", {result.loss} loss" * (result.loss != "squared")
-    delta = f" (delta {result.delta:g})" if result.delta else ""
-    return f"{result.model}, {shape}, rank {result.factors[0].shape[1]}{loss}{delta}"
+    parameters = {"delta": result.delta, "dispersion": result.dispersion}
+    loss += "".join(f" ({name} {value:g})" for name, value in parameters.items() if value)
+    return f"{result.model}, {shape}, rank {result.factors[0].shape[1]}{loss}"
 
 
 def _advice(result: Result) -> Iterator[str]:

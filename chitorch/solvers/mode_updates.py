@@ -1,7 +1,7 @@
 """The update of one mode's factor, the others being held. Each free mode has one such object."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from chitorch.data import Step
 from chitorch.kernels import Backend, Block, backend_for
 from chitorch.kernels.interface.block import negligible
-from chitorch.kernels.interface.entries import Rows, Terms
+from chitorch.kernels.interface.entries import Entries, Rows, Terms
 from chitorch.kernels.reference.nnls import block_gram
 from chitorch.models.cp import CPModel
 
@@ -47,8 +47,12 @@ class NewtonUpdate(ModeUpdate):
     terms: Terms
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
-        kernels = backend_for(self.rows, momentum.device)
-        kernels.newton_update(self.block, self.rows, self.terms, momentum, change)
+        for piece in self.rows.pieces():
+            block = self.block
+            if piece is not self.rows:
+                block = replace(block, rows=cast(Entries, piece).rows)
+            kernels = backend_for(piece, momentum.device)
+            kernels.newton_update(block, piece, self.terms, momentum, change)
 
 
 @dataclass

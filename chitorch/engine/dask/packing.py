@@ -62,9 +62,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return Masked, (value.values, value.weights, value.values)
         if kind is Masked:
             return _weighted, (value.values, value.weights)
-        if kind is Sparse:
+        if isinstance(value, Sparse):
             observed = None if value.observed is None else value.observed.cpu()
-            return Sparse, (value.shape, value.indices.cpu(), value.values.cpu(), observed)
+            return kind, (value.shape, value.indices.cpu(), value.values.cpu(), observed)
         if kind is Factored:
             return Factored, ([factor.cpu() for factor in value.factors],)
         if kind is Tensor and _is_plain(value):

@@ -1,7 +1,7 @@
 """The arguments of the Newton update: the data's entries by row, and the loss's functions."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, Protocol
@@ -47,6 +47,9 @@ class Rows(Protocol):
     def sums(self, function: Callable[..., Tensor], point: Tensor, *per_row: Tensor) -> Tensor:
         """Return `function(entries, point, *per_row)`, `[..., n]`, summed over the data's parts."""
 
+    def pieces(self) -> Iterable["Rows"]:
+        """Return itself, or else the `Entries` of consecutive blocks of its rows."""
+
 
 @dataclass(frozen=True, eq=False)
 class Entries:
@@ -72,6 +75,9 @@ class Entries:
 
     def sums(self, function: Callable[..., Tensor], point: Tensor, *per_row: Tensor) -> Tensor:
         return function(self, point, *per_row)
+
+    def pieces(self) -> Iterable["Entries"]:
+        return (self,)
 
 
 @cache
