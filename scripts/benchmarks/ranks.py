@@ -1,4 +1,4 @@
-"""On planted problems: the suggested rank, the intervals' coverage, and the stability of noise."""
+"""On planted problems: the suggested rank."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 
 import chitorch
-from chitorch.analysis.matching import matched, rescaled
 
 
 class Kind(NamedTuple):
@@ -47,13 +46,6 @@ KINDS = {
     "signed tensor with gaps": Kind(TENSOR, zeros=0, gaps=0.3, signed=True),
     "tensor of counts": Kind(TENSOR, "poisson", "kl", zeros=0.3, mean=3),
 }
-SIMPLE = {
-    "matrix": Kind(MATRIX),
-    "tensor": Kind(TENSOR, zeros=0.3),
-    "counts": Kind(MATRIX, "poisson", "kl"),
-    "tensor of counts": KINDS["tensor of counts"],
-}
-OVERDISPERSED = {"overdispersed counts": KINDS["overdispersed counts"]}
 
 
 def planted(kind: Kind, rank: int, seed: int) -> tuple[Any, list[np.ndarray]]:
@@ -80,18 +72,12 @@ def options_of(kind: Kind, seed: int, device: str) -> dict[str, Any]:
 
 def measure(device: str, quick: bool) -> dict[str, float]:
     """Each figure is a share, or a mean, over ten problems of ranks 3 to 12."""
-    ranks, replicates = ([2], 4) if quick else (list(range(3, 13)), 100)
+    ranks = [2] if quick else list(range(3, 13))
     small = {"matrix": Kind((20, 10))}
     figures: dict[str, float] = {}
     with warnings.catch_warnings(action="ignore"):
         for name, kind in (small if quick else KINDS).items():
             figures |= _means(name, [_sweep(kind, rank, device) for rank in ranks])
-        for name, kind in (small if quick else SIMPLE | OVERDISPERSED).items():
-            for resample in ["rows", "halves"] + ["counts"] * (kind.loss == "kl"):
-                found = [_coverage(kind, rank, resample, replicates, device) for rank in ranks]
-                figures |= _means(f"{name}, by {resample}", found)
-        for name, kind in (small if quick else SIMPLE).items():
-            figures |= _means(name, [_noise(kind, rank, replicates, device) for rank in ranks])
     return figures
 
 
@@ -108,27 +94,3 @@ def _sweep(kind: Kind, rank: int, device: str) -> dict[str, float]:
         "true rank plausible": rank in sweep.plausible_ranks,
         "plausible ranks": len(sweep.plausible_ranks),
     }
-
-
-def _coverage(kind: Kind, rank: int, resample: Any, count: int, device: str) -> dict[str, float]:
-    """Of the true entries that are not zero, on the scale of the fit."""
-    X, true = planted(kind, rank, 0)
-    options = options_of(kind, rank, device)
-    found = chitorch.bootstrap(X, rank, n_replicates=count, resample=resample, **options)
-    fit, modes, free = [np.asarray(f) for f in found.result.factors], range(X.ndim), [0] * X.ndim
-    true = rescaled(matched(true, fit, modes, free), fit, 0, free)
-    inside = [
-        ((lower <= factor) & (factor <= upper))[factor != 0]
-        for factor, (lower, upper) in zip(true, map(found.interval, modes), strict=True)
-    ]
-    return {"samples covered": inside[0].mean(), "others covered": np.hstack(inside[1:]).mean()}
-
-
-def _noise(kind: Kind, rank: int, count: int, device: str) -> dict[str, float]:
-    """In a fit with one component too many, that which is no true one's partner."""
-    X, true = planted(kind, rank, 0)
-    found = chitorch.bootstrap(X, rank + 1, n_replicates=count, **options_of(kind, rank, device))
-    fit = [np.asarray(factor) for factor in found.result.factors]
-    padded = [np.pad(factor, [(0, 0), (0, 1)]) for factor in true]
-    *_, stability = matched([*fit, found.stability[None]], padded, range(X.ndim), [0])
-    return {"noise least stable": stability.argmin() == rank}

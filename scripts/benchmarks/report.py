@@ -226,6 +226,7 @@ _TABLES: dict[str, Any] = {
     "matmul": _matmul,
     "clustering": _clustering,
     "ranks": _listing,
+    "intervals": _listing,
 }
 
 
