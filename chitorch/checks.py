@@ -133,6 +133,12 @@ def per_mode(name: str, value: object) -> float | tuple[float, ...]:
     return nonnegative_number(name, value)
 
 
+def text(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{name} must be a string, not {type(value).__name__}")
+    return value
+
+
 def mapping(name: str, value: object) -> Mapping[int, object]:
     if not isinstance(value, Mapping):
         raise TypeError(f"{name} must be a dict {{mode: factor}}, not {type(value).__name__}")

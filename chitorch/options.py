@@ -258,7 +258,7 @@ class SymmetricOptions(SearchOptions, ObjectiveOptions, total=False):
 
 
 class Options(SymmetricOptions, LossOptions, total=False):
-    """The options of `nmf`, `ncp` and `cp`: `SymmetricOptions`, the loss's, and `fixed`."""
+    """The options of `nmf`, `ncp` and `cp`: `SymmetricOptions`, the loss's, `fixed`, `layer`."""
 
     fixed: Annotated[
         Mapping[Any, object] | None,
@@ -269,6 +269,10 @@ class Options(SymmetricOptions, LossOptions, total=False):
             "number, or a dimension's name. A factor with fewer columns than the rank holds the "
             "first components, and the others are found.",
         ),
+    ]
+    layer: Annotated[
+        str | None,
+        Option(None, checks.text, "If X is an `AnnData`: the layer to fit, in place of its `X`."),
     ]
 
 
@@ -316,6 +320,7 @@ class Settings:
     delta: float | None = _DEFAULT
     dispersion: float | None = _DEFAULT
     fixed: Mapping[int | str, object] | None = _DEFAULT
+    layer: str | None = _DEFAULT
     constraints: Mapping[int, str] | None = None  # names in `CONSTRAINTS`; not a public option
 
 

@@ -36,6 +36,7 @@ class SweepOptions(TuningOptions, ObjectiveOptions, LossOptions, total=False):
     """The keyword options of `sweep_ranks`: those of the model, except `init` and `fixed`."""
 
     checkpoint: str | os.PathLike[str] | None
+    layer: str | None
     nonnegative: Modes
     schedule: Schedule
 

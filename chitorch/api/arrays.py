@@ -89,20 +89,47 @@ def coordinates(name: str, value: Any) -> tuple[Tensor, Tensor]:
             indices, values = torch.cat([indices[:, inside[0]], inside[1:]]), values[tuple(inside)]
         return indices.contiguous(), values
     check_real(name, value.dtype)
+    if value.ndim == 2 and value.format in ("csr", "csc") and value.has_canonical_format:
+        rows = value.tocsr()  # already sorted and summed, which saves several copies
+        places = np.empty((2, rows.nnz), np.int64)
+        places[0] = np.arange(rows.shape[0], dtype=rows.indptr.dtype).repeat(np.diff(rows.indptr))
+        places[1] = rows.indices[: rows.nnz]
+        return torch.from_numpy(places), as_tensor(rows.data[: rows.nnz])
     value = widened(value).tocoo(copy=True)
     value.sum_duplicates()
     return torch.from_numpy(np.array(value.coords, np.int64)), as_tensor(value.data)
 
 
-def of_anndata(name: str, value: Any) -> Any:
-    """Return the matrix of an `AnnData`, read into memory, and any other value as it is."""
-    if not is_instance(value, "anndata", "AnnData"):
+def is_anndata(value: object) -> bool:
+    """Return whether `value` is an `AnnData`, or the `raw` of one."""
+    return is_instance(value, "anndata", "AnnData", "Raw")
+
+
+def of_anndata(name: str, value: Any, layer: str | None = None) -> Any:
+    """Return an `AnnData`'s X or one of its layers, in memory, and any other value as it is."""
+    if layer is not None:
+        matrix = _layer(name, value, layer)
+    elif not is_anndata(value):
         return value
-    if (matrix := value.X) is None:
-        raise ValueError(f"{name} is an AnnData without X: set its X to one of its layers")
-    if hasattr(matrix, "to_memory"):
-        return matrix.to_memory()
-    return matrix[...] if value.isbacked and not is_sparse(matrix) else matrix
+    elif (matrix := value.X) is None:
+        raise ValueError(f"{name} is an AnnData without X: pass layer=, or set its X to a layer")
+    if matrix.shape != value.shape:  # a slice of a backed `raw` still gives every gene
+        raise ValueError(
+            f"{name} has labels for the shape {value.shape}, but a matrix of {matrix.shape}: "
+            "call to_memory() on the AnnData before slicing its raw"
+        )
+    if is_instance(matrix, "h5py", "Dataset"):  # integers are converted while they are read
+        return matrix.astype(np.float64)[...] if matrix.dtype.kind in "iu" else matrix[...]
+    return matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+
+
+def _layer(name: str, value: Any, layer: str) -> Any:
+    if not is_instance(value, "anndata", "AnnData"):
+        kind = "an AnnData's raw, which has none" if is_anndata(value) else type(value).__name__
+        raise TypeError(f"layer={layer!r} picks a layer of an AnnData, but {name} is {kind}")
+    if layer not in value.layers:
+        raise ValueError(f"layer={layer!r} is not among {name}'s layers, {list(value.layers)}")
+    return value.layers[layer]
 
 
 def widened(value: Any) -> Any:

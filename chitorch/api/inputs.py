@@ -43,8 +43,8 @@ class Input:
 def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input:
     """Check X and `options.mask`, align their labels, and return them as one kind of `Data`.
 
-    With `symmetric`, labelled columns are put in the order of the rows. If a GPU has no room to
-    check a tensor that lies on it, a copy on the host is used.
+    Of an `AnnData`, `options.layer` is read. With `symmetric`, labelled columns are put in the
+    order of the rows. If a GPU has no room to check a tensor on it, a copy on the host is used.
     """
     if not (isinstance(X, Tensor) and X.is_cuda):
         return _read(name, X, options, symmetric)
@@ -55,7 +55,7 @@ def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input
 
 def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
     home = X.device if isinstance(X, Tensor) else None
-    X, axes = Labelled.of(name, X)
+    X, axes = Labelled.of(name, X, options.layer)
     mask = Labelled.of("mask", _filled(options.mask)).like("mask", axes, name).values
     if symmetric and axes and len(axes) == 2 and labels.overlap(*axes):
         order = labels.row_order(f"{name}'s columns", axes[1], axes[0], "its rows")

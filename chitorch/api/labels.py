@@ -33,9 +33,12 @@ class Labelled(NamedTuple):
     axes: tuple[Axis, ...] | None = None
 
     @staticmethod
-    def of(name: str, value: object) -> "Labelled":
+    def of(name: str, value: object, layer: str | None = None) -> "Labelled":
         """Split a pandas, xarray or AnnData object, or a list of slices, into values and labels."""
         given: Any = value
+        if layer is not None or arrays.is_anndata(value):
+            matrix = arrays.of_anndata(name, value, layer)
+            return Labelled(matrix, (Axis.of(given.obs_names), Axis.of(given.var_names)))
         if isinstance(value, Labelled):
             return value
         if is_instance(value, "pandas", "DataFrame", "Series"):
@@ -43,9 +46,6 @@ class Labelled(NamedTuple):
         if is_instance(value, "xarray", "DataArray"):
             axes = (Axis.of(given.get_index(dim), str(dim)) for dim in given.dims)
             return Labelled(given.data, tuple(axes))
-        if is_instance(value, "anndata", "AnnData"):
-            axes = (Axis.of(names) for names in (given.obs_names, given.var_names))
-            return Labelled(arrays.of_anndata(name, value), tuple(axes))
         if has_slices(value):
             return _stacked(name, given)
         return Labelled(value)

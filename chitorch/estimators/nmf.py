@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
 
 from chitorch import api, losses
+from chitorch.api.arrays import is_anndata
 from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
@@ -134,7 +135,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """
         loss = self._loss()
         one_of("cd", "mu")("solver", self.solver)
-        axes = Labelled.of("X", X).axes if hasattr(X, "columns") or hasattr(X, "dims") else None
+        labelled = hasattr(X, "columns") or hasattr(X, "dims") or is_anndata(X)
+        axes = Labelled.of("X", X).axes if labelled else None
         X, seed = self._checked(X, reset=True), conventions.as_seed(self.random_state)
         self._features = axes[1] if axes else None
         if W is not None and H is not None:
@@ -170,7 +172,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Features that every component lacks are ignored.
         """
         check_is_fitted(self)
-        if self._features and not hasattr(self, "feature_names_in_"):  # scikit-learn checks those
+        checked = hasattr(self, "feature_names_in_") and not is_anndata(X)  # by scikit-learn
+        if self._features and not checked:
             X = Labelled.of("X", X).like("X", (None, self._features), "the fitted data").values
         return self._coefficients(self._checked(X, reset=False))
 

@@ -16,6 +16,7 @@ from chitorch.result.display import as_block, pairs_as_html
 from chitorch.result.labels import Axis
 from chitorch.result.run import Array, Run, Status
 from chitorch.result.run import SearchState as SearchState  # older pickles look for it here
+from chitorch.result.write_back import write_back
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -161,6 +162,17 @@ class Result(Generic[Array]):
             columns = self.components.index if self.components else frame.columns
             frame.columns = columns.rename("component") if columns.names == [None] else columns
         return frames
+
+    def write_to(self, adata: object, key: str = "nmf") -> None:
+        """Store the factors in an `AnnData`, aligned by label, in a form that it can save.
+
+        Args:
+            adata: all of its cells must have been fitted. Its genes that were not get zeros, and
+                fitted cells and genes that it lacks are left out.
+            key: the cells' factor becomes `obsm["X_" + key]`, and the genes' `varm[key]`. They are
+                `labelled_factors`, with the names of the columns as text.
+        """
+        write_back(self.labelled_factors, self.axes is not None, adata, key)
 
     def reconstruct(self) -> Array:
         """Return the fitted model as a dense array of X's shape."""
