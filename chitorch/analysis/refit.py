@@ -19,7 +19,7 @@ from chitorch.result import Matrix
 from chitorch.solvers import SolverSpec
 
 _SOLVER = SolverSpec("anls", torch.float64)
-_OPTIONS = Settings(discard="none", segment=3, max_iter=120, tol=2e-5, target=0.0)
+_OPTIONS = Settings(discard="none", segment=3, max_iter=120, tol=1e-5, target=0.0)
 _LIFT = 1e-3  # of the mean row, added to every row so that no entry starts at zero
 
 

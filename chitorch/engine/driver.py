@@ -91,14 +91,21 @@ def minimise_from(
 
     This is the search loop alone, on the points' device: it has no watchers and no further stages,
     and neither measures nor normalises the end points. Ctrl-C is passed on to the caller.
+
+    The runs of a round end together, once the last iteration has lowered each one's f by less than
+    the fraction `options.tol`. Ending them one by one would rebuild the others' problem each time.
     """
     job = Job(problem, [solver], 0, False, replicates)
     with closing(Local(job, len(points), points.device)) as executor, handling_interrupts():
         search = _empty_search([stages.Main(solver)], executor, options)
         search.join(points.unbind())
-        loop, ends = rounds(search), torch.empty_like(points)
-        while not search.scheduler.finished:  # one more step of the loop would measure the runs
-            next(loop)
+        scheduler, loop, ends = search.scheduler, rounds(search), torch.empty_like(points)
+        table, scheduler.rule.ends_flat_runs = scheduler.table, True
+        while not scheduler.finished:  # one more step of the loop would measure the runs
+            runs = next(loop)
+            gain = table.value(runs, 1) - table.value(runs)
+            if (gain <= options.tol * table.value(runs) + table.floor[runs]).all():
+                table.end(runs, Status.CONVERGED)
         for batch in executor.export():
             ends[batch.runs] = batch.state["point"].to(ends)
         return ends
