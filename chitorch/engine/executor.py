@@ -233,7 +233,8 @@ class Local(Executor):
         self.device, self.capacity = device, memory.capacity(job, device, free)
         try:
             self.runner = Runner(job, device)
-            self.runner.solver(job.solvers[0], [])
+            if device != CPU:  # find out now if the data alone is too large
+                self.runner.solver(job.solvers[0], [])
         except torch.cuda.OutOfMemoryError as error:
             raise memory.data_too_large(job, device, free) from error
 
