@@ -69,7 +69,7 @@ class RunTable:
     promise: Floats
     sketch: Floats
     starts: int
-    _buffers: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False)
+    _buffers: dict[str, NDArray[Any]] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def of(initial: Floats, tol: float, starts: int | None = None) -> "RunTable":
