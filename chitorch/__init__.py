@@ -1,7 +1,8 @@
 """Nonnegative matrix, symmetric and CP factorizations, searched from many starts at once.
 
 Fit with `nmf`, `symnmf`, `ncp`, `cp` or `least_squares`, each of which returns a `Result`.
-Choose a rank with `sweep_ranks`, and judge a fit with `bootstrap`.
+Choose a rank with `sweep_ranks`, and judge a fit with `bootstrap`. `attribute` finds the
+components of a known catalogue that each sample holds.
 
 The names in `__all__` are public, as are those of `chitorch.plot`, `chitorch.estimators` and
 `chitorch.matmul`. Every other module is internal.
@@ -13,12 +14,14 @@ from types import ModuleType
 
 from chitorch import matmul, plot
 from chitorch.analysis import (
+    Attribution,
     Bootstrap,
     Consensus,
     Identification,
     ModelOptions,
     RankSweep,
     SweepOptions,
+    attribute,
     bootstrap,
     consensus,
     core_consistency,
@@ -41,6 +44,7 @@ from chitorch.result import Axis, Result, Run, SearchState, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "Attribution",
     "Axis",
     "BasicOptions",
     "Bootstrap",
@@ -61,6 +65,7 @@ __all__ = [
     "SweepOptions",
     "SymmetricOptions",
     "TooLargeError",
+    "attribute",
     "bootstrap",
     "consensus",
     "core_consistency",

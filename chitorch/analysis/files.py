@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from chitorch.analysis.attribution import decode_attribution
 from chitorch.analysis.bootstrap_result import decode_bootstrap
 from chitorch.result import Result, archive
 from chitorch.result.values import decode_result
@@ -12,11 +13,12 @@ from chitorch.result.values import decode_result
 _DECODERS: dict[str, Callable[[archive.Header, archive.Arrays], Any]] = {
     "result": decode_result,
     "bootstrap": decode_bootstrap,
+    "attribution": decode_attribution,
 }
 
 
 def load(path: str | os.PathLike[str]) -> Result | Any:
-    """Read the `Result` or `Bootstrap` that its `save` method wrote.
+    """Read the `Result`, `Bootstrap` or `Attribution` that its `save` method wrote.
 
     Files of every earlier release can be read. They hold no pickles, so reading runs no code.
 

@@ -1,0 +1,139 @@
+"""`attribute`: rounds that choose every sample's subset, and then learn the noise and prices."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from chitorch import losses
+from chitorch.analysis.attribution.fitting import Batch, plain_fit
+from chitorch.analysis.attribution.noise import Noise
+from chitorch.analysis.attribution.prices import FIRST_PRICE, prices_of
+from chitorch.analysis.attribution.result import Attribution
+from chitorch.analysis.attribution.samples import Samples, read
+from chitorch.analysis.attribution.subsets import choose
+from chitorch.checks import Integer, Real
+from chitorch.engine.progress import Bar
+from chitorch.kernels.interface.entries import Terms
+from chitorch.losses.huber import Huber
+from chitorch.options import LossName, parse
+
+_ROUNDS, _ROUNDS_WITH_GROUPS = 3, 4
+_BATCH_ENTRIES = {"cpu": 2**17, "cuda": 2**21}  # samples times channels and components
+
+
+def attribute(
+    X: Any,
+    catalogue: Any,
+    *,
+    allowed: Any = None,
+    groups: Any = None,
+    mode: Integer | str | None = None,
+    loss: LossName = "negative-binomial",
+    dispersion: Real | None = None,
+    delta: Real | None = None,
+    mask: Any = None,
+    device: str | torch.device | None = None,
+    progress: bool | None = None,
+) -> Attribution:
+    """Find which components of a catalogue each sample holds, and how much of each.
+
+    The model is X ≈ amounts @ catalogue.T with nonnegative amounts. A plain fit gives every sample
+    a little of most components. Here a component is held only if it raises the sample's likelihood
+    by more than a price, and all other amounts are exactly zero. Nothing is random.
+
+    Args:
+        X: `[samples, channels]`, dense or sparse, or one sample. NaN means missing.
+        catalogue: `[channels, components]`, on any scale. Labelled channels are aligned with X's.
+        allowed: the components that a sample may hold: `[samples, components]` booleans, one list
+            of names for all samples, or a dict with such a list for each group. The names of an
+            unlabelled catalogue are its column numbers.
+        groups: a label for each sample. A component that is common in a group costs its members
+            less, and a rare one more. Each large enough group has its own dispersion.
+        mode: the mode of X that lists the samples, by number or name. By default it is 0, unless
+            labels or lengths show that it is 1.
+        loss: as for `nmf`. Under a loss that is not for counts, each sample's noise is estimated.
+        dispersion: α, where a count with the mean m has the variance m + m²/α. `None` estimates it.
+        delta: for `loss="huber"`, the residual beyond which the loss is linear.
+        mask: true where X is observed, or nonnegative weights, in the shape of X.
+        device: where to compute; by default where X is, or on a GPU if there is one.
+        progress: whether to show a progress bar; by default if the call takes a while.
+
+    Returns:
+        The amounts, with their evidence and intervals, and each sample's fit.
+
+    See Also:
+        `nmf`: finds the components too, or with `fixed` makes the plain fit.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> catalogue = numpy.array([[8, 1, 1, 0], [0, 1, 1, 8], [1, 4, 4, 1]]).T / 10
+        >>> chitorch.attribute([[400, 70, 70, 160]], catalogue).amounts.round()
+        array([[500., 200.,   0.]])
+    """
+    given = {"dispersion": dispersion, "delta": delta, "device": device, "progress": progress}
+    options = parse("attribute", given | {"loss": loss, "mask": mask})
+    kind = losses.from_options(options)
+    terms = (kind if isinstance(kind, losses.Entrywise) else Huber(math.inf)).terms
+    samples = read(X, catalogue, allowed, groups, mode, kind, options)
+    noise = Noise(samples, kind, terms.parameter)
+
+    count, rounds = len(samples.allowed), _ROUNDS if groups is None else _ROUNDS_WITH_GROUPS
+    most = max(_BATCH_ENTRIES.get(samples.device.type, 2**17) // sum(samples.components.shape), 64)
+    batches = np.array_split(np.arange(count), -(-count // most))
+    amounts, evidence, mean, spread = found = [np.zeros(samples.allowed.shape) for _ in range(4)]
+    prices = np.full(amounts.shape, FIRST_PRICE)
+
+    def update_noise() -> None:
+        for rows in batches:
+            noise.measure(rows, amounts[rows])
+        noise.estimate(amounts)
+
+    update_noise()
+    noise.scale *= 1 if kind.for_counts else 1e-12  # the plain fit goes as far as rounding allows
+    with Bar(options.progress, count * (rounds + 1), "attribute", "fit") as bar, torch.no_grad():
+        for done in range(rounds + 1):
+            if done > 1:
+                prices = prices_of(evidence, mean, spread, samples.allowed, samples.groups)
+            for rows in batches:
+                batch = _batch(samples, rows, terms, kind.positive, noise)
+                if done:
+                    start, price = (batch.x.new_tensor(array[rows]) for array in (amounts, prices))
+                    parts = list(choose(batch, start, price, 1e-6 if done == rounds else 1e-2))
+                else:
+                    parts = [plain_fit(batch)]
+                for whole, part in zip(found, parts, strict=False):
+                    whole[rows] = part.cpu().numpy()
+                bar.update(done * count + int(rows[-1]) + 1, f"pass {done + 1} of {rounds + 1}")
+            used = noise.parameter.copy()
+            update_noise()
+
+    for array in (amounts, mean, spread):
+        array /= samples.sizes
+    arrays = {"amounts": amounts, "evidence": evidence, "mean": mean, "spread": spread}
+    arrays |= {"cosine": noise.cosine, "misfit": noise.misfit, "unexplained": noise.unexplained}
+    arrays |= {"sizes": samples.sizes} | (
+        {"dispersion": used} if kind.option == "dispersion" else {}
+    )
+    return Attribution(kind.name, samples.axes, arrays)
+
+
+def _batch(
+    samples: Samples, rows: NDArray[np.intp], terms: Terms, positive: bool, noise: Noise
+) -> Batch:
+    """Return these samples on the device.
+
+    Under a positive loss, the channels in which every allowed component is zero are left out, since
+    they would make the loss infinite. They still count in the sample's misfit.
+    """
+    (x, weights), allowed = samples.rows(rows), samples.allowed[rows]
+    if positive:
+        weights = weights * (allowed @ samples.components > 0)
+        x = x * (weights > 0)
+    allowed = allowed & (weights @ np.abs(samples.components.T) > 0)
+    allowed &= (weights * x).any(1, keepdims=True)
+    own = x, weights, allowed, noise.parameter[rows, None], noise.scale[rows, None]
+    components, *rest = (torch.from_numpy(a).to(samples.device) for a in (samples.components, *own))
+    return Batch(components, terms, positive, *rest)

@@ -1,0 +1,128 @@
+"""Estimating the noise of the samples, and finding those whose misfit it does not account for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.analysis.attribution.samples import Samples
+from chitorch.losses import Loss
+from chitorch.losses.negative_binomial import estimate_dispersion
+from chitorch.losses.residuals import Residuals
+from chitorch.result import Matrix
+
+_FEWEST_SAMPLES = 8  # from which a group's noise is estimated apart from the others'
+_MOST_ENTRIES = 30_000  # that an estimate of the dispersion looks at
+_FEWEST_DEGREES = 4  # of freedom, for a sample to have a scale of its own
+_ROUNDING = 1e-6  # the least noise, relative to the sample
+_LOW_DISPERSION, _HIGH_DISPERSION = 10.0, 30.0  # the usual range in catalogues of mutations
+_EXCESS, _CHANCE = 1.5, 1e-4  # a flagged misfit is so many times too large, and so unlikely
+
+
+class Noise:
+    """Each sample's noise and fit, which `measure` and `estimate` bring up to date.
+
+    Attributes:
+        parameter: of the loss: α for counts, and δ otherwise.
+        scale: what the loss is divided by to be a negative log-likelihood; 1 for counts.
+        misfit: the variance of the residual over that which is expected.
+    """
+
+    def __init__(self, samples: Samples, loss: Loss, parameter: float) -> None:
+        self._samples, self._loss, count = samples, loss, len(samples.allowed)
+        self.parameter, self.scale = np.full(count, parameter), np.ones(count)
+        self.cosine, self.misfit = np.ones(count), np.zeros(count)
+        self.unexplained = np.zeros(count, bool)
+        self._statistic, self._degrees, self._size = np.zeros((3, count))
+        self._dispersion_alone = np.full(count, loss.parameter or np.inf)
+        self._groups = [np.arange(count)]
+        if samples.groups is not None:  # the first, of all samples, serves the small groups
+            sizes = np.bincount(samples.groups)
+            groups = np.split(np.argsort(samples.groups, kind="stable"), sizes.cumsum()[:-1])
+            self._groups += [rows for rows in groups if len(rows) >= _FEWEST_SAMPLES]
+
+    def measure(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
+        """Record how well these samples are fitted, by Pearson's statistic."""
+        x, weights = self._samples.rows(rows)
+        model, held = amounts @ self._samples.components, (amounts > 0).sum(1)
+        seen, squares = weights > 0, np.square(x - model)
+        size, length = (np.sqrt((weights * np.square(a)).sum(1)) for a in (x, model))
+        overlap = (weights * x * model).sum(1)
+        self.cosine[rows] = np.divide(overlap, size * length, 1.0 * (size == 0), where=length > 0)
+        if self._loss.for_counts:
+            # With 1 added to each variance, a single unlikely count cannot decide the statistic.
+            alpha = self._dispersion_alone[rows, None]
+            variance, left = model + model**2 / alpha, 1 - held / (seen.sum(1) + 1)
+            share = weights / (variance + 1)
+            expected = left * (share * variance).sum(1) + 0.5
+            scatter = (share**2 * (variance + (2 + 6 / alpha) * variance**2)).sum(1) + 0.5
+            self.misfit[rows] = (share * squares).sum(1) / expected
+            self._degrees[rows] = 2 * expected**2 / scatter
+            return
+        if self._loss.positive:
+            terms, inside = weights * squares / (np.maximum(model, 1e-10 * x) ** 2 + ~seen), seen
+            self._size[rows] = weights.mean(1)
+        else:
+            limit = self.parameter[rows, None] ** 2
+            terms = 2 * np.minimum(weights * squares, limit)
+            inside = seen / np.sqrt(np.maximum(weights * squares / limit, 1))
+            self._size[rows] = size**2 / np.maximum(seen.sum(1), 1)
+        self._degrees[rows] = np.maximum(inside.sum(1) - held, 0.5)
+        self._statistic[rows] = terms.sum(1) / self._degrees[rows]
+
+    def estimate(self, amounts: Matrix) -> None:
+        """Estimate the noise from what was measured, and flag the samples that exceed it."""
+        from scipy.special import chdtrc
+
+        for rows in self._groups:
+            if self._loss.needs_estimate:
+                self._estimate_dispersion(rows, amounts)
+            elif not self._loss.for_counts:
+                self._estimate_scale(rows)
+        degrees = self._degrees
+        unlikely = chdtrc(degrees, degrees * self.misfit) < _CHANCE
+        self.unexplained = (unlikely & (self.misfit > _EXCESS)) | (self.cosine <= 0)
+        if not self._loss.for_counts and len(degrees) < 3:  # there are no others to compare with
+            self.unexplained |= self.cosine < 0.9
+
+    def _estimate_scale(self, rows: NDArray[np.intp]) -> None:
+        """Give each sample its own scale, or the group's if it has too few channels to spare.
+
+        The noise may be the same in all samples or grow with them, so a misfit must exceed both.
+        """
+        own, size = self._statistic[rows], self._size[rows]
+        if not (filled := size > 0).any():
+            return
+        least = _ROUNDING**2 * np.where(filled, size, 1)
+        usual, relative = np.median(own[filled]), np.median(own[filled] / size[filled])
+        enough = self._degrees[rows] >= _FEWEST_DEGREES
+        self.scale[rows] = np.maximum(np.where(enough, own, own[filled].mean()), least)
+        self.misfit[rows] = own / np.maximum(np.maximum(usual, relative * size), least)
+
+    def _estimate_dispersion(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
+        """Estimate one α for these samples, without the worst of those that fit badly.
+
+        A component that the catalogue lacks lowers α, and so would hide itself. Samples are
+        therefore flagged by the α that remains once the residual that they share is taken out.
+        """
+        fair = ~self.unexplained[rows] | (self.misfit[rows] <= np.median(self.misfit[rows]))
+        used = rows[fair & amounts[rows].any(1)]
+        most = max(_MOST_ENTRIES // self._samples.components.shape[1], 4 * _FEWEST_SAMPLES)
+        if not len(used):
+            return
+        if len(used) > most:  # spread over the sizes, so that the order of the rows does not matter
+            ranked = used[np.argsort(amounts[used].sum(1))]
+            used = ranked[np.linspace(0, len(used) - 1, most).astype(int)]
+        x, weights = self._samples.rows(used)
+        model = amounts[used] @ self._samples.components
+        seen, fitted = (weights > 0) & (model > 0), np.count_nonzero(amounts[used])
+
+        def dispersion(model: Matrix, fitted: int) -> float:
+            leverage = min(fitted / seen.sum(), 0.9)
+            return estimate_dispersion(Residuals(x[seen], model[seen], weights[seen], leverage))
+
+        self.parameter[rows] = alpha = dispersion(model, fitted)
+        alone = _LOW_DISPERSION
+        if len(used) >= _FEWEST_SAMPLES and alpha < _HIGH_DISPERSION:
+            share = weights / (1 + model / alpha)
+            bias = ((share * x).sum(0) + 1) / ((share * model).sum(0) + 1)
+            alone = min(dispersion(model * bias, fitted + len(bias)), _HIGH_DISPERSION)
+        self._dispersion_alone[rows] = max(alpha, alone)

@@ -1,0 +1,197 @@
+"""Reading the arguments of `attribute`, and aligning them by their labels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from chitorch.api import arrays, inputs, labels, loss_checks
+from chitorch.api.labels import Labelled
+from chitorch.checks import whole_number
+from chitorch.data import Dense, Sparse
+from chitorch.data.masked import Masked
+from chitorch.extras import is_instance
+from chitorch.losses import Loss
+from chitorch.options import Settings
+from chitorch.result import Axis, Matrix
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The checked input, on the host.
+
+    Attributes:
+        x: `[samples, channels]`, an array or a CSR matrix. So are the `weights`, if there are any.
+        components: `[components, channels]`, each divided by its entry of `sizes`.
+        groups: each sample's group as a number, or None.
+        axes: the labels of the samples and of the components, or None where there are none.
+    """
+
+    x: Any
+    weights: Any
+    components: Matrix
+    sizes: Matrix
+    allowed: NDArray[np.bool_]
+    groups: NDArray[np.intp] | None
+    axes: tuple[Axis | None, Axis | None]
+    device: torch.device
+
+    def rows(self, rows: NDArray[np.intp]) -> tuple[Matrix, Matrix]:
+        """Return these samples and their weights, as dense arrays."""
+        x = _dense(self.x[rows])
+        return x, np.ones_like(x) if self.weights is None else _dense(self.weights[rows])
+
+
+def _dense(rows: Any) -> Matrix:
+    return np.ascontiguousarray(rows.toarray() if arrays.is_sparse(rows) else rows, float)
+
+
+def read(
+    X: Any, catalogue: Any, allowed: Any, groups: Any, mode: Any, loss: Loss, options: Settings
+) -> Samples:
+    """Check the arguments of `attribute`, and return them with the samples as rows."""
+    X, catalogue = Labelled.of("X", X), Labelled.of("catalogue", catalogue)
+    if not hasattr(X.values, "shape"):
+        X = Labelled(arrays.dense("X", X.values))
+    if len(X.values.shape) == 1:
+        mask = None if options.mask is None else _as_row("mask", options.mask)
+        X, options, mode = _as_row("X", X), replace(options, mask=mask), 0
+    given = inputs.read("X", X, options)
+    if len(given.data.shape) != 2 or not isinstance(given.data, Dense | Masked | Sparse):
+        raise ValueError(
+            f"X must be a dense or sparse matrix in memory, not a {type(X.values).__name__} of "
+            f"shape {given.data.shape}"
+        )
+    if loss.positive:
+        loss_checks.prepared(given, loss, nonnegative=True)
+    if len(shape := tuple(np.shape(catalogue.values))) != 2 or 0 in shape:
+        raise ValueError(f"catalogue must be [channels, components], but has shape {shape}")
+    columns = arrays.matrix("catalogue", catalogue.values, shape)
+    if loss.positive and columns.min() < 0:
+        raise ValueError(f"catalogue has negative entries, which loss={loss.name!r} does not allow")
+
+    channels, names = catalogue.axes or (None, None)
+    mode = _mode_of_samples(mode, given, channels, len(columns))
+    if given.axes and channels:
+        order = labels.row_order("catalogue's rows", channels, given.axes[1 - mode], "X")
+        columns = columns if order is None else columns[order]
+    if len(columns) != given.data.shape[1 - mode]:
+        raise ValueError(
+            f"catalogue must be [channels, components], but has {len(columns)} rows, and X of "
+            f"shape {given.data.shape} has {given.data.shape[1 - mode]} channels"
+        )
+    axes, count = (given.axes[mode] if given.axes else None, names), given.data.shape[mode]
+    members = None if groups is None else _group_labels(groups, axes[0], count)
+    sizes = np.abs(columns).sum(0)
+    allowed = _allowed(allowed, members, axes, (count, len(sizes))) & (sizes > 0)
+    sizes[sizes == 0] = 1
+    components = np.ascontiguousarray((columns / sizes).T)
+    _check_distinct(components, allowed, names)
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(members or ()))}
+    codes = np.array([numbers[label] for label in members]) if members else None
+    weights = given.data.weights and _by_sample(given.data.weights, mode) * given.weight_unit
+    x, device = _by_sample(given.data, mode), inputs.work_device(options, given.home)
+    return Samples(x, weights, components, sizes, allowed, codes, axes, device)
+
+
+def _as_row(name: str, value: object) -> Labelled:
+    """Return a single sample as a matrix of one row."""
+    values, axes = Labelled.of(name, value)
+    values = values.toarray() if hasattr(values, "toarray") else values
+    return Labelled(arrays.dense(name, values)[None], axes and (Axis(None, np.arange(1)), *axes))
+
+
+def _by_sample(data: Any, mode: int) -> Any:
+    """Return the values of the data as an array or a CSR matrix, with a row for each sample."""
+    from scipy.sparse import coo_array
+
+    if isinstance(data, Sparse):
+        listed = coo_array((data.values.cpu().numpy(), data.indices.cpu().numpy()), data.shape)
+        return (listed.T if mode else listed).tocsr()
+    return np.moveaxis(data.stored().cpu().numpy().reshape(data.shape), mode, 0)
+
+
+def _mode_of_samples(mode: Any, given: inputs.Input, channels: Axis | None, length: int) -> int:
+    """Return the mode that is asked for, or that labels or lengths show, or else 0."""
+    if mode is not None:
+        names = [axis.name for axis in given.axes or ()]
+        if (mode := names.index(mode) if mode in names else whole_number("mode", mode, -2)) > 1:
+            raise ValueError(f"mode must be 0 or 1, the mode of X's samples, not {mode}")
+        return int(mode % 2)
+    if given.axes and channels and not labels.is_default(channels):
+        rows, columns = (
+            not labels.is_default(a) and labels.overlap(channels, a) for a in given.axes
+        )
+        if rows != columns:
+            return int(rows)
+    return int(given.data.shape[0] == length != given.data.shape[1])
+
+
+def _group_labels(groups: Any, samples: Axis | None, count: int) -> list[Any]:
+    """Return each sample's group."""
+    if is_instance(groups, "xarray", "DataArray"):
+        groups = groups.to_series()
+    if isinstance(groups, str | Mapping) or not hasattr(groups, "__len__"):
+        raise TypeError(f"groups must list a label for each sample, not be {type(groups).__name__}")
+    members = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+    if samples and is_instance(groups, "pandas", "Series"):
+        order = labels.row_order("groups", Axis.of(groups.index), samples, "X")
+        members = members if order is None else [members[row] for row in order]
+    if len(members) != count or isinstance(members[0], list):
+        raise ValueError(f"groups must have one label for each of the {count} samples")
+    for row, label in enumerate(members):
+        if label is None or ((label == label) is not True and (label == label) is not np.True_):
+            raise ValueError(f"groups has no label for sample {row}: it is {label!r}")
+    return members
+
+
+def _allowed(
+    allowed: Any, members: list[Any] | None, axes: labels.Axes, shape: tuple[int, int]
+) -> NDArray[np.bool_]:
+    """Return which components each sample may hold, from any of the forms of `allowed`."""
+    if allowed is None:
+        return np.ones(shape, bool)
+    if isinstance(allowed, Mapping):
+        if members is None:
+            raise ValueError("allowed gives names for each group, so it needs groups")
+        if lacking := [label for label in dict.fromkeys(members) if label not in allowed]:
+            raise ValueError(f"allowed has no entry for the group {lacking[0]!r}")
+        rows = {label: _listed(allowed[label], axes[1], shape[1]) for label in set(members)}
+        return np.array([rows[label] for label in members])
+    if np.ndim(allowed) < 2:
+        return np.tile(_listed(allowed, axes[1], shape[1]), (shape[0], 1))
+    values = Labelled.of("allowed", allowed).like("allowed", axes, "X and the catalogue").values
+    turned = tuple(np.shape(values)) == shape[::-1] != shape
+    table = arrays.matrix("allowed", values.T if turned and hasattr(values, "T") else values, shape)
+    if not np.isin(table, (0, 1)).all():
+        raise ValueError("allowed must hold booleans, if it is [samples, components]")
+    return table > 0
+
+
+def _listed(names: Any, axis: Axis | None, count: int) -> NDArray[np.bool_]:
+    """Return a boolean for each component, given a list of their names or of booleans."""
+    given = names.tolist() if hasattr(names, "tolist") else names
+    given = [given] if np.isscalar(given) else list(given)
+    if given and all(isinstance(name, bool | np.bool_) for name in given):
+        row = Labelled.of("allowed", names).like("allowed", [axis], "the catalogue").values
+        return arrays.matrix("allowed", row, (count,)) > 0
+    known = axis.labels.tolist() if axis else range(count)
+    if unknown := [name for name in given if name not in known]:
+        hint = "" if axis else f": its columns have no names, so number them from 0 to {count - 1}"
+        raise ValueError(f"allowed names {unknown[0]!r}, which is not in the catalogue{hint}")
+    return np.array([name in given for name in known])
+
+
+def _check_distinct(components: Matrix, allowed: NDArray[np.bool_], names: Axis | None) -> None:
+    """Refuse two components that are equal but for scale, if some sample may hold both."""
+    unit = components / (np.linalg.norm(components, axis=1, keepdims=True) + 1e-300)
+    for pair in np.argwhere(np.triu(unit @ unit.T > 1 - 1e-13, 1)):
+        if allowed[:, pair].all(1).any():
+            one, other = (names.labels[pair] if names else pair).tolist()
+            raise ValueError(
+                f"the catalogue's columns {one!r} and {other!r} are equal but for their scale, so "
+                "no data can tell them apart: leave one out"
+            )

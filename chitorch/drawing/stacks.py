@@ -1,0 +1,74 @@
+"""Drawing the components of many samples as stacked bars."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.drawing.axes import AS_TEXT, label_ticks, pyplot, text_of
+from chitorch.result import Matrix
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Paul Tol's "muted" scheme, whose nine colours stay distinct to colour-blind readers.
+_COLOURS = [
+    "#332288",
+    "#88ccee",
+    "#cc6677",
+    "#ddcc77",
+    "#117733",
+    "#aa4499",
+    "#44aa99",
+    "#882255",
+    "#999933",
+]
+_OTHERS = "#dddddd"
+_MOST_SEPARATED = 60  # bars that have a line between them
+_MOST_BARS = 2000  # beyond this, a bar is the mean of several neighbours
+
+
+def draw_stacks(
+    ax: "Axes | None",
+    parts: Matrix,
+    samples: NDArray[Any],
+    components: NDArray[Any],
+    marked: NDArray[np.bool_],
+    relative: bool,
+) -> "Axes":
+    """Draw `[samples, components]` parts, sorted by each sample's largest, and return the axes.
+
+    The largest components get a colour each, and the rest share grey.
+    """
+    if ax is None:
+        ax = pyplot().subplots(figsize=(9, 4), layout="constrained")[1]
+    if relative:
+        parts = parts / (parts.sum(1, keepdims=True) + 1e-300)
+    ranked = np.argsort(-parts.sum(0), kind="stable")[: parts.any(0).sum()]
+    shown, rest = np.split(ranked, [len(_COLOURS)])
+    layers = np.column_stack([parts[:, shown], parts[:, rest].sum(1)])
+    order = np.lexsort((-layers.max(1), layers.argmax(1)))
+    edges = np.linspace(0, len(order), min(len(order), _MOST_BARS) + 1).astype(int)
+    heights = np.add.reduceat(layers[order], edges[:-1]) / np.diff(edges)[:, None]
+    names = [*map(text_of, components[shown]), *[f"{len(rest)} more"] * (len(rest) > 0)]
+    handles: list[Any] = []
+    for colour, top, height, _ in zip(
+        [*_COLOURS, _OTHERS], heights.cumsum(1).T, heights.T, names, strict=False
+    ):
+        style = {"color": colour, "linewidth": 0, "antialiased": False}
+        handles.append(ax.stairs(top, edges - 0.5, baseline=top - height, fill=True, **style))
+    across = ax.get_xaxis_transform()
+    if len(order) <= _MOST_SEPARATED:
+        ax.vlines(edges - 0.5, 0, 1, "white", transform=across)
+    if len(places := np.flatnonzero(marked[order])):
+        handles += ax.plot(
+            places, np.full(len(places), 1.02), "k|", transform=across, clip_on=False
+        )
+        names.append("unexplained")
+    legend = ax.legend(handles[::-1], names[::-1], loc="upper left", bbox_to_anchor=(1, 1))
+    for text in legend.get_texts():
+        text.set(**AS_TEXT)
+    label_ticks(ax.xaxis, samples[order], rotation=90)
+    ax.set(xlabel="sample", xlim=(-0.5, len(order) - 0.5))
+    ax.set(ylabel="share" if relative else "amount", ylim=(0, 1 if relative else None))
+    return ax
