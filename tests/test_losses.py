@@ -15,7 +15,12 @@ from chitorch import losses
 from chitorch.kernels import Method, cpu
 from chitorch.kernels.trials.updates import compare, example, example_entries
 
-LOSSES = {"kl": {}, "itakura-saito": {}, "huber": {"delta": 0.7}}
+LOSSES = {
+    "kl": {},
+    "negative-binomial": {"dispersion": 4},
+    "itakura-saito": {},
+    "huber": {"delta": 0.7},
+}
 FEW = {"n_init": 3, "random_state": 0}
 
 
@@ -33,6 +38,9 @@ def value_and_slope(loss, X, M, weights=1.0):
     with np.errstate(all="ignore"):
         if loss == "kl":
             return weights * scipy.special.kl_div(X, M), weights * (1 - np.where(X > 0, X / M, 0))
+        if loss == "negative-binomial":
+            value = scipy.special.rel_entr(X, M) - scipy.special.rel_entr(X + 4, M + 4)
+            return weights * value, weights * (1 - np.where(X > 0, X / M, 0)) * 4 / (M + 4)
         if loss == "itakura-saito":
             return weights * (X / M - np.log(X / M) - 1), weights * (M - X) / M**2
     r = weights**0.5 * (X - M)
@@ -62,7 +70,7 @@ def assert_minimum(result, X, weights=1.0, l1=0.0, l2=0.0, held=(0, 0, 0, 0), no
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_fused_kernel_matches_the_reference(loss, dtype, two_threads):
-    terms = losses.named(loss, LOSSES[loss].get("delta")).terms
+    terms = losses.named(loss, *LOSSES[loss].values()).terms
     for rank, n, held in [(1, 1, 0), (3, 70, 1), (8, 17, 0), (13, 40, 5), (200, 2, 0)]:
         for sparse, weighted in [(False, False), (False, True), (True, loss != "kl")]:
             nonnegative = loss != "huber" or weighted
@@ -213,17 +221,25 @@ POSITIVE = abs(NEGATIVE)
         (dask.array.from_array(NEGATIVE, 1), {}, r"-6 at \(1, 2\)"),
         (pd.DataFrame(NEGATIVE, ["u", "v"], list("abc")), {}, r"labelled \('v', 'c'\)"),
         (POSITIVE - 1, {"loss": "itakura-saito"}, r"a zero, 0 at \(0, 0\)"),
-        (POSITIVE, {"fixed": {1: [[1], [0], [1]]}}, "row 1 of mode 1"),
+        (dask.array.from_array(POSITIVE), {"fixed": {1: [[1], [0], [1]]}}, "row 1 of mode 1"),
         (POSITIVE, {"fixed": {1: [[1], [-1], [1]]}}, r"negative at \(1, 0\)"),
         (POSITIVE, {"loss": "huber"}, "needs delta"),
         (POSITIVE, {"delta": 1}, "delta belongs"),
         (POSITIVE, {"solver": "lm"}, "for least squares"),
-        (scipy.sparse.csr_array(POSITIVE), {"loss": "huber", "delta": 1}, "pass it dense"),
+        (POSITIVE, {"dispersion": 1}, "dispersion belongs"),
+        (POSITIVE, {"loss": "negative-binomial", "dispersion": 0}, "dispersion must be positive"),
+        (scipy.sparse.csr_array(POSITIVE), {"loss": "itakura-saito"}, "pass it dense"),
+        (scipy.sparse.eye_array(10**6), {"loss": "negative-binomial"}, "use loss='kl'"),
     ],
 )
 def test_what_a_loss_cannot_fit_is_refused(X, options, message):
     with pytest.raises(ValueError, match=message):
         chitorch.nmf(X, 1, **{"loss": "kl"} | options)
+
+
+def test_sparse_data_under_hubers_loss_has_its_zeros():
+    X = counts((20, 15), mean=1)
+    assert_minimum(chitorch.nmf(scipy.sparse.csr_array(X), 2, loss="huber", delta=0.7, **FEW), X)
 
 
 def test_what_is_refused_works_as_advised():

@@ -14,7 +14,11 @@ from chitorch.result.file import to_numpy
 
 _SAMPLE = 2**14  # entries
 _HARMLESS = 3.0  # times Poisson's variance; words and single cells stay below this
-_MARGIN = 2.0  # by which a component must explain more than the noise of one row
+_LEAST_MARGIN, _MOST_MARGIN = 2.0, 8.0
+"""By how much every component must explain more than the excess noise of one row.
+
+Within this range the margin is α, since a very small α mostly shows that the rank is too low.
+"""
 
 
 def residuals_of(result: Result, given: Input, model: CPModel, count: int = _SAMPLE) -> Residuals:
@@ -35,8 +39,9 @@ def overdispersion(result: Result, given: Input, model: CPModel, quiet: bool) ->
         return None
     ratio = residuals.variance_over_poisson()
     if not quiet and ratio > _HARMLESS and len(model.free) > 1 and model.rank > 1:
-        noise, weakest = _largest_row_and_weakest_component(_factors(result), max(model.held))
-        if weakest < _MARGIN * noise / estimate_dispersion(residuals):
+        total, weakest = _largest_row_and_weakest_component(_factors(result), max(model.held))
+        alpha = estimate_dispersion(residuals)
+        if weakest < np.clip(alpha, _LEAST_MARGIN, _MOST_MARGIN) * total / alpha:
             warn(
                 f"the counts are overdispersed: they vary {ratio:.3g} times more than Poisson's "
                 "law allows. Under loss='kl' the noise of the largest counts then outweighs the "

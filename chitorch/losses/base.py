@@ -63,8 +63,8 @@ class Loss(ABC):
         """The fields of a `Result` that say which loss it has minimised."""
         return {"loss": self.name} | ({self.option: self.parameter} if self.option else {})
 
-    def in_units(self, unit: float) -> "Loss":
-        """Return the same loss for data that was scaled so that f is divided by `unit`."""
+    def in_units(self, scale: float, weight: float = 1.0) -> "Loss":
+        """Return the same loss for data divided by `scale`, and weights divided by `weight`."""
         return self
 
     def estimated(self, residuals: Residuals) -> "Loss":

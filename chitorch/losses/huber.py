@@ -42,5 +42,5 @@ class Huber(Entrywise):
         super().__init__(delta)
         self.terms = Terms(value, derivatives, remainder, delta)
 
-    def in_units(self, unit: float) -> "Huber":
-        return Huber(self.terms.parameter / unit**0.5)
+    def in_units(self, scale: float, weight: float = 1.0) -> "Huber":
+        return Huber(self.terms.parameter / (scale * weight**0.5))

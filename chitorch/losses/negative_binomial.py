@@ -63,8 +63,8 @@ class NegativeBinomial(Entrywise):
         self.needs_estimate = dispersion is None
         self.terms = Terms(value, derivatives, remainder, dispersion or _FIRST_GUESS)
 
-    def in_units(self, unit: float) -> "NegativeBinomial":
-        return NegativeBinomial(self.terms.parameter / unit)
+    def in_units(self, scale: float, weight: float = 1.0) -> "NegativeBinomial":
+        return NegativeBinomial(self.terms.parameter / scale)
 
     def estimated(self, residuals: Residuals) -> "NegativeBinomial":
         return NegativeBinomial(estimate_dispersion(residuals))

@@ -64,7 +64,7 @@ class CP(Factorization):
         typical = survey.weight * (norm2 / survey.weight) ** (loss.degree / 2)
         sums = {2: norm2} | ({1: total} if profiles else {})  # of X to the power of the degree
         size = loss.curvature / 2 * sums.get(loss.degree, typical)
-        parts = model, loss.in_units(unit), Penalty.of(model, l1, l2, unit)
+        parts = model, loss.in_units(scale, weight_unit), Penalty.of(model, l1, l2, unit)
         return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
 
     @property

@@ -14,7 +14,7 @@ from chitorch.losses.entrywise import Entrywise
 from chitorch.selfcheck.cases import Fit, cases
 
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
-_LOSSES = losses.named("kl"), losses.named("itakura-saito"), losses.named("huber", 0.3)
+_LOSSES = [kind(0.3) for kind in dict.fromkeys(losses.LOSSES.values())]
 
 
 def kernels(gpu: torch.device) -> int:

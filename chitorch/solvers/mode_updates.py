@@ -1,4 +1,8 @@
-"""The update of one mode's factor, the others being held. Each free mode has one such object."""
+"""The update of one mode's factor, the others being held. Each free mode has one such object.
+
+Under least squares each row a of the factor minimises aᵀ G a − 2 bᵀ a, where G comes from the other
+factors' Gram matrices and b from the MTTKRP. A `Block` holds them.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
@@ -107,7 +111,7 @@ class ProjectedUpdate(_NormalEquations):
             goal = new[:, some] - slope(new, some) / curvature
             new[:, some] = self.model.project(block.mode, goal, curvature)
 
-        further = new.lerp(old, -momentum[:, 0, None, None].to(old.dtype))
+        further = new.lerp(old, -momentum[:, 0, None, None].to(old.dtype))  # new + β·(new − old)
         further[:, free] = self.model.project(block.mode, further[:, free])
         extrapolated, plain = (
             ((trial - old)[:, free] * 2 * slope((trial + old) / 2, free)).sum((1, 2))

@@ -29,6 +29,7 @@ class SymmetricANLS(Alternating):
     problem: Symmetric
 
     def __init__(self, problem: Symmetric, greedy: bool, fade: None = None) -> None:
+        """Take the arguments of `ANLS`. No fading ridge is needed, since nothing can cancel."""
         super().__init__(problem, greedy)
 
     def start(self, points: Tensor) -> State:
@@ -51,7 +52,7 @@ class SymmetricANLS(Alternating):
         (w, h), gram, best = updates.factors, updates.grams[:, 1, :, :, None], state["point"]
         coupling = self._coupling(updates.point, state)
         old = Snapshot(h, gram, state["product"]).copy()
-        if weights := self.problem.untied.data.weights:  # the rows' own are too large for the state
+        if weights := self.problem.untied.data.weights:  # row Grams are too large to store
             old = old._replace(gram=plan_row_grams(weights, updates.factors, [0])[0]())
         changes, descents = empty_changes(iterations, h), empty_changes(iterations, h)
         each_change = updates.with_rare_restarts(state["age"], changes)
@@ -69,7 +70,7 @@ class SymmetricANLS(Alternating):
         after = state | updates.state | self.running_sum(state, changes)
         after |= {"pair": after["point"], "product": old.product, "age": state["age"] + iterations}
         after |= {"beta": coupling.beta, "least_beta": coupling.least, "excess": coupling.excess}
-        # f is not flat while the gap is open.
+        # While W and H still differ, the penalty that remains counts as a decrease to come.
         return after | {"point": best, "promise": coupling.promise}, changes.T
 
     def refresh(self, state: State) -> State:

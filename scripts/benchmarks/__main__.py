@@ -25,6 +25,7 @@ from benchmarks import (
     discarding,
     footprint,
     intervals,
+    overdispersion,
     race,
     ranks,
     replicates,
@@ -51,7 +52,7 @@ _PARTS = {
     "small": small.measure,
     "paths": special_paths.measure,
 }
-_ALL = ["peers", "defaults", "counts", "replicates", "curves", *_PARTS]
+_ALL = ["peers", "defaults", "counts", "overdispersion", "replicates", "curves", *_PARTS]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -117,6 +118,8 @@ def main() -> None:
         for task in counts.jobs(given.data, given.jobs, given.quick):
             row = counts.measure(task, given.device, given.peer_starts, given.peer_limit)
             keep("counts", [*results.get("counts", []), row])
+    if "overdispersion" in given.only:
+        keep("overdispersion", overdispersion.measure(given.data, given.device, given.quick))
     if "replicates" in given.only:
         for row in replicates.measure(given.data, given.jobs, given.device, given.quick):
             keep("replicates", [*results.get("replicates", []), row])

@@ -216,6 +216,7 @@ _TABLES: dict[str, Any] = {
     "paths": special_paths.table,
     "peers": _peers,
     "counts": _counts,
+    "overdispersion": lambda rows: table(list(rows[0]), [row.values() for row in rows]),
     "replicates": _replicates,
     "curves": curves.as_table,
     "products": _listing,

@@ -29,6 +29,7 @@ KL, SAITO, HUBER = losses.named("kl"), losses.named("itakura-saito"), losses.nam
     [
         (KL, torch.float32, 11, 80),
         (KL, torch.float64, 100, 90),
+        (losses.named("negative-binomial", 0.3), torch.float32, 11, 80),
         (SAITO, torch.float32, 32, 90),
         (HUBER, torch.float64, 1, 80),
     ],

@@ -25,6 +25,7 @@ KL, SAITO, HUBER = (losses.named(*a).terms for a in (["kl"], ["itakura-saito"], 
     [
         (KL, 1, torch.float64, True, False, False, 0),
         (KL, 3, torch.float32, True, True, False, 0),
+        (losses.named("negative-binomial", 0.3).terms, 3, torch.float64, True, False, True, 0),
         (KL, 17, torch.float64, True, True, False, 14),
         (KL, 70, torch.float64, True, False, False, 67),
         (KL, LARGEST_RANK + 1, torch.float64, True, False, False, 0),
