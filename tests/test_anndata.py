@@ -112,7 +112,7 @@ def test_new_cells_with_counts_in_a_gene_that_was_empty(form, loss):
     without = {"fixed": {1: programs.drop("g4").to_numpy()}}
     right = chitorch.nmf(np.delete(new, 4, 1), 2, **without, **loss, **FEW)
     assert found.objective == pytest.approx(right.objective, rel=1e-3)
-    assert found.dispersion == pytest.approx(right.dispersion, rel=1e-3)
+    assert (found.dispersion or 0) == pytest.approx(right.dispersion or 0, rel=1e-3)
     np.testing.assert_allclose(found.factors[0], right.factors[0], 1e-2, 1e-2)
 
 
