@@ -94,7 +94,7 @@ def identify(
         )
     if not (used := entries.any(0)).any():
         raise ValueError("catalogue has no entry that is not zero")
-    names = (named.labels if named else np.arange(len(used)))[used]
+    names = (named.labels if named else np.arange(entries.shape[1]))[used]
     entries = _unit(entries if order is None else entries[order])[:, used]
 
     alive = np.all([factor.any(0) for factor in factors], axis=0)
