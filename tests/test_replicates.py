@@ -1,5 +1,7 @@
 """Replicates against separate fits to the same resampled data, and against planted truths."""
 
+import tracemalloc
+
 import dask.array
 import numpy as np
 import pandas as pd
@@ -89,15 +91,25 @@ def test_few_replicates_are_under_way_at_a_time():
     assert max(widths) == 64
 
 
-@pytest.mark.parametrize("loss", ["squared", "kl"])
-def test_intervals_cover_the_truth(loss):
+def noisy(M, noise, generator):
+    """Return data with the mean M, and the options that suit its noise."""
+    if noise in ("squared", "kl"):
+        return generator.poisson(M) if noise == "kl" else generator.normal(M, 3), {"loss": noise}
+    weights = np.exp(generator.normal(0, 3, M.shape))
+    if noise == "uneven":
+        return generator.normal(M, 3 / np.sqrt(weights)), {"mask": weights}
+    options = {"loss": noise, "mask": 100 * weights**0.3}  # far from 1, which must not rescale α
+    return generator.negative_binomial(1.5, 1.5 / (1.5 + M)), options
+
+
+@pytest.mark.parametrize("noise", ["squared", "kl", "uneven", "negative-binomial"])
+def test_intervals_cover_the_truth(noise):
     covered = []
     for seed in range(3):
         truth = separable((120, 40), 3, seed)
         truth[0] *= 200
-        generator, M = np.random.default_rng(seed), full(truth)
-        X = generator.poisson(M) if loss == "kl" else generator.normal(M, 3)
-        found = chitorch.bootstrap(X, 3, loss=loss, n_replicates=60, random_state=0)
+        X, options = noisy(full(truth), noise, np.random.default_rng(seed))
+        found = chitorch.bootstrap(X, 3, n_replicates=60, random_state=0, **options)
         W, H = truth
         order = scipy.optimize.linear_sum_assignment(
             found.result.factors[1].T @ H / np.linalg.norm(H, axis=0), True
@@ -109,6 +121,61 @@ def test_intervals_cover_the_truth(loss):
             lower, upper = found.interval(mode)
             covered.append(((lower <= true) & (true <= upper))[true > 0].mean())
     assert all(0.8 < share < 0.97 for share in np.reshape(covered, (3, 2)).mean(0))
+
+
+def test_noise_is_the_default_only_where_the_weights_are_precisions():
+    M = 200 * full(separable((60, 20), 2))
+    X, options = noisy(M, "uneven", generator := np.random.default_rng(0))
+    assert chitorch.bootstrap(X, 2, **options, **FEW).resample == "noise"
+    assert chitorch.bootstrap(X, 2, block=2, **options, **FEW).resample == "rows"
+    assert chitorch.bootstrap(generator.normal(M, 3), 2, **options, **FEW).resample == "rows"
+
+
+def test_redrawn_overdispersed_counts_warn_under_kl():
+    M = 30 * full(separable((40, 18), 1))
+    X = np.random.default_rng(0).negative_binomial(5, 5 / (5 + M))
+    with pytest.warns(UserWarning, match="too narrow.*loss='negative-binomial'"):
+        chitorch.bootstrap(X, 1, loss="kl", **FEW)
+    chitorch.bootstrap(X, 1, loss="kl", resample="rows", **FEW)
+
+
+def test_absent_components_of_a_catalogue_warn_of_bias():
+    random = np.random.default_rng(0)
+    H = np.column_stack([np.full(40, 1 / 40), random.dirichlet([2] * 40, 15).T])
+    W = random.gamma(20, 100, (30, 16))
+    options = {"loss": "kl", "fixed": {1: H}, "n_replicates": 20, "n_init": 1, "random_state": 0}
+    with pytest.warns(UserWarning, match="biased.*component 0.*chitorch.attribute"):
+        chitorch.bootstrap(random.poisson(W[:, :2] @ H[:, :2].T), 16, **options)
+    chitorch.bootstrap(random.poisson(W @ H.T), 16, **options)
+
+
+@unconverged
+def test_the_replicates_are_not_copied():
+    """This sees NumPy's memory. The benchmark measures that of the whole process."""
+    X, options = counts((6000, 4), 1), {"resample": "starts", "max_iter": 1, "n_init": 1}
+    chitorch.bootstrap(X, 1, **options, **FEW)
+    tracemalloc.start()
+    try:
+        found = chitorch.bootstrap(X, 1, n_replicates=300, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2 * found.replicates[0].nbytes
+
+
+@unconverged
+@pytest.mark.parametrize("first", [{"max_total_iter": 3000}, {"max_iter": 10}, {"tol": 1e-2}])
+def test_a_checkpoint_drops_finished_states_and_goes_on_to_the_same_replicates(first, tmp_path):
+    call = {"X": counts(), "rank": 2, "n_replicates": 100, "random_state": 0, "tol": 1e-10}
+    chitorch.bootstrap(**call | first, checkpoint=tmp_path / "c")
+    with np.load(tmp_path / "c") as file:
+        names = [n for n in file if n.startswith("replicates/state") and n.endswith("runs")]
+        assert sum(len(file[name]) for name in names) <= 128
+        assert file["replicates/winners/known"].any()
+    resumed, unbroken = (chitorch.bootstrap(**call, checkpoint=c) for c in (tmp_path / "c", None))
+    for number in range(100):
+        models = [full(replicate(found, number)) for found in (resumed, unbroken)]
+        np.testing.assert_allclose(*models, atol=1e-3)
 
 
 @pytest.mark.parametrize("loss", ["squared", "kl"])
@@ -205,6 +272,7 @@ def test_ctrl_c_keeps_what_is_done_and_a_checkpoint_goes_on(tmp_path):
     [
         {"n_replicates": 1},
         {"resample": "columns"},
+        {"resample": "noise", "loss": "kl"},
         {"mode": 2},
         {"block": 30},
         {"block": 2, "resample": "starts"},

@@ -6,9 +6,10 @@ from typing import Literal, TypeAlias, Unpack, get_args
 import numpy as np
 import torch
 
-from chitorch.analysis.bootstrap_result import Bootstrap
+from chitorch.analysis import noise
+from chitorch.analysis.bootstrap_result import Bootstrap, quantiles
 from chitorch.analysis.host_factors import split_weights
-from chitorch.analysis.matching import likeness, matched, rescaled, winners
+from chitorch.analysis.matching import likeness, matched, rescaled
 from chitorch.analysis.model_options import (
     REPLICATE_TOL,
     Model,
@@ -23,7 +24,7 @@ from chitorch.api.factors import named_mode
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, one_of, whole_number
-from chitorch.data import Chunked, Factored
+from chitorch.data import Chunked, Factored, Sparse
 from chitorch.engine import Outcome, Stop
 from chitorch.engine.dask.clients import sending_once
 from chitorch.engine.runner import quiet_torch
@@ -31,7 +32,8 @@ from chitorch.errors import ConvergenceWarning, warn
 from chitorch.problems import replicates as kinds
 from chitorch.result import Matrix, Result, Status
 
-Resample: TypeAlias = Literal["auto", "counts", "rows", "halves", "starts"]
+Resample: TypeAlias = Literal["auto", "counts", "noise", "rows", "halves", "starts"]
+_Fits: TypeAlias = dict[int, list[Matrix]]  # by a replicate's number, views of its factors
 
 _STARTS = 2
 _LEAST_SHAPE = 0.5
@@ -60,10 +62,12 @@ def bootstrap(
         rank: the number of components.
         model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
         n_replicates: how many copies.
-        resample: `"counts"` draws each count anew, from the Poisson distribution with that mean.
-            `"rows"` draws the rows of `mode` with replacement. `"halves"` splits them in two,
-            which makes a pair of replicates. `"starts"` leaves X as it is. `"auto"` is `"counts"`
-            under `loss="kl"`, and otherwise `"rows"`.
+        resample: `"counts"` draws each count anew with itself as the mean, by Poisson's law or
+            under that loss by the negative binomial. `"noise"` adds normal noise to each entry,
+            as large as the residuals show it for that entry's weight. `"rows"` draws the rows of
+            `mode` with replacement. `"halves"` splits them in two, which makes a pair of
+            replicates. `"starts"` leaves X as it is. `"auto"` is `"counts"` under a loss for
+            counts, `"noise"` under least squares if `mask` holds 1 / variance, and else `"rows"`.
         mode: whose rows are the samples: a number, or the name of a dimension.
         block: for `"rows"` and `"halves"`, how many consecutive rows stay together.
         **options: for the model. `init` and `target` are for the fit to X alone. Unless they are
@@ -93,28 +97,44 @@ def bootstrap(
     kind = one_of(*get_args(Resample))("resample", resample)
     with quiet_torch(), sending_once(settings.client):
         task = calibrated(task_of(model, X, rank, settings, options), "fit")
+        undecided = kind == "auto" and block == 1
         if kind == "auto":
             kind = "counts" if task.loss.for_counts else "rows"
         mode = named_mode(mode, task.given.axes, len(task.problem.data.shape), "mode")
         _check(task, kind, mode, block)
-        starts = settings.n_init if "n_init" in options else 1 if kind == "starts" else _STARTS
         if (outcome := task.search("fit")).stop == Stop.INTERRUPT:
             raise KeyboardInterrupt
         result = task.result(outcome)
+        if undecided and _takes_noise(task) and noise.weights_are_precisions(task, result):
+            kind = "noise"
+        if kind == "counts" and task.loss.assumes_poisson:
+            noise.warn_if_overdispersed(task, result)
+        starts = settings.n_init if "n_init" in options else 1 if kind == "starts" else _STARTS
         seed, modes = result.random_state, task.problem.model.tied(mode)
         scheme = {
-            "counts": kinds.Counts(count, starts, seed),
-            "rows": kinds.Rows(count, starts, seed, modes, block),
-            "halves": kinds.Folds(count, starts, seed, modes, block),
-            "starts": kinds.Restarts(count, starts, seed),
-        }[kind]
+            "counts": lambda: kinds.Counts(count, starts, seed),
+            "noise": lambda: kinds.Noise(count, starts, seed, noise.unit_variance(task, result)),
+            "rows": lambda: kinds.Rows(count, starts, seed, modes, block),
+            "halves": lambda: kinds.Folds(count, starts, seed, modes, block),
+            "starts": lambda: kinds.Restarts(count, starts, seed),
+        }[kind]()
         tol = settings.tol if "tol" in options else REPLICATE_TOL
         replicates = for_replicates(task, count, starts, seed, tol)
         outcome = replicates.falling_back_to_cpu(lambda task: task.search("replicates", scheme))
-        fits = _usable(outcome, count)
-        return task.falling_back_to_cpu(
-            lambda task: _summary(task, result, scheme, fits, kind, mode)
-        )
+        found = _summary(task, result, scheme, outcome, kind, mode)
+        if scheme.resamples:
+            noise.warn_if_biased(found, max(task.problem.model.held))
+        return found
+
+
+def _takes_noise(task: Task) -> bool:
+    """Return whether X is fitted by least squares, and every entry that counts is in memory."""
+    data = task.given.data
+    implicit_zeros = isinstance(data, Sparse) and data.weights is None
+    symmetric = len(task.problem.model.tied(0)) > 1
+    return not (
+        task.loss.entrywise or implicit_zeros or symmetric or isinstance(data, Chunked | Factored)
+    )
 
 
 def _check(task: Task, kind: str, mode: int, block: int) -> None:
@@ -129,6 +149,11 @@ def _check(task: Task, kind: str, mode: int, block: int) -> None:
         raise ValueError(f"mode={mode} has a fixed factor: name the mode of the samples as mode")
     if isinstance(data, Chunked) and (kind == "counts" or (by_rows and task.loss.entrywise)):
         raise ValueError(f"{name} under this loss needs X in memory: pass X.compute()")
+    if kind == "noise" and not _takes_noise(task):
+        raise ValueError(
+            f"{name} is for least squares, and not for symmetric, factored or Dask data, nor for "
+            "the zeros of sparse data: use resample='rows'"
+        )
     if kind == "counts":
         symmetric = len(task.problem.model.tied(mode)) > 1
         if isinstance(data, Factored) or symmetric or task.given.survey.smallest < 0:
@@ -146,86 +171,109 @@ def _check(task: Task, kind: str, mode: int, block: int) -> None:
             )
 
 
-def _usable(outcome: Outcome, count: int) -> dict[int, list[Matrix]]:
-    """Return the replicates' fits, with a warning if they are fewer or worse than was asked for."""
-    fits = winners(outcome)
+def _summary(
+    task: Task, result: Result, scheme: kinds.Replicates, outcome: Outcome, kind: str, mode: int
+) -> Bootstrap:
+    """Return the replicates with their stability and consensus. Their factors are not copied."""
+    numbers, stacked = _usable(outcome, scheme.count)
+    fits = {number: [each[at] for each in stacked] for at, number in enumerate(numbers)}
+    if isinstance(scheme, kinds.Rows):
+        left = dict(fits)
+        task.falling_back_to_cpu(lambda task: _refit_samples(task, scheme, result, left, mode))
+    stability = _match(task, result, fits, kind, mode)
+    medians = _medians(task, result, stacked)
+    return Bootstrap(
+        result=result,
+        stability=stability,
+        consensus=task.falling_back_to_cpu(lambda task: _consensus(task, result, medians, mode)),
+        replicates=stacked,
+        resample=kind,
+        mode=mode,
+    )
+
+
+def _usable(outcome: Outcome, count: int) -> tuple[list[int], list[Matrix]]:
+    """Return the numbers of the replicates that count, and their factors, stacked for each mode.
+
+    It warns if they are fewer or worse than was asked for.
+    """
+    assert outcome.winners
+    table, stacked = outcome.table, outcome.winners.factors
+    cut_short = table.by_group(table.has(Status.STOPPED)).any(1)
+    numbers = np.flatnonzero(~cut_short | table.by_group(table.has(Status.TARGET)).any(1))
     if outcome.stop:
         cause = (
             "interrupted" if outcome.stop == Stop.INTERRUPT else f"ended by {outcome.stop.value}"
         )
         fate = "the others are left out"
-        if (done := len(fits)) < 2:
-            fits = winners(outcome, finished=False)
-            fate = f"the first {len(fits)} count as they stood"
+        if (done := len(numbers)) < 2:
+            numbers = np.flatnonzero(table.by_group(table.age).any(1) | (np.arange(count) < 2))
+            fate = f"the first {len(numbers)} count as they stood"
         warn(
             f"the search was {cause} when {done} of {count} replicates were finished, and {fate}. "
             "With a checkpoint, the same call goes on from there",
             ConvergenceWarning,
         )
-    table = outcome.table
     spent = table.has(Status.MAX_ITER)[table.leader_of(np.arange(count) * table.starts)]
     if spent.mean() > 0.1:
         warn(f"{spent.sum()} replicates had not converged: raise max_iter", ConvergenceWarning)
-    return fits
+    for at in np.flatnonzero(numbers != np.arange(len(numbers))):
+        for each in stacked:
+            each[at] = each[numbers[at]]
+    return numbers.tolist(), [each[: len(numbers)] for each in stacked]
 
 
-def _summary(
-    task: Task,
-    result: Result,
-    scheme: kinds.Replicates,
-    fits: dict[int, list[Matrix]],
-    kind: str,
-    mode: int,
-) -> Bootstrap:
-    """Match the replicates' fits to the fit to X, and return their stability and consensus."""
-    best = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
-    model = task.problem.model
+def _on_host(result: Result) -> list[Matrix]:
+    return [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
+
+
+def _overwrite(fit: list[Matrix], new: list[Matrix]) -> None:
+    for factor, values in zip(fit, new, strict=True):
+        factor[:] = values
+
+
+def _match(task: Task, result: Result, fits: _Fits, kind: str, mode: int) -> Matrix:
+    """Give the fits the order and scale of `result`, in place, and return the stability."""
+    best, model = _on_host(result), task.problem.model
     held, compared = model.held, model.distinct
-    if isinstance(scheme, kinds.Rows):
-        fits = _with_all_rows(task, scheme, best, fits, mode)
+    if kind in ("rows", "halves"):
         compared = [other for other in range(len(best)) if other != mode]
-    fits = {number: matched(fit, best, compared, held) for number, fit in fits.items()}
-    if len(model.distinct) > 1:
-        fits = {number: rescaled(fit, best, mode, held) for number, fit in fits.items()}
+    for fit in fits.values():
+        paired = matched(fit, best, compared, held)
+        _overwrite(fit, rescaled(paired, best, mode, held) if len(model.distinct) > 1 else paired)
     pairs = [(best, fit) for fit in fits.values()]
     if kind == "halves":
         pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
     stability = _mean_likeness(pairs, compared)
     if known := min(held[m] for m in compared):  # their fixed columns recur even if absent
         stability[:known] = _mean_likeness(pairs, [mode])[:known]
-    replicates = [np.stack(same_mode) for same_mode in zip(*fits.values(), strict=True)]
-    medians = [np.median(same_mode, axis=0) for same_mode in replicates]
-    if task.problem.loss.positive:  # a count that most replicates lack must not become impossible
-        lifts = [np.where(median.any(1, keepdims=True), 1e-6, 1) for median in medians]
-        medians = [
-            np.where(m > 0, m, lift * b) for m, lift, b in zip(medians, lifts, best, strict=True)
-        ]
-    consensus = _consensus(task, result, medians, mode)
-    return Bootstrap(
-        result=result,
-        stability=stability,
-        consensus=consensus,
-        replicates=replicates,
-        resample=kind,
-        mode=mode,
-    )
+    return stability
+
+
+def _medians(task: Task, result: Result, stacked: list[Matrix]) -> list[Matrix]:
+    """Return the replicates' median factors, lifted so that no count of X becomes impossible."""
+    medians = [quantiles(each, [0.5])[0] for each in stacked]
+    if task.problem.loss.positive:
+        for median, best in zip(medians, _on_host(result), strict=True):
+            lift = np.where(median.any(1, keepdims=True), 1e-6, 1)
+            np.copyto(median, lift * best, where=median <= 0)
+    return medians
 
 
 def _mean_likeness(pairs: list[tuple[list[Matrix], list[Matrix]]], modes: list[int]) -> Matrix:
     return np.mean([likeness(*pair, modes).diagonal() for pair in pairs], axis=0)
 
 
-def _with_all_rows(
-    task: Task, scheme: kinds.Rows, best: list[Matrix], fits: dict[int, list[Matrix]], mode: int
-) -> dict[int, list[Matrix]]:
-    """Return the fits with every sample refitted, under random weights on its own entries.
+def _refit_samples(task: Task, scheme: kinds.Rows, result: Result, fits: _Fits, mode: int) -> None:
+    """Refit every sample of the fits in place, under random weights on its own entries.
 
     A replicate of rows lacks some samples, and has the very same noise in the others. The weights
     of the Bayesian bootstrap (Rubin 1981) give each sample a spread of its own.
+    Each fit is taken out of `fits` when it is done, so that a second attempt skips it.
     """
-    refitter, shape, found = Refitter(task, mode), task.problem.data.shape, {}
-    gamma_shape = _gamma_shape(best[refitter.across])
-    for numbers in np.array_split(list(fits), -(-len(fits) // refitter.width)):
+    refitter, shape = Refitter(task, mode), task.problem.data.shape
+    gamma_shape = _gamma_shape(_on_host(result)[refitter.across])
+    while numbers := list(fits)[: refitter.width]:
         rows = np.array([scheme.weights(number, shape[mode]) for number in numbers])
         generators = (np.random.default_rng([number, 6, scheme.seed]) for number in numbers)
         across = np.array([r.gamma(gamma_shape, size=shape[refitter.across]) for r in generators])
@@ -235,9 +283,9 @@ def _with_all_rows(
             points, across * rows if refitter.across in scheme.modes else across
         )
         factors = refitter.factors(refitter.problem.model.without_idle_parts(points))
-        for number, *fit in zip(numbers.tolist(), *factors, strict=True):
-            found[number] = [fit[mode if m in scheme.modes else m] for m in range(len(fit))]
-    return found
+        for number, *fit in zip(numbers, *factors, strict=True):
+            tied = [fit[mode if m in scheme.modes else m] for m in range(len(fit))]
+            _overwrite(fits.pop(number), tied)
 
 
 def _gamma_shape(factor: Matrix) -> float:
@@ -269,6 +317,6 @@ def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> 
 
 def _order(found: Result, like: list[Matrix]) -> list[int]:
     """Return the order that matches the components of a symmetric fit to those of `like`."""
-    factor = torch.as_tensor(found.factors[0], device="cpu").double().numpy()
+    factor = _on_host(found)[0]
     numbered = [factor, np.arange(factor.shape[1])[None]]
     return matched(numbered, like, [0], [0])[1][0].tolist()

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FITS = ("result", "consensus")
+_BLOCK = 2**18  # entries
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,7 +36,7 @@ class Bootstrap:
             component that is fixed in all of those is judged by its amounts in the samples.
         consensus: the fit to X of the replicates' median factors, with that of `mode` refitted.
         replicates: for each mode, `[n_replicates, n, rank]`: every replicate's factor.
-        resample: how the copies were made: `"counts"`, `"rows"`, `"halves"` or `"starts"`.
+        resample: how the copies were made, such as `"counts"` or `"rows"`.
         mode: the mode whose rows are the samples.
 
     See Also:
@@ -72,9 +73,7 @@ class Bootstrap:
             raise ValueError(f"mode names mode {mode}, but the data has only {order} modes")
         if not 0 < (level := nonnegative_number("level", level)) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level:g}")
-        lower, upper = np.quantile(
-            self.replicates[mode], [(1 - level) / 2, (1 + level) / 2], axis=0
-        )
+        lower, upper = quantiles(self.replicates[mode], [(1 - level) / 2, (1 + level) / 2])
         return lower, upper
 
     @property
@@ -142,6 +141,12 @@ class Bootstrap:
     def _title(self) -> str:
         count = len(self.replicates[0])
         return f"Bootstrap of {title_of(self.result)}: {count} replicates by {self.resample}"
+
+
+def quantiles(replicates: Floats, levels: list[float]) -> Floats:
+    """Return `[levels, n, rank]` quantiles, by blocks of rows since NumPy sorts a whole copy."""
+    blocks = np.array_split(replicates, min(replicates.size // _BLOCK + 1, replicates.shape[1]), 1)
+    return np.concatenate([np.quantile(block, levels, axis=0) for block in blocks], 1)
 
 
 def decode_bootstrap(header: archive.Header, arrays: archive.Arrays) -> Bootstrap:

@@ -1,28 +1,11 @@
 """Matching the components of replicates to those of one fit, in order, sign and scale."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from chitorch.analysis.host_factors import split_weights
-from chitorch.engine import Outcome
-from chitorch.result import Matrix, Status
-
-
-def winners(outcome: Outcome, finished: bool = True) -> dict[int, list[Matrix]]:
-    """Return the factors of the best run of each replicate, by the number of the replicate.
-
-    With `finished`, replicates that were stopped early are left out. Otherwise those that never
-    ran are, except for the first two.
-    """
-    table = outcome.table
-    chosen: Any = table.by_group(table.age).any(1) | (np.arange(len(table.age) // table.starts) < 2)
-    if finished:
-        cut_short = table.by_group(table.has(Status.STOPPED)).any(1)
-        chosen = ~cut_short | table.by_group(table.has(Status.TARGET)).any(1)
-    best = table.leader_of(np.flatnonzero(chosen) * table.starts).tolist()
-    return {run // table.starts: outcome.solutions[run].arrays for run in best}
+from chitorch.result import Matrix
 
 
 def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int]) -> Matrix:

@@ -13,8 +13,9 @@ from chitorch.engine import memory, stages, watchers
 from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.executor import Executor, Local
 from chitorch.engine.interrupt import handling_interrupts
-from chitorch.engine.outcome import Outcome
+from chitorch.engine.outcome import Outcome, Winners
 from chitorch.engine.progress import Bar
+from chitorch.engine.replicates import conclude_all, restart_reopened
 from chitorch.engine.runner import Job
 from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import RunSource, Search, rounds
@@ -51,7 +52,7 @@ def minimise(
     assert not (source and replicates), "the groups of replicates have a fixed size"
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
     chosen = stages.choose(problem, options, device, replicates)
-    memory.check_records(problem, options.n_init)
+    memory.check_records(problem, replicates.count if replicates else options.n_init)
     checkpoint = (
         Checkpoint(path, part, problem, options, given) if (path := options.checkpoint) else None
     )
@@ -69,8 +70,11 @@ def minimise(
         ) as executor,
         Bar(options.progress, options.n_init, title, "start") as bar,
     ):
+        if replicates:
+            executor.winners = Winners(np.zeros(replicates.count, bool), [])
         if stored:
             search = _resume(stored, chosen, executor, options)
+            restart_reopened(search)
         else:
             search = _empty_search(chosen, executor, options)
             search.join([None] * options.n_init)
@@ -80,8 +84,10 @@ def minimise(
         _finalize(search)
         scheduler = search.scheduler
         watchers.show(scheduler.table, bar)
-        solutions = [executor.solutions[run] for run in range(executor.n_runs)]
-        return Outcome(scheduler.table, scheduler.log, solutions, seed, scheduler.target, stop)
+        table, winners = scheduler.table, executor.winners
+        own = map(executor.solutions.__getitem__, range(executor.n_runs))
+        solutions = winners.solutions(table) if winners else list(own)
+        return Outcome(table, scheduler.log, solutions, seed, scheduler.target, stop, winners)
 
 
 def minimise_from(
@@ -146,7 +152,8 @@ def _resume(
 ) -> Search:
     """Return the stored search, with its runs judged anew by the present `tol` and `max_iter`."""
     problem = executor.job.problem
-    executor.restore(stored.batches)
+    executor.restore(stored.batches, len(stored.table.age))
+    executor.winners = stored.winners or executor.winners
     scheduler = Scheduler(stored.table, options, stored.seed, stored.target, stored.log)
     scheduler.rule.set_state(stored.rule)
     if stored.tol != options.tol:
@@ -168,7 +175,8 @@ def _target(problem: Problem, options: Settings) -> float:
 def _finalize(search: Search) -> None:
     """Measure every run exactly, and give each its final status."""
     table = search.scheduler.table
-    table.correct(search.executor.measure())
+    conclude_all(search)
+    search.measure()
     # The exact values may have made another run the winner.
     reached = np.flatnonzero(search.scheduler.at_target) * table.starts
     table.end(table.leader_of(reached), Status.TARGET)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from chitorch.engine import memory
+from chitorch.engine.outcome import Winners
 from chitorch.engine.runner import Batch, Job, Runner
 from chitorch.engine.starts import Derived, Start
 from chitorch.errors import is_out_of_memory
@@ -52,13 +53,16 @@ class Executor(ABC):
         capacity: how many runs one call may have. It halves when memory runs out.
         n_runs: how many runs have joined the search.
         solutions: each run's result, as of the latest `measure`.
+        winners: the concluded replicates, in a search that keeps only those. There a run has a
+            state only while its replicate is under way.
     """
 
     capacity: int
 
     def __init__(self, job: Job) -> None:
         self.job, self.n_runs = job, 0
-        self._exact, self._unmeasured = np.empty(0), set[int]()
+        self._unmeasured = set[int]()
+        self.winners: Winners | None = None
         self.solutions: dict[int, Solution] = {}
         self._batch_of: dict[int, PlacedBatch] = {}
         self._latest: list[PlacedBatch] = []
@@ -103,10 +107,25 @@ class Executor(ABC):
         while (first := self.n_runs + len(values)) < total:
             runs = list(range(first, min(first + self.width, total)))
             results = self._retrying(partial(self._begin_calls, runs, new))
-            self._move([placed for placed, _ in results], total)
+            if not (self.winners and values):  # later replicates are begun again in their turn
+                self._move([placed for placed, _ in results], total)
             for placed, reply in results:
                 values.update(zip(placed.runs, reply, strict=True))
         return np.array([values[run] for run in new])
+
+    def make_missing_states(self, runs: Runs) -> None:
+        """Make, from the seed, the states of those of these runs that have none."""
+        if missing := sorted(set(runs.tolist()) - self._batch_of.keys()):
+            results = self._retrying(partial(self._begin_calls, missing, dict.fromkeys(missing)))
+            self._register([placed for placed, _ in results])
+            self._unmeasured.update(missing)
+
+    def release(self, runs: list[int]) -> None:
+        """Free the states and the solutions of these measured runs."""
+        batches = self._batches_of(runs)
+        for run in runs:
+            del self._batch_of[run], self.solutions[run]
+        self._shrink(batches, on_host=True)
 
     def _begin_calls(self, runs: list[int], starts: dict[int, Start]) -> list[Call]:
         calls = []
@@ -123,6 +142,7 @@ class Executor(ABC):
 
         Runs with the same solver and the same number of iterations share a call.
         """
+        self.make_missing_states(runs)
         alike = defaultdict(list)
         for run, solver, length in sorted(zip(runs.tolist(), solvers, lengths, strict=True)):
             if length:
@@ -136,26 +156,23 @@ class Executor(ABC):
         self._move([placed for placed, _ in segments], self.n_runs)
         return [(np.array(placed.runs), report) for placed, report in segments]
 
-    def measure(self) -> Floats:
-        """Return every run's exact f, and update the `solutions` of those that have advanced."""
-        if runs := sorted(run for run in self._unmeasured if run < self.n_runs):
+    def measure(self, among: Iterable[int]) -> None:
+        """Update the `solutions` of those of these runs that have advanced."""
+        if runs := sorted(self._unmeasured.intersection(among)):
             for _, solutions in self._retrying(lambda: self._calls("conclude", runs)):
                 self.solutions |= solutions
-            self._exact = np.resize(self._exact, self.n_runs)
-            self._exact[runs] = [self.solutions[run].objective for run in runs]
-            self._unmeasured.clear()
-        return self._exact
+            self._unmeasured.difference_update(runs)
 
     def export(self) -> list[Batch]:
-        """Return the states of all runs, on the host."""
+        """Return the states of all runs that have one, on the host."""
         batches = self._batches_of(range(self.n_runs))
         calls = [Call("export", [held], held.runs, (), held.worker) for held in batches]
         return [batch for _, batch in self._perform(calls)]
 
-    def restore(self, batches: list[Batch]) -> None:
+    def restore(self, batches: list[Batch], n_runs: int) -> None:
         """Take over the states that `export` gave to a checkpoint."""
         self._register([PlacedBatch(batch, batch.runs, on_host=True) for batch in batches])
-        self.n_runs, self._unmeasured = len(self._batch_of), set(self._batch_of)
+        self.n_runs, self._unmeasured = n_runs, set(self._batch_of)
 
     def _move(self, batches: list[PlacedBatch], n_runs: int) -> None:
         """Assign runs to these new batches, and free the memory of their old states.
@@ -180,7 +197,7 @@ class Executor(ABC):
         """Drop the outdated states from these batches, and with `on_host` move the rest there."""
         calls = []
         for held in batches:
-            runs = [run for run in held.runs if self._batch_of[run] is held]
+            runs = [run for run in held.runs if self._batch_of.get(run) is held]
             if runs and (runs != held.runs or (on_host and not held.on_host)):
                 calls.append(Call("keep", [held], runs, (on_host,), held.worker))
         kept = [placed for placed, _ in self._perform(calls, wait=False)]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from chitorch.engine.outcome import Winners
 from chitorch.engine.runner import Batch
 from chitorch.engine.search import Search
 from chitorch.engine.stages import STAGES, Stage
@@ -38,6 +39,7 @@ class Snapshot(NamedTuple):
     stages: list[Stage]
     stage_index: Runs
     batches: list[Batch]
+    winners: Winners | None
 
 
 def encode(search: Search) -> tuple[Header, Arrays]:
@@ -67,6 +69,9 @@ def encode(search: Search) -> tuple[Header, Arrays]:
     for place, batch in enumerate(batches):
         arrays[f"state/{place}/runs"] = np.array(batch.runs)
         arrays |= {f"state/{place}/{k}": t.numpy() for k, t in batch.state.items()}
+    if (winners := executor.winners) and winners.factors:
+        arrays["winners/known"] = winners.known
+        arrays |= {f"winners/{mode}": stacked for mode, stacked in enumerate(winners.factors)}
     return header, arrays | {"segments": scheduler.log.rows}
 
 
@@ -85,9 +90,10 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
         state = {name: torch.from_numpy(array) for name, array in part.items()}
         batches.append(Batch(runs, _solver(solver), state))
     settings = header["seed"], header["tol"], header["target"], header["rule"]
-    return Snapshot(
-        *settings, table, Log(arrays["segments"]), stages, arrays["runs/stage"], batches
-    )
+    kept = folder(arrays, "winners/")
+    winners = Winners(kept.pop("known"), [kept[str(m)] for m in range(len(kept))]) if kept else None
+    log = Log(arrays["segments"])
+    return Snapshot(*settings, table, log, stages, arrays["runs/stage"], batches, winners)
 
 
 def _text(solver: SolverSpec) -> list[object]:

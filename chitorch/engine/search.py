@@ -25,6 +25,15 @@ class Search(NamedTuple):
             self.plan.add(len(starts))
             self.scheduler.add(values)
 
+    def measure(self, runs: Runs | None = None) -> None:
+        """Set the best values of these runs, or of all that have a state, to exact ones."""
+        table, solutions = self.scheduler.table, self.executor.solutions
+        wanted = range(len(table.age)) if runs is None else runs.tolist()
+        self.executor.measure(wanted)
+        exact, measured = table.best.copy(), [run for run in wanted if run in solutions]
+        exact[measured] = [solutions[run].objective for run in measured]
+        table.correct(exact)
+
 
 RunSource = Callable[[Search], Sequence[Start]]
 """Returns the starts of the runs that should join now, if any.
@@ -56,9 +65,10 @@ def _prepare_round(search: Search, source: RunSource | None) -> bool:
     scheduler, plan, executor = search
     plan.move_on()
     if scheduler.finished:
-        scheduler.table.correct(executor.measure())
+        search.measure()
         plan.move_on()
-        plan.reopen_winner()
+        if not executor.winners:  # replicates have no single winner
+            plan.reopen_winner()
     if scheduler.iterations_left <= 0:
         return False
     if source and not scheduler.at_target.any() and (starts := source(search)):

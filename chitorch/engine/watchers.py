@@ -9,6 +9,7 @@ from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.interrupt import handling_interrupts
 from chitorch.engine.outcome import Stop
 from chitorch.engine.progress import Bar
+from chitorch.engine.replicates import conclude_finished
 from chitorch.engine.search import RunSource, Search, rounds
 from chitorch.kernels.threads import SpinWaitControl
 from chitorch.result import SearchState
@@ -23,6 +24,7 @@ def watch(
     try:
         with handling_interrupts(), SpinWaitControl() as spin_wait:
             for advanced in rounds(search, source):
+                conclude_finished(search)
                 spin_wait.update()
                 show(scheduler.table, bar)
                 if checkpoint and time.monotonic() >= checkpoint.next_write:

@@ -75,6 +75,10 @@ class Loss(ABC):
         """Return counts with these means: from its own distribution, or else from Poisson's."""
         return generator.poisson(means)
 
+    def redraw(self, generator: np.random.Generator, x: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Return counts that vary about the counts `x` as those do about their unknown means."""
+        return self.draw(generator, x)
+
     @abstractmethod
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
         """Return each run's loss in float64, without cancellation or waiting for the host."""

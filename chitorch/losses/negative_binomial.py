@@ -73,6 +73,14 @@ class NegativeBinomial(Entrywise):
         alpha = self.terms.parameter
         return generator.poisson(means * generator.gamma(alpha, 1 / alpha, means.shape))
 
+    def redraw(self, generator: np.random.Generator, x: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Return counts with mean x and variance x + x(x − 1)/(α + 1).
+
+        That is an unbiased estimate of m + m²/α. At α = 1, x + x²/α would be twice as large.
+        """
+        spread = (1 - 1 / np.maximum(x, 1 + 1e-9)) / (self.terms.parameter + 1)
+        return generator.poisson(x * generator.gamma(1 / spread, spread))
+
 
 def estimate_dispersion(residuals: Residuals) -> float:
     """Return the α that maximises the adjusted profile likelihood (Cox and Reid 1987).

@@ -17,6 +17,8 @@ from chitorch.result import Matrix
 
 _MOST_RUNS = {"cpu": 64, "cuda": 1024}  # in a round: more would take memory, and gain nothing
 _MOST_ENTRIES = {"cpu": 2**22, "cuda": 2**27}  # of the replicates that are in memory at once
+_MOST_UNKNOWNS = {"cpu": 2**19, "cuda": 2**27}  # in a round, which holds several copies of them
+_ENOUGH_RUNS = 10  # to share the reading of X, however many unknowns they have
 
 Kind = TypeVar("Kind", bound=Factorization)
 
@@ -40,7 +42,8 @@ class Replicates(ABC):
 
     def width(self, problem: Factorization, device: torch.device) -> int:
         """Return how many runs should advance together, so that memory does not grow."""
-        most = _MOST_RUNS.get(device.type, 64)
+        fitting = _MOST_UNKNOWNS.get(device.type, 2**19) // math.prod(problem.shape)
+        most = min(_MOST_RUNS.get(device.type, 64), max(fitting, _ENOUGH_RUNS))
         if self.holds_copies(problem):
             most = min(most, _MOST_ENTRIES.get(device.type, 2**22) // problem.data.stored_count)
         return max(1, most // self.starts) * self.starts
@@ -62,27 +65,51 @@ class Restarts(Replicates):
         return lambda _: problem
 
 
-@dataclass(frozen=True)
-class Counts(Replicates):
-    """Replicates in which each count is drawn anew, with that count as its mean."""
+class NewValues(Replicates):
+    """Replicates that have new values at the entries that X stores."""
 
-    name = "counts"
+    @abstractmethod
+    def drawer(self, problem: Factorization, x: Matrix) -> Callable[[np.random.Generator], Matrix]:
+        """Return a function that draws values in place of the stored `x`, in the user's units."""
 
     def resampler(self, problem: Factorization) -> Resampler:
         data, stored = problem.data, problem.data.stored()
-        loss = problem.loss.in_units(1 / problem.scale)
-        means = (stored.double() * problem.scale).cpu().numpy()
-        means = np.where(np.abs(means - means.round()) < 1e-5 * means, means.round(), means)
+        draw = self.drawer(problem, (stored.double() * problem.scale).cpu().numpy())
 
         @lru_cache(self.width(problem, data.device) // self.starts + 1)
         def part(replicate: int) -> Data:
-            drawn = loss.draw(self._generator(replicate), means) / problem.scale
+            drawn = draw(self._generator(replicate)) / problem.scale
             return data.with_values(torch.from_numpy(drawn).to(stored))
 
         return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
 
     def holds_copies(self, problem: Factorization) -> bool:
         return True
+
+
+class Counts(NewValues):
+    """Replicates in which each count is drawn anew, with that count as its mean."""
+
+    name = "counts"
+
+    def drawer(self, problem: Factorization, x: Matrix) -> Callable[[np.random.Generator], Matrix]:
+        counts = np.where(np.abs(x - x.round()) < 1e-5 * x, x.round(), x)
+        loss = problem.loss.in_units(1 / problem.scale)
+        return lambda generator: loss.redraw(generator, counts).astype(float)
+
+
+@dataclass(frozen=True)
+class Noise(NewValues):
+    """Replicates in which each entry gets normal noise, with `variance` over its weight."""
+
+    name = "noise"
+    variance: float
+
+    def drawer(self, problem: Factorization, x: Matrix) -> Callable[[np.random.Generator], Matrix]:
+        given = problem.data.weights
+        weights = given.stored().double().cpu().numpy() if given else np.ones(1)
+        spread = np.sqrt(self.variance / np.where(weights > 0, weights, np.inf))
+        return lambda generator: generator.normal(x, spread)
 
 
 @dataclass(frozen=True)

@@ -122,6 +122,10 @@ class RunTable:
         """Return a column as `[groups, starts]`."""
         return column.reshape(-1, self.starts)
 
+    def runs_of(self, groups: Runs) -> Runs:
+        """Return all the runs of these groups."""
+        return (groups[:, None] * self.starts + np.arange(self.starts)).ravel()
+
     def leader_of(self, runs: Runs) -> Runs:
         """Return, for each of these runs, the run with the lowest value in its group."""
         groups = runs // self.starts
@@ -144,6 +148,11 @@ class RunTable:
             -1,
             self.age[runs],
         )
+
+    def restart(self, runs: Runs) -> None:
+        """Queue the runs again, as they were before their first iteration."""
+        self.age[runs], self.priority[runs], self.best[runs] = 0, 0, self.history[runs, 0]
+        self.reopen(runs)
 
     def value(self, runs: Runs | int, ago: Runs | int = 0) -> Floats:
         """Return f `ago` iterations before the latest, but no earlier than the start."""

@@ -42,6 +42,14 @@ _JOBS = {
     "growth: sparse 100000×2000, 1 % filled": (_TALL.format(100_000), _NMF),
     "growth: 186³ in float32": (_CUBE.format(186), _NCP),
     "growth: 400³ in float32": (_CUBE.format(400), _NCP),
+} | {
+    # Each replicate returns 0.96 MB, so the difference between two rows is against 96 MB.
+    f"{count} replicates by {kind}, {round(0.96 * count)} MB returned": (
+        "random.poisson(5.0, (20000, 20))",
+        f"bootstrap(X, 6, 'nmf', {count}, {kind!r}, n_init=2, max_iter=10",
+    )
+    for kind in ("counts", "noise", "rows", "halves", "starts")
+    for count in (25, 125)
 }
 
 

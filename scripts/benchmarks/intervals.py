@@ -9,74 +9,98 @@ import scipy.sparse
 import chitorch
 from chitorch.analysis.matching import matched, rescaled
 
+_NEGATIVE_BINOMIAL = "negative-binomial"
+
 
 class Kind(NamedTuple):
     """How to plant a problem.
 
     Attributes:
-        noise: `"normal"`, a fifth of the model's spread; `"poisson"`; or `"overdispersed"`, which
-            multiplies each mean by a gamma variate with a spread of 0.3.
-        zeros: the share of zeros in the factors. Without any, those of a matrix are not unique.
+        loss: under least squares the noise is normal, and otherwise the data are counts.
+        dispersion: of negative binomial counts. Without it they are Poisson's.
+        zeros: the share of zeros in the factors, which makes those of a matrix unique.
         mean: of the entries.
-        unequal: the largest component over the smallest.
         gaps: the share of entries that are missing.
+        uneven: the standard deviation of the weights' logarithm, which has a part from the column
+            and a part from the entry. Under least squares, the weights are 1 / variance.
+        mode: of the samples.
     """
 
-    shape: tuple[int, ...]
-    noise: str = "normal"
+    shape: tuple[int, ...] = (150, 60)
     loss: str = "squared"
+    dispersion: float | None = None
     zeros: float = 0.6
     mean: float = 10.0
-    unequal: float = 1.0
     gaps: float = 0.0
+    uneven: float = 0.0
     sparse: bool = False
-    signed: bool = False
+    mode: int = 0
 
 
-MATRIX, TENSOR = (150, 60), (30, 20, 15)
+_TENSOR, _COUNTS = Kind((30, 20, 15), zeros=0.3), Kind(loss="kl")
+_REAL = Kind(loss=_NEGATIVE_BINOMIAL, dispersion=10)
 SIMPLE = {
-    "matrix": Kind(MATRIX),
-    "tensor": Kind(TENSOR, zeros=0.3),
-    "counts": Kind(MATRIX, "poisson", "kl"),
-    "tensor of counts": Kind(TENSOR, "poisson", "kl", zeros=0.3, mean=3),
+    "least squares": Kind(),
+    "least squares, tensor": _TENSOR,
+    "KL": _COUNTS,
+    "KL, tensor": _TENSOR._replace(loss="kl", mean=3),
 }
-OVERDISPERSED = {"overdispersed counts": Kind(MATRIX, "overdispersed", "kl", unequal=3)}
+KINDS = SIMPLE | {
+    "least squares, gaps": Kind(gaps=0.3),
+    "least squares, weights": Kind(uneven=1.5),
+    "least squares, very uneven weights": Kind((300, 30), zeros=0.5, uneven=4),
+    "least squares, tensor, weights": _TENSOR._replace(uneven=2),
+    "KL, weights and gaps": _COUNTS._replace(uneven=1.5, gaps=0.2),
+    "negative binomial": _REAL,
+    "negative binomial, large counts, samples as columns": _REAL._replace(
+        shape=(60, 150), mean=3000, mode=1
+    ),
+    "negative binomial, dispersion 1": _REAL._replace(dispersion=1, mean=30),
+    "negative binomial, sparse": _REAL._replace(
+        shape=(200, 100), dispersion=2, zeros=0.8, mean=0.6, sparse=True
+    ),
+    "negative binomial, tensor": _TENSOR._replace(loss=_NEGATIVE_BINOMIAL, dispersion=5),
+    "negative binomial, weights and gaps": _REAL._replace(uneven=1.5, gaps=0.2),
+}
 
 
-def planted(kind: Kind, rank: int, seed: int) -> tuple[Any, list[np.ndarray]]:
-    """The data, and the factors of its mean."""
-    random = np.random.default_rng([seed, rank, *kind.shape])
-    draw = random.standard_normal if kind.signed else random.random
-    factors = [draw((n, rank)) * (random.random((n, rank)) >= kind.zeros) for n in kind.shape]
-    factors[0] *= np.geomspace(1, kind.unequal, rank)
+def planted(kind: Kind, rank: int) -> tuple[Any, np.ndarray | None, list[np.ndarray]]:
+    """Return the data, its weights, and the factors of its mean."""
+    random = np.random.default_rng([0, rank, *kind.shape])
+    factors = [
+        random.random((n, rank)) * (random.random((n, rank)) >= kind.zeros) for n in kind.shape
+    ]
     X = np.einsum(",".join(f"{i}r" for i in "ijk"[: len(factors)]), *factors)
-    scale = kind.mean / np.abs(X).mean()
+    scale = kind.mean / X.mean()
     X, factors[0] = scale * X, scale * factors[0]
-    if kind.noise == "overdispersed":
-        X *= random.gamma(0.3**-2, 0.3**2, X.shape)
-    X = random.normal(X, X.std() / 5) if kind.noise == "normal" else 1.0 * random.poisson(X)
+    parts = random.normal(size=X.shape) + random.normal(size=X.shape[-1])
+    weights = np.exp(kind.uneven * parts / 2**0.5)
+    if kind.dispersion:
+        X *= random.gamma(kind.dispersion, 1 / kind.dispersion, X.shape)
+    spread = X.std() / 5 / np.sqrt(weights)
+    X = random.normal(X, spread) if kind.loss == "squared" else 1.0 * random.poisson(X)
     X[random.random(X.shape) < kind.gaps] = np.nan
-    return scipy.sparse.csr_array(X) if kind.sparse else X, factors
-
-
-def options_of(kind: Kind, seed: int, device: str) -> dict[str, Any]:
-    model = "cp" if kind.signed else "ncp"
-    shared = {"random_state": seed, "device": device, "progress": False}
-    return {"model": model, "loss": kind.loss} | shared
+    return (
+        scipy.sparse.csr_array(X) if kind.sparse else X,
+        weights if kind.uneven else None,
+        factors,
+    )
 
 
 def measure(device: str, quick: bool) -> dict[str, float]:
-    """Each figure is a share, or a mean, over ten problems of ranks 3 to 12."""
-    ranks, replicates = ([2], 4) if quick else (list(range(3, 13)), 100)
-    small = {"matrix": Kind((20, 10))}
+    """Return shares, each the mean over problems of ranks 3, 4 and 5."""
+    ranks, count = ([2], 4) if quick else ([3, 4, 5], 60)
+    small = {"least squares": Kind((20, 10))}
     figures: dict[str, float] = {}
     with warnings.catch_warnings(action="ignore"):
-        for name, kind in (small if quick else SIMPLE | OVERDISPERSED).items():
-            for resample in ["rows", "halves"] + ["counts"] * (kind.loss == "kl"):
-                found = [_coverage(kind, rank, resample, replicates, device) for rank in ranks]
+        for name, kind in (small if quick else KINDS).items():
+            others = ["halves"] + ["rows"] * (kind.loss == "kl") if name in SIMPLE else []
+            for resample in ["auto", *others]:
+                found = [coverage(kind, rank, resample, count, device) for rank in ranks]
                 figures |= _means(f"{name}, by {resample}", found)
         for name, kind in (small if quick else SIMPLE).items():
-            figures |= _means(name, [_noise(kind, rank, replicates, device) for rank in ranks])
+            found = [_noise(kind, rank, device) for rank in (ranks if quick else range(3, 13))]
+            figures |= _means(name, found)
     return figures
 
 
@@ -84,24 +108,29 @@ def _means(name: str, rows: list[dict[str, float]]) -> dict[str, float]:
     return {f"{name}: {key}": float(np.mean([row[key] for row in rows])) for key in rows[0]}
 
 
-def _coverage(kind: Kind, rank: int, resample: Any, count: int, device: str) -> dict[str, float]:
-    """Of the true entries that are not zero, on the scale of the fit."""
-    X, true = planted(kind, rank, 0)
-    options = options_of(kind, rank, device)
-    found = chitorch.bootstrap(X, rank, n_replicates=count, resample=resample, **options)
+def _bootstrap(kind: Kind, X: Any, rank: int, count: int, **options: Any) -> chitorch.Bootstrap:
+    shared: dict[str, Any] = {"loss": kind.loss, "random_state": rank, "progress": False}
+    return chitorch.bootstrap(X, rank, "ncp", count, mode=kind.mode, **shared, **options)
+
+
+def coverage(kind: Kind, rank: int, resample: str, count: int, device: str) -> dict[str, float]:
+    """Return the shares of the true nonzero entries, on the fit's scale, in 90 % intervals."""
+    X, mask, true = planted(kind, rank)
+    found = _bootstrap(kind, X, rank, count, resample=resample, mask=mask, device=device)
     fit, modes, free = [np.asarray(f) for f in found.result.factors], range(X.ndim), [0] * X.ndim
-    true = rescaled(matched(true, fit, modes, free), fit, 0, free)
+    true = rescaled(matched(true, fit, modes, free), fit, kind.mode, free)
     inside = [
         ((lower <= factor) & (factor <= upper))[factor != 0]
         for factor, (lower, upper) in zip(true, map(found.interval, modes), strict=True)
     ]
-    return {"samples covered": inside[0].mean(), "others covered": np.hstack(inside[1:]).mean()}
+    samples = inside.pop(kind.mode)
+    return {"samples covered": samples.mean(), "others covered": np.hstack(inside).mean()}
 
 
-def _noise(kind: Kind, rank: int, count: int, device: str) -> dict[str, float]:
-    """In a fit with one component too many, that which is no true one's partner."""
-    X, true = planted(kind, rank, 0)
-    found = chitorch.bootstrap(X, rank + 1, n_replicates=count, **options_of(kind, rank, device))
+def _noise(kind: Kind, rank: int, device: str) -> dict[str, float]:
+    """Return whether the surplus component, which is no true one's partner, is the least stable."""
+    X, _, true = planted(kind, rank)
+    found = _bootstrap(kind, X, rank + 1, 10, device=device)
     fit = [np.asarray(factor) for factor in found.result.factors]
     padded = [np.pad(factor, [(0, 0), (0, 1)]) for factor in true]
     *_, stability = matched([*fit, found.stability[None]], padded, range(X.ndim), [0])
