@@ -41,14 +41,13 @@ class Sparse(Data):
 
     def survey(self) -> Survey:
         values = self.values.double()
-        filled = self.indices[:, values != 0].cpu().numpy()
-        occupied = [
-            np.bincount(at, minlength=n) > 0 for at, n in zip(filled, self.shape, strict=True)
-        ]
-        smallest, largest = torch.aminmax(torch.cat([values, values.new_zeros(1)]))
+        indices, filled = self.indices.cpu().numpy(), (values != 0).cpu().numpy()
+        modes = zip(indices, self.shape, strict=True)
+        occupied = [np.bincount(at[filled], minlength=n) > 0 for at, n in modes]
+        smallest, largest = map(float, torch.aminmax(values)) if len(values) else (0.0, 0.0)
         weight = math.prod(self.shape) if self.observed is None else self.observed.double().sum()
         norm2 = float((values * self._weighted(values)).sum())
-        return Survey(norm2, float(weight), float(smallest), float(largest), tuple(occupied))
+        return Survey(norm2, float(weight), min(smallest, 0), max(largest, 0), tuple(occupied))
 
     def scaled(self, scale: float) -> "Sparse":
         return type(self)(self.shape, self.indices, self.values.double() * scale, self.observed)
