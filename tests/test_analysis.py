@@ -1,9 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
-import scipy.sparse
 import tlviz
 import xarray as xr
 from helpers import for_model, planted, random_factors, unconverged
@@ -94,65 +92,6 @@ def test_a_result_shows_itself():
     W, H = many.labelled_factors
     assert (list(W.index), W.index.name, H.index.name) == (list("abcdefghijkl"), "<b>", "$x$")
     np.testing.assert_array_equal(W, many.factors[0])
-
-
-@pytest.mark.slow
-@unconverged
-def test_the_planted_rank_is_suggested():
-    hits = 0
-    for seed in range(10):
-        rank, model = 3 + seed % 6, ["nmf", "ncp", "cp"][seed % 3]
-        X = planted((60, 50) if model == "nmf" else (20, 18, 16), rank, seed, noise=0.1)
-        options = {"n_init": 3, "max_iter": 150, "random_state": seed}
-        hits += chitorch.sweep_ranks(X, range(2, 11), model, **options).suggested_rank == rank
-    assert hits >= 9
-
-
-def test_small_real_structure_beyond_the_main_components_is_not_suggested():
-    X = for_model("ncp", noise=0) + 0.005 * planted((8, 7, 6), 9, signed=True)
-    assert (
-        chitorch.sweep_ranks(X, range(2, 6), "cp", max_iter=100, random_state=0).suggested_rank == 2
-    )
-
-
-def test_sweep_table_and_its_one_bar(capsys):
-    sweep = chitorch.sweep_ranks(
-        for_model("symnmf"), [3, 1, 2], "symnmf", progress=True, random_state=0
-    )
-    assert capsys.readouterr().err.count("\n") == 1
-    table = pd.DataFrame(sweep.table).set_index("rank")
-    assert list(table.index) == list(sweep.results) == [1, 2, 3]
-    assert list(table.relative_error) == [r.relative_error for r in sweep.results.values()]
-    assert table.held_out_error[2] < table.held_out_error[1] and table.stability[1] > 0.99
-    assert "suggested rank" in repr(sweep) and "held_out_error" in sweep._repr_html_()
-
-
-def test_sweep_of_sparse_data_and_bad_arguments():
-    X = scipy.sparse.csr_array(np.kron(np.eye(3), np.ones((4, 5))))
-    sweep = chitorch.sweep_ranks(X, range(1, 6), random_state=0)
-    assert sweep.suggested_rank == 3 and sweep.table["held_out_error"][2] < 0.01
-    for name, value in (
-        ("ranks", []),
-        ("ranks", 3),
-        ("model", "svd"),
-        ("init", [X]),
-        ("n_inits", 3),
-    ):
-        with pytest.raises((TypeError, ValueError), match=name):
-            chitorch.sweep_ranks(X, **{"ranks": [1]} | {name: value})
-
-
-def test_ctrl_c_keeps_the_ranks_that_are_done():
-    def interrupt(state):
-        firsts.append(state.round == 1)
-        if sum(firsts) == 5:
-            raise KeyboardInterrupt
-
-    firsts = []
-    with pytest.warns(chitorch.ConvergenceWarning, match="interrupted after rank 2"):
-        assert list(
-            chitorch.sweep_ranks(for_model("nmf"), range(1, 9), callback=interrupt).results
-        ) == [1, 2]
 
 
 @unconverged

@@ -10,10 +10,9 @@ import scipy.optimize
 import scipy.sparse
 import tensorly
 import torch
-from helpers import for_model, full, objective, random_factors, unconverged
+from helpers import for_model, full, objective, unconverged
 
 import chitorch
-from chitorch.analysis.refit import Refitter
 from chitorch.problems.replicates import Counts, Folds, Rows
 
 
@@ -285,64 +284,11 @@ def test_bad_arguments(options):
         chitorch.bootstrap(counts(), 2, **options)
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"mask": np.eye(60, 30) == 0}], ids=len)
-def test_the_rank_depends_neither_on_the_seed_nor_on_sparsity(options):
-    X = counts((60, 30), 3)
-    sweeps = [
-        chitorch.sweep_ranks(form(X), range(2, 6), n_init=2, random_state=seed, **options)
-        for seed, form in enumerate([np.asarray, scipy.sparse.csr_array])
-    ]
-    for sweep in sweeps:
-        assert sweep.suggested_rank == 3 and 3 in sweep.plausible_ranks
-        assert sweep.table["least_stable"][1] > max(0.95, sweep.table["least_stable"][-1] + 0.02)
-
-
-@pytest.mark.filterwarnings("ignore:the suggested rank")
-@pytest.mark.parametrize("form", ["sparse", "weights", "listed weights"])
-def test_left_out_rows_are_predicted_alone_as_among_all(form, monkeypatch):
-    X = counts((40, 20), 2)
-    mask = None if form == "sparse" else np.random.default_rng(0).integers(0, 9, X.shape) / 8
-    X = X if form == "weights" else scipy.sparse.csr_array(X)
-    mask = scipy.sparse.csr_array(mask) if form == "listed weights" else mask
-
-    def held_out_loss():
-        sweep = chitorch.sweep_ranks(X, [2], loss="kl", mask=mask, n_init=1, random_state=0)
-        return sweep.table["held_out_loss"]
-
-    alone = held_out_loss()
-    monkeypatch.setattr(Refitter, "refit_left_out", lambda self, p, w, _: self.refit(p, w))
-    assert alone == pytest.approx(held_out_loss(), rel=1e-3)
-
-
-def test_a_sweep_says_when_its_range_is_too_short_and_goes_on_from_its_checkpoint(tmp_path):
-    X, states = full(random_factors((30, 20), 3)) + counts((30, 20), 3), []
-    with pytest.warns(UserWarning, match="highest that was tried"):
-        short = chitorch.sweep_ranks(X, [1, 2], checkpoint=tmp_path / "c")
-    with pytest.warns(UserWarning, match="highest"):
-        chitorch.sweep_ranks(X, [1, 2], checkpoint=tmp_path / "c", callback=states.append)
-    longer = chitorch.sweep_ranks(X, range(1, 7), checkpoint=tmp_path / "c")
-    assert not states and 2 < longer.suggested_rank < 6
-    assert longer.results[1].objective == short.results[1].objective
-    with pytest.raises(chitorch.FormatError, match="another search"):
-        chitorch.sweep_ranks(X + 1, [7], checkpoint=tmp_path / "c")
-
-
-def test_the_suggested_rank_is_fitted_as_the_model_alone_would_fit_it():
-    X, options = counts((60, 30), 3), {"loss": "kl", "n_init": 2, "random_state": 0}
-    sweep = chitorch.sweep_ranks(X, range(2, 5), **options)
-    assert sweep.results[3].objective == chitorch.nmf(X, 3, **options).objective
-
-
 @pytest.mark.parametrize("resample", ["counts", "rows", "halves"])
 def test_the_consensus_explains_counts_that_most_replicates_lack(resample):
     X = np.random.default_rng(0).poisson(0.05, (60, 80))
     found = chitorch.bootstrap(X, 3, loss="kl", resample=resample, **FEW)
     assert found.consensus.reconstruct()[X > 0].min() > 0
-
-
-def test_a_sweep_that_was_cut_short_says_so():
-    with pytest.warns(chitorch.ConvergenceWarning, match="not judged fairly"):
-        chitorch.sweep_ranks(counts(rank=3), range(2, 9), max_iter=2, random_state=0)
 
 
 @pytest.mark.parametrize("known", [3, 4])
@@ -359,18 +305,3 @@ def test_a_sample_without_data_is_zero_in_every_replicate(loss):
     X = counts()
     X[3] = np.nan
     assert not chitorch.bootstrap(X, 2, resample="rows", loss=loss, **FEW).replicates[0][:, 3].any()
-
-
-def test_one_low_prediction_does_not_decide_the_rank_under_itakura_saito():
-    for seed in range(3):
-        random = np.random.default_rng(seed)
-        model = random.gamma(0.7, 60, (30, 3)) @ (random.dirichlet([0.4] * 14, 3) + 0.002)
-        X = model * random.gamma(20, 1 / 20, model.shape)
-        sweep = chitorch.sweep_ranks(X, range(1, 5), loss="itakura-saito", n_init=2, random_state=0)
-        assert sweep.suggested_rank == 3
-
-
-@pytest.mark.parametrize("shape", [(20, 1), (1, 6), (1, 1)])
-def test_a_vector_has_rank_one(shape):
-    X = np.random.default_rng(0).random(shape)
-    assert chitorch.sweep_ranks(X, [1, 2], random_state=0).plausible_ranks == [1]

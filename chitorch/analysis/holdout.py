@@ -1,150 +1,164 @@
 """The held-out loss of a rank, by bi-cross-validation (Owen and Perry 2009).
 
-A replicate leaves out some rows of the longest mode. Those rows are then fitted, with its other
-factors, to all but some rows of the next longest mode, and predict that block. Only whole rows
-are weighted, so sparse data stays sparse, and the replicates share X.
+A replicate leaves out some rows of one mode. Those rows are then fitted, with its other factors, to
+all but some rows of the longest other mode, and predict that block. Only whole rows are weighted,
+so sparse data stays sparse, and the replicates share X.
 """
 
-from copy import copy
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
+from chitorch.analysis.folds import DealtFolds, places_by_size
 from chitorch.analysis.matching import likeness, matched
 from chitorch.analysis.model_options import for_replicates
 from chitorch.analysis.refit import Refitter
 from chitorch.api.task import Task
-from chitorch.data import Chunked
+from chitorch.data import Chunked, Factored
+from chitorch.data.base import Sample
 from chitorch.engine import Stop
-from chitorch.losses import Squared
-from chitorch.problems import CP
-from chitorch.problems.replicates import Folds
+from chitorch.losses import Entrywise, Squared
+from chitorch.problems.base import Solution
+from chitorch.problems.replicates import scales_of
 from chitorch.result import Matrix
 
-FOLDS = 5
 _STARTS = 2
 _FLOOR = 1e-3  # of the mean, added to a prediction of counts, which a zero would make infinite
 _RATIO_FLOOR = 0.1  # for a loss that grows as x/m, where one low prediction would outweigh all
+_CAPPED = 0.03  # the share of the nonzero entries whose held-out losses are capped
+_CAPPED_IN_FIT = 0.003  # fewer, since a fit has lighter tails and a cap hides rare components
+_MOST_LISTED = 2**20  # entries. Among more, a few large losses matter little
 
 
 class Trial(NamedTuple):
-    """The results of cross-validating one rank.
+    """The results of cross-validating one rank. Losses are in the user's units.
 
     Attributes:
-        losses: of each held-out block, as a fraction of the data's size.
-        unit: that size, in the user's units.
+        losses: of each held-out block, with the largest losses of single entries capped.
+        loss: of all held-out entries, without the cap.
         error: the relative error of all the predictions.
         least_stable: the lowest median likeness of a component to its partners, for the most
             typical replicate. A mean would blame a true component for one poor minimum.
-        thinned: for counts, the losses of held-out shares of each count. They are keener than
-            `losses`, but take any noise beyond Poisson's for a component.
+        deviances: of each replicate on the rows that it was fitted to, capped likewise.
+        freedom: a replicate's entries less its unknowns. It is zero if the rank can fit anything.
+        noise_gain: how far this rank's last component could lower a deviance by fitting noise of
+            unit variance.
+        size: the scale of the losses, which is ‖X‖² under least squares.
     """
 
     losses: Matrix
-    unit: float
+    loss: float
     error: float
     least_stable: float
-    thinned: Matrix | None
+    deviances: Matrix
+    freedom: float
+    noise_gain: float
+    size: float
 
 
-def check_splittable(task: Task) -> None:
-    """Refuse data whose rows cannot be weighted under this loss."""
-    if isinstance(task.given.data, Chunked) and task.loss.entrywise:
-        raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
+class CrossValidation:
+    """The splits of a task's data, which all ranks share.
+
+    Neither they nor the replicates' starts depend on the seed or on the order of the rows.
+
+    Attributes:
+        mode: the longest mode without fixed columns, whose rows the replicates leave out.
+        entries: all observed entries, unless they are too many to list.
+        observed: their number.
+    """
+
+    def __init__(self, task: Task) -> None:
+        data, model = task.given.data, task.problem.model
+        if isinstance(data, Chunked) and task.loss.entrywise:
+            raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
+        if not (modes := [mode for mode, held in enumerate(model.held) if not held]):
+            raise ValueError("fixed must leave one mode wholly free, whose rows can be held out")
+        self.mode = max(modes, key=data.shape.__getitem__)
+        self.places = places_by_size(task.problem.data.on(data.device, torch.float64))
+        self.folds = DealtFolds.of(self.places[self.mode], model.tied(self.mode), _STARTS)
+        listed = math.prod(data.shape) <= _MOST_LISTED and not isinstance(data, Factored)
+        self.entries = data.sample(_MOST_LISTED**2) if listed else None
+        self.observed = float(math.prod(data.shape))
+        if data.weights is not None:
+            self.observed = (self.entries or data.sample(_MOST_LISTED)).times.sum()
+
+    def trial(self, task: Task, tol: float, part: str) -> Trial:
+        """Cross-validate the task's rank. Folds that a budget cuts short count as they stand."""
+        shape, size = task.problem.data.shape, task.problem.size * task.problem.unit
+        if sorted(shape)[-2] == 1 or shape[self.mode] == 1:  # no row tells of another
+            return Trial(np.array([size]), size, 1.0, 1.0, np.zeros(1), 0, 0, size)
+        replicates = for_replicates(task, self.folds.count, _STARTS, 0, tol)
+        firsts = np.cumsum([0, *shape[:-1]])
+        places = np.concatenate([a + b for a, b in zip(firsts, self.places, strict=True)])
+        problem = replace(
+            replicates.problem, model=replace(replicates.problem.model, places=places)
+        )
+        outcome = replace(replicates, problem=problem).falling_back_to_cpu(
+            lambda task: task.search(part, self.folds)
+        )
+        if outcome.stop == Stop.INTERRUPT:
+            raise KeyboardInterrupt
+        leaders = outcome.table.leader_of(np.arange(self.folds.count) * _STARTS)
+        solutions = [outcome.solutions[run] for run in leaders]
+        return task.falling_back_to_cpu(lambda task: self._judged(task, solutions))
+
+    def _judged(self, task: Task, solutions: list[Solution]) -> Trial:
+        """Return how well the folds' fits predict what they left out, and how well they agree."""
+        refitter, fits = Refitter(task, self.mode), [solution.arrays for solution in solutions]
+        problem, rows = refitter.problem, self.folds.all_weights
+        points = refitter.points(fits, rows, self.folds.modes)
+        if tied := refitter.across in self.folds.modes:
+            points, tests = _symmetric(refitter, points, rows)
+            fits = [[factor, factor] for factor in refitter.factors(points)[0]]
+        else:
+            columns = DealtFolds.of(self.places[refitter.across], (refitter.across,))
+            points, tests = _crossed(refitter, points, rows, columns.all_weights)
+        squared = replace(problem, loss=Squared())
+        losses = squares = refitter.misfit(squared, points, tests)
+        if problem.loss.entrywise:
+            losses = refitter.misfit(problem, _lifted(refitter, points), tests)
+        whole = refitter.misfit(squared, 0 * points, tests).sum()
+        error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
+
+        capped = losses = losses * problem.unit
+        fitted = np.array([solution.objective for solution in solutions]) / rows.max()
+        if self.entries:
+            models = list(zip(*refitter.factors(points), strict=True))
+            capped = _held_out_losses(task, self.entries, models, tests)
+            fitted = fitted if tied else _fitted_losses(task, self.entries, fits, self.folds)
+        others = [mode for mode in range(len(self.places)) if mode != self.mode]
+        return Trial(
+            capped,
+            float(losses.sum()),
+            error,
+            max(_least_stable(fit, fits, others, task.problem.model.held) for fit in fits),
+            fitted * 2 / task.loss.curvature,
+            *((0, 0) if tied else _freedom_and_noise_gain(task, fits, self.folds, self.observed)),
+            problem.size * problem.unit,
+        )
 
 
-def trial_of(task: Task, tol: float, part: str) -> Trial:
-    """Cross-validate the task's rank. Folds that a budget cuts short count as they stand."""
-    shape = task.problem.data.shape
-    if sorted(shape)[-2] == 1:  # no entry of a vector tells of another, whatever the rank
-        return Trial(np.ones(1), task.problem.size * task.problem.unit, 1.0, 1.0, None)
-    mode = int(np.argmax(shape))
-    modes = task.problem.model.tied(mode)
-    count = min(FOLDS, shape[mode])
-    # Splits and starts are the same for every seed, so that the rank does not change with it.
-    folds = Folds(count, _STARTS, 0, modes, folds=count)
-    replicates = for_replicates(task, count, _STARTS, 0, tol)
-    outcome = replicates.falling_back_to_cpu(lambda task: task.search(part, folds))
-    if outcome.stop == Stop.INTERRUPT:
-        raise KeyboardInterrupt
-    leaders = outcome.table.leader_of(np.arange(count) * _STARTS)
-    fits = [outcome.solutions[run].arrays for run in leaders]
-    return task.falling_back_to_cpu(lambda task: _judged(task, folds, fits))
-
-
-def _judged(task: Task, folds: Folds, fits: list[list[Matrix]]) -> Trial:
-    """Return how well the folds' fits predict what they left out, and how well they agree."""
-    shape, modes, count = task.problem.data.shape, folds.modes, folds.count
-    refitter = Refitter(task, mode := modes[0])
-    rows = np.array([folds.weights(fold, shape[mode]) for fold in range(count)])
-    points = refitter.points(fits, rows, modes)
-    thinned = _thinned(refitter, points, rows) if task.loss.for_counts else None
-    if tied := refitter.across in modes:
-        points, tests = _symmetric(refitter, points, rows)
-    else:
-        points, tests = _crossed(refitter, points, rows)
-    problem = refitter.problem
-    squares = refitter.misfit(replace(problem, loss=Squared()), points, tests)
-    losses = squares
-    if problem.loss.entrywise:
-        losses = refitter.misfit(problem, _lifted(refitter, points), tests)
-    whole = refitter.misfit(replace(problem, loss=Squared()), 0 * points, tests).sum()
-
-    others = [m for m in range(len(shape)) if m != mode]
-    if tied:
-        fits = [[factor, factor] for factor in refitter.factors(points)[0]]
-    least_stable = max(_least_stable(fit, fits, others) for fit in fits)
-    error = float(np.sqrt(squares.sum() / whole)) if whole else 0.0
-    unit = problem.size * problem.unit
-    return Trial(losses / (problem.size or 1), unit, error, least_stable, thinned)
-
-
-def _least_stable(fit: list[Matrix], fits: list[list[Matrix]], modes: list[int]) -> float:
-    partners = (matched(other, fit, modes, [0]) for other in fits)
+def _least_stable(
+    fit: list[Matrix], fits: list[list[Matrix]], modes: list[int], held: list[int]
+) -> float:
+    partners = (matched(other, fit, modes, held) for other in fits)
     return float(np.median([likeness(fit, other, modes).diagonal() for other in partners], 0).min())
 
 
 def _crossed(
-    refitter: Refitter, points: torch.Tensor, rows: Matrix
+    refitter: Refitter, points: torch.Tensor, rows: Matrix, columns: Matrix
 ) -> tuple[torch.Tensor, dict[int, Matrix]]:
     """Return a prediction for each block, and the weights that pick out the block."""
-    n = refitter.problem.data.shape[refitter.across]
-    count = min(FOLDS, n)
-    folds = Folds(count, 1, 1, (refitter.across,), folds=count)
-    columns = np.tile([folds.weights(fold, n) for fold in range(count)], (len(rows), 1))
+    count, columns = len(columns), np.tile(columns, (len(rows), 1))
     points, rows = points.repeat_interleave(count, 0), rows.repeat(count, 0)
     points = refitter.refit_left_out(points, columns, rows)
     left_out = {refitter.mode: rows, refitter.across: columns}
     return points, {mode: 1.0 * (weights == 0) for mode, weights in left_out.items()}
-
-
-def _thinned(refitter: Refitter, points: torch.Tensor, rows: Matrix) -> Matrix | None:
-    """Return the losses of held-out shares of each count (thinning; Neufeld et al. 2023).
-
-    Each count is dealt into parts. The rows that were left out are fitted to all but one part, and
-    predict that one.
-    """
-    problem, stored = refitter.problem, refitter.problem.data.stored()
-    counts = (stored * problem.scale).cpu().numpy()
-    if not np.allclose(counts, whole := counts.round(), rtol=1e-6, atol=0) or whole.max() > 2**53:
-        return None
-
-    def holding(values: np.ndarray) -> CP:
-        values = values / problem.scale
-        return replace(problem, data=problem.data.with_values(torch.from_numpy(values).to(stored)))
-
-    random, rest, losses = np.random.default_rng(0), whole.astype(np.int64), []
-    every = np.ones((len(points), problem.data.shape[refitter.across]))
-    for parts in range(FOLDS, 0, -1):
-        rest -= (part := random.binomial(rest, 1 / parts))
-        trainer = copy(refitter)
-        trainer.problem = holding((whole - part) * FOLDS / (FOLDS - 1))
-        fitted = _lifted(refitter, trainer.refit_left_out(points, every, rows))
-        tests = {refitter.mode: 1.0 * (rows == 0)}
-        losses.append(refitter.misfit(holding(part * FOLDS), fitted, tests))
-    return np.concatenate(losses)
 
 
 def _symmetric(
@@ -155,10 +169,92 @@ def _symmetric(
     return torch.cat([own, own], 2), dict.fromkeys((0, 1), 1.0 * (rows == 0))
 
 
+def _faint(task: Task | Refitter) -> list[Matrix]:
+    """Return the factors of a faint extra component that keeps predictions above zero, if any."""
+    profiles = task.problem.model.profiles or []
+    floor = _FLOOR if task.problem.loss.degree else _RATIO_FLOOR
+    return [profile * floor ** (1 / len(profiles)) for profile in profiles]
+
+
 def _lifted(refitter: Refitter, points: torch.Tensor) -> torch.Tensor:
-    """Return the points with a faint extra component, so that no prediction is zero."""
-    if (profiles := refitter.problem.model.profiles) is None:
+    """Return the points with the faint extra component."""
+    if not (faint := _faint(refitter)):
         return points
-    floor = _FLOOR if refitter.problem.loss.degree else _RATIO_FLOOR
-    faint = torch.from_numpy(np.concatenate(profiles) * floor ** (1 / len(profiles))).to(points)
-    return torch.cat([points, faint.expand(len(points), 1, -1)], 1)
+    extra = torch.from_numpy(np.concatenate(faint)).to(points)
+    return torch.cat([points, extra.expand(len(points), 1, -1)], 1)
+
+
+def _held_out_losses(
+    task: Task, entries: Sample, models: Sequence[Sequence[Matrix]], tests: dict[int, Matrix]
+) -> Matrix:
+    """Return each block's loss under its own model, with one cap on the entries of all blocks."""
+    losses, blocks = np.zeros(len(entries.values)), np.zeros(len(entries.values), int)
+    for block, model in enumerate(models):
+        at = np.all([(w[block] > 0)[entries.indices[mode]] for mode, w in tests.items()], 0)
+        losses[at], blocks[at] = _entry_losses(task, entries, at, model), block
+    return np.bincount(blocks, _capped(losses, entries.values, _CAPPED), len(models))
+
+
+def _fitted_losses(
+    task: Task, entries: Sample, fits: list[list[Matrix]], folds: DealtFolds
+) -> Matrix:
+    """Return the capped loss of each fold's fit on the rows that it was fitted to."""
+    scale = scales_of(task.problem, folds.all_weights).max()
+    fold_of, totals = folds.of_rows[entries.indices[folds.modes[0]]], []
+    for fold, (first, *rest) in enumerate(fits):
+        losses = _entry_losses(task, entries, at := fold_of != fold, [first / scale, *rest], 1e-3)
+        totals.append(_capped(losses, entries.values[at], _CAPPED_IN_FIT).sum())
+    return np.array(totals)
+
+
+def _entry_losses(
+    task: Task, entries: Sample, at: NDArray[np.bool_], model: Sequence[Matrix], lift: float = 1.0
+) -> Matrix:
+    """Return the losses of the entries `at`, under the model plus `lift` faint components."""
+    indices, x = entries.indices[:, at], entries.values[at]
+    weights = entries.weights[at] * task.given.weight_unit
+
+    def values(columns: Sequence[Matrix]) -> Matrix:
+        return np.asarray(math.prod(c[i] for c, i in zip(columns, indices, strict=True)), float)
+
+    m = sum(map(values, zip(*(factor.T for factor in model), strict=True)), 0 * x)
+    if not isinstance(task.loss, Entrywise):
+        return weights * np.square(x - m)
+    if faint := _faint(task):
+        m += lift * task.problem.scale * values(faint) + 1e-100 * task.problem.scale
+    terms = task.loss.terms
+    return terms.value(*map(torch.from_numpy, (x, m, weights)), terms.parameter).numpy()
+
+
+def _capped(losses: Matrix, x: Matrix, share: float) -> Matrix:
+    """Return the losses with the largest few lowered to the next one (Winsorized)."""
+    if not (count := int(share * np.count_nonzero(x))):
+        return losses
+    return losses.clip(max=np.partition(losses, -1 - count)[-1 - count])
+
+
+def _freedom_and_noise_gain(
+    task: Task, fits: list[list[Matrix]], folds: DealtFolds, observed: float
+) -> tuple[float, float]:
+    """Return these two fields of a `Trial`.
+
+    The gain is the largest eigenvalue of an n × p matrix of noise, (√n + √p)² (Johnstone 2001). The
+    same sum over all modes is a bound for a tensor.
+    """
+    model, kept = task.problem.model, 1 - 1 / folds.count
+    sizes = np.array([occupied.sum() for occupied in model.occupied], float)
+    observed = kept * min(sizes.prod(), observed)
+    sizes[folds.modes[0]] *= kept
+    new = model.rank - max(model.held)
+    repeated = new * (model.rank if len(sizes) == 2 else len(sizes) - 1)  # scales and rotations
+    if sizes @ (model.rank - np.array(model.held)) - repeated >= 0.99 * observed or (
+        model.rank >= sizes.prod() / max(sizes.max(), 1)
+    ):
+        return 0, 0
+    unknowns = [
+        sum(np.count_nonzero(f[:, held:]) for f, held in zip(fit, model.held, strict=True))
+        for fit in fits
+    ]
+    if len(sizes) == 2:
+        sizes -= model.rank - 1
+    return max(observed - float(np.mean(unknowns)) + repeated, 0), np.sqrt(sizes).sum() ** 2

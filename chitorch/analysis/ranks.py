@@ -1,7 +1,8 @@
 """`sweep_ranks`, which fits a range of ranks and suggests one, and its result."""
 
+import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Unpack
@@ -10,10 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.analysis.agreement import match_score
-from chitorch.analysis.holdout import Trial, check_splittable, trial_of
+from chitorch.analysis.holdout import CrossValidation, Trial
 from chitorch.analysis.model_options import REPLICATE_TOL, Model, settings_of, task_of
-from chitorch.analysis.suggestion import plausible, suggest
+from chitorch.analysis.suggestion import Evidence
+from chitorch.analysis.wild_entries import without_wild_entries
 from chitorch.api import degeneracy
+from chitorch.api.calibration import calibrated
+from chitorch.api.count_noise import has_weights
 from chitorch.api.factorize import Schedule
 from chitorch.api.factors import Modes
 from chitorch.api.task import Task
@@ -31,11 +35,16 @@ from chitorch.result.display import table_as_html, table_as_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NARROW = 10  # entries in a row
+_SPOILT = 3.0  # times the loss of a replicate, which has four fifths of the rows
+_OVERDISPERSED = 1.5  # times Poisson's variance
+
 
 class SweepOptions(TuningOptions, ObjectiveOptions, LossOptions, total=False):
-    """The keyword options of `sweep_ranks`: those of the model, except `init` and `fixed`."""
+    """The keyword options of `sweep_ranks`: those of the model, except `init`."""
 
     checkpoint: str | os.PathLike[str] | None
+    fixed: Mapping[Any, object] | None
     layer: str | None
     nonnegative: Modes
     schedule: Schedule
@@ -53,9 +62,10 @@ class RankSweep:
             is left out; `held_out_error`, the relative error on entries that a fit has not seen;
             `held_out_loss`, their loss; `converged`; and `degenerate`.
         suggested_rank: the lowest rank that predicts the held-out entries as well as matters,
-            among those whose components are stable and not degenerate. For counts under
-            `loss="kl"`, it then rises while a held-out share of each count is predicted better.
+            among those whose components are stable and not degenerate. Where the level of the
+            noise is known, it then rises while a further component fits more than noise could.
         plausible_ranks: the ranks that a stricter or a more lenient choice could give.
+        n_known: how many components were `fixed`. Every rank counts them too.
 
     See Also:
         `sweep_ranks`: makes one, and has an example.
@@ -65,6 +75,12 @@ class RankSweep:
     table: dict[str, NDArray[Any]]
     suggested_rank: int
     plausible_ranks: list[int] = field(default_factory=list)
+    n_known: int = 0
+
+    @property
+    def n_new(self) -> int:
+        """How many components the suggested rank has beside the `fixed` ones."""
+        return self.suggested_rank - self.n_known
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the errors and the stability against the rank.
@@ -90,7 +106,8 @@ class RankSweep:
 
     def _range_text(self) -> str:
         ranks = self.plausible_ranks
-        return f", plausible: {ranks[0]} to {ranks[-1]}" if len(ranks) > 1 else ""
+        new = f" ({self.n_known} known and {self.n_new} new)" if self.n_known else ""
+        return new + (f", plausible: {ranks[0]} to {ranks[-1]}" if len(ranks) > 1 else "")
 
 
 def sweep_ranks(
@@ -100,16 +117,17 @@ def sweep_ranks(
 
     Each rank is fitted to all of X, and to five replicates that each leave out a fifth of the rows.
     The replicates show how well the rank predicts held-out entries, and whether its components
-    are stable. It warns if the suggested rank is the highest tried, or if its fit is degenerate
-    or has not converged. The table says the same of the other ranks.
+    are stable. It warns if the suggested rank is the highest tried, if its fit is degenerate or has
+    not converged, if X has wild entries, and if counts vary too much for `loss="kl"`.
 
     Args:
         X: the data, as the model takes it.
-        ranks: the ranks to try.
+        ranks: the ranks to try. They count any `fixed` components, and lower ones are skipped.
         model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
-        **options: for the model, and applied to each fit. `init` and `fixed` belong to one
-            rank, and are refused. One progress bar and one `checkpoint` cover the sweep. Unless
-            `tol` is given or the model is `"cp"`, all but the suggested rank have `tol=1e-5`.
+        **options: for the model, and applied to each fit. `init` belongs to one rank, and is
+            refused. One progress bar and one `checkpoint` cover the sweep. Unless `tol` is given
+            or the model is `"cp"`, all but the suggested rank have `tol=1e-5`. All ranks have one
+            `dispersion`, which by default is estimated at the highest.
 
     Returns:
         A `RankSweep`, with the fit and the scores of each rank.
@@ -137,44 +155,98 @@ def sweep_ranks(
     rough = "tol" not in options and model != "cp"  # degeneracy shows only in a fit's slow tail
     results: dict[int, Result] = {}
     trials: dict[int, Trial] = {}
-    fitted = sorted({max(ranks[0] - 1, 1), *ranks})  # one below, to see what the first gains
-    with (
-        Bar(settings.progress, len(fitted), "ranks", "rank") as bar,
-        as_one_step(),
-        quiet_torch(),
-        sending_once(settings.client),
-    ):
+    with as_one_step(), quiet_torch(), sending_once(settings.client):
+        top = task_of(model, X, ranks[-1], settings, options)
+        known, (judged, wild) = max(top.problem.model.held), without_wild_entries(top.given)
+        ranks = [rank for rank in ranks if rank >= known]
+        fitted = sorted({max(ranks[0] - 1, known, 1), *ranks})  # to see what the first one gains
+        validation = CrossValidation(task_of(model, judged, ranks[-1], settings, options))
+        name = "rank {}"  # of a fit in the checkpoint
+        if top.loss.needs_estimate and top.loss.option:
+            # Too low a rank would take components for noise, and one that fits all leaves none.
+            most = math.prod(shape := top.given.data.shape) // max(shape) - 1
+            highest = max(min(ranks[-1], most), known, 1)
+            name += f" with the {top.loss.option} of rank {highest}"
+            pilot = task_of(model, judged, highest, settings, options)
+            estimate: Any = calibrated(pilot, name.format(fitted[0])).loss.parameter
+            settings = replace(settings, **{top.loss.option: estimate})
 
-        def callback(state: SearchState) -> object:
-            bar.update(len(results), f"rank {rank}")
-            return settings.callback and settings.callback(state)
+        with Bar(settings.progress, len(fitted), "ranks", "rank") as bar:
 
-        each = replace(settings, progress=False, callback=callback)
-        with suppress(KeyboardInterrupt):
-            for rank in fitted:
-                task = task_of(model, X, rank, replace(each, tol=tol) if rough else each, options)
-                check_splittable(task)
-                result = task.fit(f"rank {rank}")
-                X, each = task.given, replace(each, random_state=result.random_state)
-                trials[rank] = trial_of(task, tol, f"replicates of rank {rank}")
-                results[rank] = result
+            def callback(state: SearchState) -> object:
                 bar.update(len(results), f"rank {rank}")
-        if not (reached := [rank for rank in ranks if rank in results]):
-            raise KeyboardInterrupt
-        usable = [rank for rank in reached if not results[rank].degenerate] or reached
-        rank, interrupted = suggest(trials, usable), reached != ranks
-        task = task_of(model, X, rank, each, options)
-        if rough and not interrupted:
-            try:
-                results[rank] = task.fit(f"rank {rank}, in full")
-            except KeyboardInterrupt:
-                interrupted = True
+                return settings.callback and settings.callback(state)
+
+            each = replace(settings, progress=False, callback=callback)
+            with suppress(KeyboardInterrupt):
+                for rank in fitted:
+                    own = replace(each, tol=tol) if rough else each
+                    task = task_of(model, top.given, rank, own, options)
+                    result = task.fit(name.format(rank))
+                    each = replace(each, random_state=result.random_state)
+                    task = task_of(model, judged, rank, own, options) if wild else task
+                    trials[rank] = validation.trial(task, tol, f"folds of {name.format(rank)}")
+                    results[rank] = result
+                    bar.update(len(results), f"rank {rank}")
+            if not (reached := [rank for rank in ranks if rank in results]):
+                raise KeyboardInterrupt
+            usable = [rank for rank in reached if not results[rank].degenerate] or reached
+            width = math.prod(top.given.data.shape) // max(top.given.data.shape)
+            evidence = Evidence(trials, usable, _variances(top, results, trials), width < _NARROW)
+            rank, interrupted = evidence.suggested(), reached != ranks
+            task = task_of(model, top.given, rank, each, options)
+            if rough and not interrupted:
+                try:
+                    results[rank] = task.fit(f"{name.format(rank)}, in full")
+                except KeyboardInterrupt:
+                    interrupted = True
     if interrupted:
         warn(f"the sweep was interrupted after rank {reached[-1]}", ConvergenceWarning)
     with quiet_torch():
         _warn_of(rank, ranks, results[rank], task)
+    warned = wild and _warn_of_wild(wild, results[rank], trials[rank], task)
+    if not (warned or rank == reached[-1] or evidence.noise_is_known):
+        _warn_of_overdispersion(rank, results[rank])
     results = {rank: results[rank] for rank in reached}
-    return RankSweep(results, _table(results, trials), rank, plausible(trials, usable))
+    return RankSweep(results, _table(results, trials), rank, evidence.plausible(), known)
+
+
+def _variances(
+    task: Task, results: dict[int, Result], trials: dict[int, Trial]
+) -> dict[int, float] | None:
+    """Return each fit's variance over that of the noise, if the loss or the weights state it."""
+    if task.loss.assumes_poisson:
+        ratios = {rank: result.overdispersion for rank, result in results.items()}
+        return {rank: ratio for rank, ratio in ratios.items() if ratio is not None} or None
+    if task.loss.for_counts:  # its dispersion is that of the data
+        return dict.fromkeys(trials, 1.0)
+    if task.loss.degree == 2 and has_weights(task.given):
+        return {r: float(np.median(t.deviances)) / (t.freedom or 1) for r, t in trials.items()}
+    return None
+
+
+def _warn_of_wild(wild: list[tuple[int, ...]], result: Result, trial: Trial, task: Task) -> bool:
+    """Warn if the fit is far worse with the wild entries than the replicates are without them."""
+    without = np.median(trial.deviances) * task.loss.curvature / 2
+    if result.objective <= _SPOILT * without + REPLICATE_TOL * trial.size:
+        return False
+    warn(
+        f"X has entries that outweigh all the rest of their row and of their column: {len(wild)} "
+        f"in all, one at {wild[0]}. The rank was judged without them, but they can take components "
+        "in the fits: if they are errors, set them to NaN",
+        UserWarning,
+    )
+    return True
+
+
+def _warn_of_overdispersion(rank: int, result: Result) -> None:
+    if (ratio := result.overdispersion or 0) > _OVERDISPERSED:
+        warn(
+            f"the counts are overdispersed: at the suggested rank {rank} they vary {ratio:.3g} "
+            "times more than Poisson's law allows. Under loss='kl' such noise hides weak "
+            "components, so the rank may be wrong: use loss='negative-binomial'",
+            UserWarning,
+        )
 
 
 def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
@@ -209,7 +281,7 @@ def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, ND
             "stability": _stability(result),
             "least_stable": trials[rank].least_stable,
             "held_out_error": trials[rank].error,
-            "held_out_loss": trials[rank].losses.sum() * trials[rank].unit,
+            "held_out_loss": trials[rank].loss,
             "converged": result.converged,
             "degenerate": result.degenerate,
         }

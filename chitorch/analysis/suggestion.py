@@ -1,64 +1,118 @@
-"""Choosing a rank from the held-out losses and the stability of each rank."""
+"""Choosing a rank: by what it predicts, and by what it fits beyond the noise.
 
+Held-out blocks need no assumption about the noise, but they are blind to a component that lies in a
+few rows or columns. The fit's own deviance sees those, but only if the noise is as the loss says.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from chitorch.analysis.holdout import Trial
-from chitorch.result import Matrix
 
 _NEGLIGIBLE = 0.02  # a gain, as a fraction of the gain from the previous component
-_EXACT = 1e-9  # the smallest difference of held-out losses that the replicates resolve
-_STABLE = 0.7  # the least similarity of a stable component to its partners in the replicates
+_EXACT = 1e-9  # the smallest difference of losses that the replicates resolve, over the data's size
 _OBVIOUS = 1.0  # twice the best loss is worse, however unequal the blocks are
+_NEAR_ONE = 1.1  # a variance, over the one that the loss assumes, that still confirms it
 
 
-def suggest(
-    trials: Mapping[int, Trial], ranks: Sequence[int], errors: float = 1.0, stable: float = _STABLE
-) -> int:
-    """Return the lowest of `ranks` that predicts about as well as the best stable rank.
+class Criterion(NamedTuple):
+    """How much evidence a further component needs.
 
-    A rank is stable if its `least_stable` is at least `stable`. It predicts about as well if the
-    best is better by at most `errors` standard errors of the difference: the one-standard-error
-    rule of Breiman et al. (1984). On real data every further component gains a little, so it is
-    also enough that all of them together gain a negligible part of what this rank's last
-    component gained. That does not apply to the first component, which is mostly the mean.
-
-    For counts, the rank then rises while thinned counts show a further component that the
-    held-out blocks neither confirm nor rule out.
+    Attributes:
+        errors: its gain on held-out blocks, in standard errors.
+        stable: the `least_stable` of a rank whose predictions count.
+        known_noise: its gain in deviance, over the most that noise of the known level would give.
+        other_noise: the same for noise that may be uneven, whose level the fit has to tell.
     """
-    totals = {rank: float(trial.losses.sum()) for rank, trial in trials.items()}
-    candidates = [rank for rank in ranks if trials[rank].least_stable >= stable] or ranks[:1]
-    best = min(candidates, key=totals.__getitem__)
-    for rank in candidates:
-        excess = trials[rank].losses - trials[best].losses
-        margin = min(errors * _standard_error(excess), _OBVIOUS * totals[best]) + _EXACT
-        if rank - 1 in totals:
-            margin = max(margin, _NEGLIGIBLE * (totals[rank - 1] - totals[rank]))
-        if excess.sum() <= margin:
-            break
-    while rank + 1 in candidates and _thinning_favours(trials[rank], trials[rank + 1], errors):
-        rank += 1
-    return rank
+
+    errors: float
+    stable: float
+    known_noise: float
+    other_noise: float
 
 
-def _thinning_favours(lower: Trial, higher: Trial, errors: float) -> bool:
-    """Return whether `higher` predicts thinned counts better, and the blocks hardly worse."""
-    if lower.thinned is None or higher.thinned is None:
-        return False
-    gain, loss = lower.thinned - higher.thinned, higher.losses - lower.losses
-    return bool(
-        gain.sum() > errors * _standard_error(gain) and loss.sum() < _standard_error(loss) / 2
-    )
+_STRICT = Criterion(3.0, 0.85, 2.0, 10.0)
+_USUAL = Criterion(1.0, 0.7, 1.1, 3.0)
+_LENIENT = Criterion(0.0, 0.55, 0.95, 2.0)
 
 
-def _standard_error(differences: Matrix) -> float:
-    """Return the standard error of the sum of `differences`."""
-    return float(differences.std() * np.sqrt(differences.size))
+@dataclass(frozen=True)
+class Evidence:
+    """The trials of a sweep, and the ranks that follow from them.
 
+    Attributes:
+        ranks: the candidates, in ascending order.
+        variances: if the loss states the level of the noise, then for each rank the variance about
+            the fit over that level.
+        narrow: the rows are too short to be fitted without some of their entries.
+    """
 
-def plausible(trials: Mapping[int, Trial], ranks: Sequence[int]) -> list[int]:
-    """Return the ranks between those that a strict and a lenient criterion suggest."""
-    criteria = (3.0, _STABLE + 0.15), (1.0, _STABLE), (0.0, _STABLE - 0.15)
-    found = [suggest(trials, ranks, *criterion) for criterion in criteria]
-    return [rank for rank in ranks if min(found) <= rank <= max(found)]
+    trials: Mapping[int, Trial]
+    ranks: Sequence[int]
+    variances: Mapping[int, float] | None
+    narrow: bool
+
+    def suggested(self, criterion: Criterion = _USUAL) -> int:
+        """Return the rank that predicts well, raised by the components that stand out of noise."""
+        rank = self._predicting(criterion)
+        if self.noise_is_known:
+            return self._fitting(rank, criterion.known_noise, 1.0)
+        if self.narrow or (self.variances and criterion is _LENIENT):
+            return self._fitting(rank, criterion.other_noise, 1.0 if self.variances else 0.0)
+        return rank
+
+    def plausible(self) -> list[int]:
+        """Return the ranks between those that a strict and a lenient criterion suggest."""
+        found = [self.suggested(criterion) for criterion in (_STRICT, _USUAL, _LENIENT)]
+        return [rank for rank in self.ranks if min(found) <= rank <= max(found)]
+
+    @property
+    def noise_is_known(self) -> bool:
+        """Whether the noise has the stated level, at the rank that this level would suggest."""
+        rank = self._fitting(self._predicting(_USUAL), _USUAL.known_noise, 1.0)
+        if not self.variances or not (freedom := self.trials[rank].freedom):
+            return False
+        return self.variances[rank] <= _NEAR_ONE + 2 * math.sqrt(2 / freedom)
+
+    def _predicting(self, criterion: Criterion) -> int:
+        """Return the lowest stable rank that predicts about as well as the best stable one.
+
+        That is the one-standard-error rule of Breiman et al. (1984). On real data every further
+        component gains a little, so it is also enough that all of them together gain a negligible
+        part of what this rank's last component gained. That does not apply to the first component,
+        which is mostly the mean.
+        """
+        trials = self.trials
+        totals = {rank: float(trial.losses.sum()) for rank, trial in trials.items()}
+        stable = [rank for rank in self.ranks if trials[rank].least_stable >= criterion.stable]
+        best = min(stable or self.ranks[:1], key=totals.__getitem__)
+        for rank in stable:
+            excess = trials[rank].losses - trials[best].losses
+            error = float(excess.std()) * math.sqrt(excess.size)
+            margin = min(criterion.errors * error, _OBVIOUS * totals[best])
+            if rank - 1 in totals:
+                margin = max(margin, _NEGLIGIBLE * (totals[rank - 1] - totals[rank]))
+            if excess.sum() <= margin + _EXACT * trials[rank].size:
+                return rank
+        return best
+
+    def _fitting(self, lowest: int, times: float, least_variance: float) -> int:
+        """Return the first rank from `lowest` on, beyond which components fit only noise.
+
+        They do if no higher rank lowers the deviance by over `times` what noise would give. The
+        variance of the noise is that which the higher rank leaves, but at least `least_variance`.
+        """
+
+        def gains(lower: int, higher: int) -> bool:
+            trial = self.trials[higher]
+            variance = max(float(np.median(trial.deviances)) / trial.freedom, least_variance)
+            noise = (higher - lower) * trial.noise_gain * variance
+            gain = np.median(self.trials[lower].deviances - trial.deviances)
+            return bool(gain > times * noise + _EXACT * trial.size)
+
+        ranks = [lowest, *(r for r in self.ranks if r > lowest and self.trials[r].freedom)]
+        return next(r for r in ranks if not any(gains(r, s) for s in ranks if s > r))

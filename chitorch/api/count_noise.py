@@ -35,7 +35,7 @@ def overdispersion(result: Result, given: Input, model: CPModel, quiet: bool) ->
     It is None unless X holds whole numbers, with weights that only mark gaps.
     """
     residuals = residuals_of(result, given, model)
-    if (residuals.x % 1).any() or given.weight_unit != 1 or _has_weights(given):
+    if (residuals.x % 1).any() or has_weights(given):
         return None
     ratio = residuals.variance_over_poisson()
     if not quiet and ratio > _HARMLESS and len(model.free) > 1 and model.rank > 1:
@@ -51,7 +51,10 @@ def overdispersion(result: Result, given: Input, model: CPModel, quiet: bool) ->
     return ratio
 
 
-def _has_weights(given: Input) -> bool:
+def has_weights(given: Input) -> bool:
+    """Return whether the input has weights that do more than mark gaps."""
+    if given.weight_unit != 1:
+        return True
     return given.data.weights is not None and bool((given.data.sample(_SAMPLE).weights < 1).any())
 
 

@@ -28,6 +28,7 @@ class CPModel:
             are the factors of `init`.
         units: for each mode, what turns its factor into the user's.
         profiles: the factors of a rank-one fit to the data, for a loss that needs m > 0.
+        places: for each row of each mode, which column of a random start's numbers it gets.
     """
 
     sizes: tuple[int, ...]
@@ -38,6 +39,7 @@ class CPModel:
     init: Sequence[Sequence[Matrix]]
     units: tuple[float, ...]
     profiles: Sequence[Matrix] | None = None
+    places: NDArray[np.int64] | None = None
 
     def tied(self, mode: int) -> tuple[int, ...]:
         """Return the modes that have the same rows and the same factor as this one, with itself."""

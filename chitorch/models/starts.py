@@ -54,6 +54,8 @@ def spare(model: CPModel) -> Matrix:
 def _random(model: CPModel, generator: np.random.Generator) -> Matrix:
     """Return uniform entries in columns of length about 1, centred where they may be negative."""
     point = generator.random((model.rank, sum(model.sizes)))
+    if model.places is not None:
+        point = point.take(model.places, 1)
     for mode, rows in enumerate(model.rows):
         factor = point[:, rows]
         if not model.constraints[mode].nonnegative:
