@@ -212,7 +212,9 @@ def test_low_readings_with_small_uncertainties_do_not_decide_the_rank():
     X = means * random.lognormal(0, 0.1, means.shape)
     X[random.random(X.shape) < 0.005] /= 50
     weights = (0.1 * X + 0.01 * X.mean(0)) ** -2
-    assert chitorch.sweep_ranks(X, range(1, 6), mask=weights, **QUICK).suggested_rank == 3
+    with pytest.warns(UserWarning, match="wild entries"):
+        sweep = chitorch.sweep_ranks(X, range(1, 7), mask=weights, **QUICK)
+    assert sweep.suggested_rank == 3
 
 
 @pytest.mark.parametrize("known", [2, 3])

@@ -6,32 +6,25 @@ so sparse data stays sparse, and the replicates share X.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from chitorch.analysis import deviance
 from chitorch.analysis.folds import DealtFolds, places_by_size
 from chitorch.analysis.matching import likeness, matched
 from chitorch.analysis.model_options import for_replicates
 from chitorch.analysis.refit import Refitter
 from chitorch.api.task import Task
 from chitorch.data import Chunked, Factored
-from chitorch.data.base import Sample
 from chitorch.engine import Stop
-from chitorch.losses import Entrywise, Squared
+from chitorch.losses import Squared
 from chitorch.problems.base import Solution
-from chitorch.problems.replicates import scales_of
 from chitorch.result import Matrix
 
 _STARTS = 2
-_FLOOR = 1e-3  # of the mean, added to a prediction of counts, which a zero would make infinite
-_RATIO_FLOOR = 0.1  # for a loss that grows as x/m, where one low prediction would outweigh all
-_CAPPED = 0.03  # the share of the nonzero entries whose held-out losses are capped
-_CAPPED_IN_FIT = 0.003  # fewer, since a fit has lighter tails and a cap hides rare components
 _MOST_LISTED = 2**20  # entries. Among more, a few large losses matter little
 
 
@@ -129,8 +122,10 @@ class CrossValidation:
         fitted = np.array([solution.objective for solution in solutions]) / rows.max()
         if self.entries:
             models = list(zip(*refitter.factors(points), strict=True))
-            capped = _held_out_losses(task, self.entries, models, tests)
-            fitted = fitted if tied else _fitted_losses(task, self.entries, fits, self.folds)
+            capped = deviance.held_out_losses(task, self.entries, models, tests)
+        if self.entries and not tied:
+            fitted = deviance.fitted_losses(task, self.entries, fits, self.folds)
+        noise = deviance.freedom_and_noise_gain(task, fits, self.folds, self.observed)
         others = [mode for mode in range(len(self.places)) if mode != self.mode]
         return Trial(
             capped,
@@ -138,7 +133,7 @@ class CrossValidation:
             error,
             max(_least_stable(fit, fits, others, task.problem.model.held) for fit in fits),
             fitted * 2 / task.loss.curvature,
-            *((0, 0) if tied else _freedom_and_noise_gain(task, fits, self.folds, self.observed)),
+            *((0, 0) if tied else noise),
             problem.size * problem.unit,
         )
 
@@ -169,92 +164,9 @@ def _symmetric(
     return torch.cat([own, own], 2), dict.fromkeys((0, 1), 1.0 * (rows == 0))
 
 
-def _faint(task: Task | Refitter) -> list[Matrix]:
-    """Return the factors of a faint extra component that keeps predictions above zero, if any."""
-    profiles = task.problem.model.profiles or []
-    floor = _FLOOR if task.problem.loss.degree else _RATIO_FLOOR
-    return [profile * floor ** (1 / len(profiles)) for profile in profiles]
-
-
 def _lifted(refitter: Refitter, points: torch.Tensor) -> torch.Tensor:
     """Return the points with the faint extra component."""
-    if not (faint := _faint(refitter)):
+    if not (faint := deviance.faint_component(refitter.problem)):
         return points
     extra = torch.from_numpy(np.concatenate(faint)).to(points)
     return torch.cat([points, extra.expand(len(points), 1, -1)], 1)
-
-
-def _held_out_losses(
-    task: Task, entries: Sample, models: Sequence[Sequence[Matrix]], tests: dict[int, Matrix]
-) -> Matrix:
-    """Return each block's loss under its own model, with one cap on the entries of all blocks."""
-    losses, blocks = np.zeros(len(entries.values)), np.zeros(len(entries.values), int)
-    for block, model in enumerate(models):
-        at = np.all([(w[block] > 0)[entries.indices[mode]] for mode, w in tests.items()], 0)
-        losses[at], blocks[at] = _entry_losses(task, entries, at, model), block
-    return np.bincount(blocks, _capped(losses, entries.values, _CAPPED), len(models))
-
-
-def _fitted_losses(
-    task: Task, entries: Sample, fits: list[list[Matrix]], folds: DealtFolds
-) -> Matrix:
-    """Return the capped loss of each fold's fit on the rows that it was fitted to."""
-    scale = scales_of(task.problem, folds.all_weights).max()
-    fold_of, totals = folds.of_rows[entries.indices[folds.modes[0]]], []
-    for fold, (first, *rest) in enumerate(fits):
-        losses = _entry_losses(task, entries, at := fold_of != fold, [first / scale, *rest], 1e-3)
-        totals.append(_capped(losses, entries.values[at], _CAPPED_IN_FIT).sum())
-    return np.array(totals)
-
-
-def _entry_losses(
-    task: Task, entries: Sample, at: NDArray[np.bool_], model: Sequence[Matrix], lift: float = 1.0
-) -> Matrix:
-    """Return the losses of the entries `at`, under the model plus `lift` faint components."""
-    indices, x = entries.indices[:, at], entries.values[at]
-    weights = entries.weights[at] * task.given.weight_unit
-
-    def values(columns: Sequence[Matrix]) -> Matrix:
-        return np.asarray(math.prod(c[i] for c, i in zip(columns, indices, strict=True)), float)
-
-    m = sum(map(values, zip(*(factor.T for factor in model), strict=True)), 0 * x)
-    if not isinstance(task.loss, Entrywise):
-        return weights * np.square(x - m)
-    if faint := _faint(task):
-        m += lift * task.problem.scale * values(faint) + 1e-100 * task.problem.scale
-    terms = task.loss.terms
-    return terms.value(*map(torch.from_numpy, (x, m, weights)), terms.parameter).numpy()
-
-
-def _capped(losses: Matrix, x: Matrix, share: float) -> Matrix:
-    """Return the losses with the largest few lowered to the next one (Winsorized)."""
-    if not (count := int(share * np.count_nonzero(x))):
-        return losses
-    return losses.clip(max=np.partition(losses, -1 - count)[-1 - count])
-
-
-def _freedom_and_noise_gain(
-    task: Task, fits: list[list[Matrix]], folds: DealtFolds, observed: float
-) -> tuple[float, float]:
-    """Return these two fields of a `Trial`.
-
-    The gain is the largest eigenvalue of an n × p matrix of noise, (√n + √p)² (Johnstone 2001). The
-    same sum over all modes is a bound for a tensor.
-    """
-    model, kept = task.problem.model, 1 - 1 / folds.count
-    sizes = np.array([occupied.sum() for occupied in model.occupied], float)
-    observed = kept * min(sizes.prod(), observed)
-    sizes[folds.modes[0]] *= kept
-    new = model.rank - max(model.held)
-    repeated = new * (model.rank if len(sizes) == 2 else len(sizes) - 1)  # scales and rotations
-    if sizes @ (model.rank - np.array(model.held)) - repeated >= 0.99 * observed or (
-        model.rank >= sizes.prod() / max(sizes.max(), 1)
-    ):
-        return 0, 0
-    unknowns = [
-        sum(np.count_nonzero(f[:, held:]) for f, held in zip(fit, model.held, strict=True))
-        for fit in fits
-    ]
-    if len(sizes) == 2:
-        sizes -= model.rank - 1
-    return max(observed - float(np.mean(unknowns)) + repeated, 0), np.sqrt(sizes).sum() ** 2

@@ -231,8 +231,8 @@ def _warn_of_wild(wild: list[tuple[int, ...]], result: Result, trial: Trial, tas
     if result.objective <= _SPOILT * without + REPLICATE_TOL * trial.size:
         return False
     warn(
-        f"X has entries that outweigh all the rest of their row and of their column: {len(wild)} "
-        f"in all, one at {wild[0]}. The rank was judged without them, but they can take components "
+        f"X has wild entries, which outweigh all the rest of their row: {len(wild)} in all, one "
+        f"at {wild[0]}. The rank was judged without them, but they can take components "
         "in the fits: if they are errors, set them to NaN",
         UserWarning,
     )

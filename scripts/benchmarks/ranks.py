@@ -42,6 +42,7 @@ KINDS = {
     "sparse counts": Kind((200, 100), "poisson", "kl", zeros=0.85, mean=0.4, sparse=True),
     "counts, unequal": Kind(MATRIX, "poisson", "kl", mean=30, unequal=30),
     "overdispersed counts": Kind(MATRIX, "overdispersed", "kl", unequal=3),
+    "negative binomial": Kind(MATRIX, "overdispersed", "negative-binomial", mean=30, unequal=30),
     "tensor, unequal": Kind(TENSOR, zeros=0, unequal=3),
     "signed tensor with gaps": Kind(TENSOR, zeros=0, gaps=0.3, signed=True),
     "tensor of counts": Kind(TENSOR, "poisson", "kl", zeros=0.3, mean=3),
@@ -71,8 +72,8 @@ def options_of(kind: Kind, seed: int, device: str) -> dict[str, Any]:
 
 
 def measure(device: str, quick: bool) -> dict[str, float]:
-    """Each figure is a share, or a mean, over ten problems of ranks 3 to 12."""
-    ranks = [2] if quick else list(range(3, 13))
+    """Each figure is a share, or a mean, over problems of ranks 4 and 8."""
+    ranks = [2] if quick else [4, 8]
     small = {"matrix": Kind((20, 10))}
     figures: dict[str, float] = {}
     with warnings.catch_warnings(action="ignore"):
@@ -86,9 +87,12 @@ def _means(name: str, rows: list[dict[str, float]]) -> dict[str, float]:
 
 
 def _sweep(kind: Kind, rank: int, device: str) -> dict[str, float]:
+    """Try every rank from 1 to twice the true one, on shuffled rows."""
     X, _ = planted(kind, rank, 0)
-    ranks = range(max(rank - 3, 1), rank + 4)
-    sweep = chitorch.sweep_ranks(X, ranks, **options_of(kind, rank, device))
+    X = X[np.random.default_rng(0).permutation(kind.shape[0])]
+    sweep = chitorch.sweep_ranks(
+        X, range(1, 2 * rank + 1), n_init=2, **options_of(kind, rank, device)
+    )
     return {
         "true rank suggested": sweep.suggested_rank == rank,
         "true rank plausible": rank in sweep.plausible_ranks,
