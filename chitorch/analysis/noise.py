@@ -13,9 +13,10 @@ from chitorch.result import Matrix, Result
 from chitorch.result.file import to_numpy
 
 _SAMPLE = 2**16  # entries
-_MOST_SAMPLES = 2**10  # rows, from which a bias is judged
+_MOST_ROWS = 2**10  # from which a bias is judged
 _FEWEST_REPLICATES = 10  # that show a bias
 _HARMLESS_RATIO = 1.3  # of the variances; intervals of 90 % then cover 85 %
+_HARMLESS_SCATTER = 0.5  # standard deviations: the root mean square of biases of either sign
 _HARMLESS_BIAS = 0.25  # standard deviations; the fit has at least as much again
 
 
@@ -69,26 +70,42 @@ def warn_if_overdispersed(task: Task, result: Result) -> None:
 
 
 def warn_if_biased(found: Bootstrap, known: int) -> None:
-    """Warn if absent ones among the first `known` components bias the amounts of the others.
+    """Warn of a bias from the bound at zero, given that the first `known` components are fixed.
 
     The replicates are shifted from the fit as the fit is from the truth (Efron and Tibshirani
     1993, chapter 10), so a percentile interval has that bias twice.
     """
-    fit = to_numpy(found.result.factors[found.mode])[:, :known]
-    if known < 2 or len(found.replicates[0]) < _FEWEST_REPLICATES or fit[fit.any(1)].all():
+    if (count := len(found.replicates[0])) < _FEWEST_REPLICATES:
         return
-    some, shifts = some_of(len(fit), _MOST_SAMPLES), np.zeros(known)
-    for component in range(known):
-        amounts, fitted = found.replicates[found.mode][:, some, component], fit[some, component]
-        spread = amounts.std(0)
-        if (present := (fitted > 2 * spread) & (spread > 0)).any():
-            shift = ((amounts.mean(0) - fitted)[present] / spread[present]).mean()
-            shifts[component] = abs(shift) - 3 / math.sqrt(len(amounts) * present.sum())
-    if shifts.max() > _HARMLESS_BIAS:
-        name = found.table["component"].tolist()[shifts.argmax()]
-        warn(
-            f"the intervals of the amounts are biased, most of all for component {name!r}: fixed "
-            "components that a sample lacks can only err upwards, and take from those that it "
-            "holds. Use chitorch.attribute, which chooses each sample's components",
-            UserWarning,
-        )
+    amounts = to_numpy(found.result.factors[found.mode])[:, :known]
+    if known > 1 and not amounts[amounts.any(1)].all():
+        each = (_shifts(found, found.mode, component) for component in range(known))
+        biases = [abs(s.mean()) - 3 / math.sqrt(count * len(s)) if len(s) else 0 for s in each]
+        if max(biases) > _HARMLESS_BIAS:
+            name = found.table["component"].tolist()[np.argmax(biases)]
+            warn(
+                f"the intervals of the amounts are biased, most of all for component {name!r}: "
+                "fixed components that a sample lacks can only err upwards, and take from those "
+                "that it holds. Use chitorch.attribute, which chooses each sample's components",
+                UserWarning,
+            )
+    if found.resample == "noise":
+        others = [mode for mode in range(len(found.replicates)) if mode != found.mode]
+        components = range(len(found.stability))
+        shifts = np.hstack([_shifts(found, mode, k) for mode in others for k in components])
+        if len(shifts) and np.square(shifts).mean() > _HARMLESS_SCATTER**2 + 2 / count:
+            warn(
+                "the replicates lie to one side of the fit, so the intervals are biased, and cover "
+                "less than their level. The precise entries of X hardly determine the factors: "
+                "lower the rank, or pass known components as fixed",
+                UserWarning,
+            )
+
+
+def _shifts(found: Bootstrap, mode: int, component: int) -> Matrix:
+    """Return (replicates' mean − fit) / their spread, for entries that are clearly positive."""
+    some = some_of(found.replicates[mode].shape[1], _MOST_ROWS)
+    values = found.replicates[mode][:, some, component]
+    fit, spread = to_numpy(found.result.factors[mode])[some, component], values.std(0)
+    clear = (fit > 2 * spread) & (np.ptp(values, axis=0) > 0)
+    return np.asarray((values.mean(0) - fit)[clear] / spread[clear])

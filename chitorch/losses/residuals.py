@@ -34,7 +34,8 @@ class Residuals(NamedTuple):
         m = np.prod([factor[at] for factor, at in zip(factors, indices, strict=True)], 0).sum(1)
         noisy = (x > 0) | (m > 0)
         leverage = min(unknowns / max(times[noisy].sum(), 1), _MOST_LEVERAGE)
-        share = times * weights
+        # The fit follows the heaviest entries, so their residuals must not outweigh the rest.
+        share = times * weights.clip(max=np.median(weights))
         share /= share[x > 0].mean() if x.any() else 1
         return Residuals(x[noisy], m[noisy], share[noisy], leverage)
 

@@ -73,8 +73,10 @@ def planted(kind: Kind, rank: int) -> tuple[Any, np.ndarray | None, list[np.ndar
     X = np.einsum(",".join(f"{i}r" for i in "ijk"[: len(factors)]), *factors)
     scale = kind.mean / X.mean()
     X, factors[0] = scale * X, scale * factors[0]
-    parts = random.normal(size=X.shape) + random.normal(size=X.shape[-1])
-    weights = np.exp(kind.uneven * parts / 2**0.5)
+    weights = np.ones(X.shape)
+    if kind.uneven:
+        parts = random.normal(size=X.shape) + random.normal(size=X.shape[-1])
+        weights = np.exp(kind.uneven * parts / 2**0.5)
     if kind.dispersion:
         X *= random.gamma(kind.dispersion, 1 / kind.dispersion, X.shape)
     spread = X.std() / 5 / np.sqrt(weights)
