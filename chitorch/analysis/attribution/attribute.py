@@ -1,4 +1,4 @@
-"""`attribute`: rounds that choose every sample's subset, and then learn the noise and prices."""
+"""`attribute`: passes that choose every sample's subset, and then learn the noise and prices."""
 
 import math
 from typing import Any
@@ -20,7 +20,7 @@ from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.huber import Huber
 from chitorch.options import LossName, parse
 
-_ROUNDS, _ROUNDS_WITH_GROUPS = 3, 4
+_PASSES = 4  # the plain fit, a choice at one price, and two at learnt prices; one more with groups
 _BATCH_ENTRIES = {"cpu": 2**17, "cuda": 2**21}  # samples times channels and components
 
 
@@ -42,7 +42,8 @@ def attribute(
 
     The model is X ≈ amounts @ catalogue.T with nonnegative amounts. A plain fit gives every sample
     a little of most components. Here a component is held only if it raises the sample's likelihood
-    by more than a price, and all other amounts are exactly zero. Nothing is random.
+    by more than a price, and all other amounts are exactly zero. Under a loss for counts, a
+    sample's fit has the same total as the sample. Nothing is random.
 
     Args:
         X: `[samples, channels]`, dense or sparse, or one sample. NaN means missing.
@@ -78,46 +79,39 @@ def attribute(
     kind = losses.from_options(options)
     terms = (kind if isinstance(kind, losses.Entrywise) else Huber(math.inf)).terms
     samples = read(X, catalogue, allowed, groups, mode, kind, options)
-    noise = Noise(samples, kind, terms.parameter)
 
-    count, rounds = len(samples.allowed), _ROUNDS if groups is None else _ROUNDS_WITH_GROUPS
+    count, passes = len(samples.allowed), _PASSES + (groups is not None)
     most = max(_BATCH_ENTRIES.get(samples.device.type, 2**17) // sum(samples.components.shape), 64)
     batches = np.array_split(np.arange(count), -(-count // most))
+    noise = Noise(samples, kind, terms.parameter, batches)
     amounts, evidence, mean, spread = found = [np.zeros(samples.allowed.shape) for _ in range(4)]
     prices = np.full(amounts.shape, FIRST_PRICE)
-
-    def update_noise() -> None:
-        for rows in batches:
-            noise.measure(rows, amounts[rows])
-        noise.estimate(amounts)
-
-    update_noise()
-    noise.scale *= 1 if kind.for_counts else 1e-12  # the plain fit goes as far as rounding allows
-    with Bar(options.progress, count * (rounds + 1), "attribute", "fit") as bar, torch.no_grad():
-        for done in range(rounds + 1):
+    with Bar(options.progress, count * passes, "attribute", "fit") as bar:
+        for done in range(passes):
+            last = done == passes - 1
             if done > 1:
                 prices = prices_of(evidence, mean, spread, samples.allowed, samples.groups)
             for rows in batches:
                 batch = _batch(samples, rows, terms, kind.positive, noise)
                 if done:
                     start, price = (batch.x.new_tensor(array[rows]) for array in (amounts, prices))
-                    parts = list(choose(batch, start, price, 1e-6 if done == rounds else 1e-2))
+                    parts = list(choose(batch, start, price, 1e-5 if last else 1e-2))
                 else:
                     parts = [plain_fit(batch)]
+                if last and kind.for_counts:
+                    parts[0] = batch.with_observed_total(parts[0])
                 for whole, part in zip(found, parts, strict=False):
                     whole[rows] = part.cpu().numpy()
-                bar.update(done * count + int(rows[-1]) + 1, f"pass {done + 1} of {rounds + 1}")
-            used = noise.parameter.copy()
-            update_noise()
+                bar.update(done * count + int(rows[-1]) + 1, f"pass {done + 1} of {passes}")
+            noise.update(amounts, last)
 
     for array in (amounts, mean, spread):
         array /= samples.sizes
     arrays = {"amounts": amounts, "evidence": evidence, "mean": mean, "spread": spread}
-    arrays |= {"cosine": noise.cosine, "misfit": noise.misfit, "unexplained": noise.unexplained}
-    arrays |= {"sizes": samples.sizes} | (
-        {"dispersion": used} if kind.option == "dispersion" else {}
-    )
-    return Attribution(kind.name, samples.axes, arrays)
+    arrays |= {name: getattr(noise, name) for name in ("cosine", "misfit", "unexplained")}
+    if kind.option == "dispersion":
+        arrays["dispersion"] = noise.parameter
+    return Attribution(kind.name, samples.axes, arrays | {"sizes": samples.sizes})
 
 
 def _batch(

@@ -44,6 +44,11 @@ class Batch:
         model = amounts @ self.components
         return model + (_LEAST_MODEL * self.x.mean(1, True) + 1e-100) if self.positive else model
 
+    def with_observed_total(self, amounts: Tensor) -> Tensor:
+        """Return the amounts, scaled so that each sample's fit adds up to its counts."""
+        observed, fitted = ((self.weights * a).sum(1, True) for a in (self.x, self.model(amounts)))
+        return amounts * (observed / fitted).nan_to_num(0)
+
     def value(self, amounts: Tensor) -> Tensor:
         """Return each sample's loss."""
         terms = self.terms.value(self.x, self.model(amounts), self.weights, self.parameter)

@@ -14,11 +14,12 @@ _MOST_ENTRIES = 30_000  # that an estimate of the dispersion looks at
 _FEWEST_DEGREES = 4  # of freedom, for a sample to have a scale of its own
 _ROUNDING = 1e-6  # the least noise, relative to the sample
 _LOW_DISPERSION, _HIGH_DISPERSION = 10.0, 30.0  # the usual range in catalogues of mutations
+_LEAST_COSINE = 0.9
 _EXCESS, _CHANCE = 1.5, 1e-4  # a flagged misfit is so many times too large, and so unlikely
 
 
 class Noise:
-    """Each sample's noise and fit, which `measure` and `estimate` bring up to date.
+    """Each sample's noise and fit, which `update` estimates from the latest amounts.
 
     Attributes:
         parameter: of the loss: α for counts, and δ otherwise.
@@ -26,20 +27,47 @@ class Noise:
         misfit: the variance of the residual over that which is expected.
     """
 
-    def __init__(self, samples: Samples, loss: Loss, parameter: float) -> None:
+    def __init__(
+        self, samples: Samples, loss: Loss, parameter: float, batches: list[NDArray[np.intp]]
+    ) -> None:
         self._samples, self._loss, count = samples, loss, len(samples.allowed)
         self.parameter, self.scale = np.full(count, parameter), np.ones(count)
         self.cosine, self.misfit = np.ones(count), np.zeros(count)
         self.unexplained = np.zeros(count, bool)
         self._statistic, self._degrees, self._size = np.zeros((3, count))
         self._dispersion_alone = np.full(count, loss.parameter or np.inf)
-        self._groups = [np.arange(count)]
-        if samples.groups is not None:  # the first, of all samples, serves the small groups
+        self._batches, self._groups = batches, [np.arange(count)]
+        if samples.groups is not None:
             sizes = np.bincount(samples.groups)
             groups = np.split(np.argsort(samples.groups, kind="stable"), sizes.cumsum()[:-1])
-            self._groups += [rows for rows in groups if len(rows) >= _FEWEST_SAMPLES]
+            large = [rows for rows in groups if len(rows) >= _FEWEST_SAMPLES]
+            # The others keep the estimate from all samples, which comes first.
+            self._groups = self._groups * (len(large) < len(groups)) + large
+        if not loss.for_counts:  # the first fit goes as far as rounding allows
+            self.update(np.zeros(samples.allowed.shape))
+            self.scale *= _ROUNDING**2
 
-    def measure(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
+    def update(self, amounts: Matrix, last: bool = False) -> None:
+        """Estimate the noise around this fit, and flag the samples whose misfit exceeds it.
+
+        After the `last` fit, the parameter stays the one that the fit has used.
+        """
+        from scipy.special import chdtrc
+
+        if self._loss.needs_estimate and not last:
+            for rows in self._groups:
+                self._estimate_dispersion(rows, amounts)
+        for rows in self._batches:
+            self._measure(rows, amounts[rows])
+        if not self._loss.for_counts:
+            for rows in self._groups:
+                self._estimate_scale(rows)
+        unlikely = chdtrc(self._degrees, self._degrees * self.misfit) < _CHANCE
+        self.unexplained = (unlikely & (self.misfit > _EXCESS)) | (self.cosine <= 0)
+        if not self._loss.for_counts and len(amounts) < 3:  # there are no others to compare with
+            self.unexplained |= self.cosine < _LEAST_COSINE
+
+    def _measure(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
         """Record how well these samples are fitted, by Pearson's statistic."""
         x, weights = self._samples.rows(rows)
         model, held = amounts @ self._samples.components, (amounts > 0).sum(1)
@@ -67,21 +95,6 @@ class Noise:
             self._size[rows] = size**2 / np.maximum(seen.sum(1), 1)
         self._degrees[rows] = np.maximum(inside.sum(1) - held, 0.5)
         self._statistic[rows] = terms.sum(1) / self._degrees[rows]
-
-    def estimate(self, amounts: Matrix) -> None:
-        """Estimate the noise from what was measured, and flag the samples that exceed it."""
-        from scipy.special import chdtrc
-
-        for rows in self._groups:
-            if self._loss.needs_estimate:
-                self._estimate_dispersion(rows, amounts)
-            elif not self._loss.for_counts:
-                self._estimate_scale(rows)
-        degrees = self._degrees
-        unlikely = chdtrc(degrees, degrees * self.misfit) < _CHANCE
-        self.unexplained = (unlikely & (self.misfit > _EXCESS)) | (self.cosine <= 0)
-        if not self._loss.for_counts and len(degrees) < 3:  # there are no others to compare with
-            self.unexplained |= self.cosine < 0.9
 
     def _estimate_scale(self, rows: NDArray[np.intp]) -> None:
         """Give each sample its own scale, or the group's if it has too few channels to spare.

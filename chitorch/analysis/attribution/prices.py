@@ -9,9 +9,10 @@ FIRST_PRICE = 2.0
 """The price of every component while nothing is known of the samples."""
 
 _LEAST = 0.05
-_PRIOR_SAMPLES = 2.0  # a sample's own guess counts as so many members of its group
-_WIDTH = 0.5
-_BASE = 0.0
+_MARGIN = 0.5  # a component of even odds is left out: its amount would be mostly noise
+_PRIOR_MEMBERS, _PRIOR_HOLDERS = 2.0, 4.0  # a sample's own guesses count as so many in its group
+_VARIANCE, _LEAST_VARIANCE = 1.0, 0.25  # of the logarithm of a component's share of a sample
+_TAILS = 8.0  # the degrees of freedom of Student's distribution of that logarithm
 
 
 def prices_of(
@@ -21,31 +22,35 @@ def prices_of(
     allowed: NDArray[np.bool_],
     groups: NDArray[np.intp] | None,
 ) -> Matrix:
-    """Return the `[samples, components]` prices that follow from the last round's `Choice`.
+    """Return the `[samples, components]` prices that follow from the last pass's `Choice`.
 
-    The price is the log of the prior odds against the component, plus the log of Occam's factor:
-    the range of its likely amounts over the precision with which the sample measures it (MacKay
-    1992). The odds are those of the sample's other components, so they rise with the size of the
-    catalogue (Scott and Berger 2010). With `groups`, the odds and the likely amounts are learnt
-    from the other members of the group, by empirical Bayes.
+    The price is the log of the prior odds against the component, less the log of Occam's factor:
+    the prior probability of the range of amounts that the sample permits (MacKay 1992). The odds
+    follow from how many of its allowed components the sample holds, so they rise with the size of
+    the catalogue (Scott and Berger 2010). With `groups`, the odds and the component's usual share
+    are learnt from the other members of the group, by empirical Bayes.
     """
     held = evidence.sum(1, keepdims=True)
-    total = (evidence * mean).sum(1, keepdims=True) + 1e-300
+    total = (evidence * mean).sum(1, keepdims=True) + 1e-280
     chance = np.minimum((held + 1) / (allowed.sum(1, keepdims=True) + 2), 0.5)
-    share = 1 / (held + 1)
+    measured = np.maximum(mean, spread) + 1e-12 * total
+    share, blur = np.log(measured) - np.log(total), np.square(spread / measured) + 1e-16
+    centre, variance = -np.log(held + 1), np.full_like(held, _VARIANCE)
     if groups is not None:
         holders = _of_others(evidence, groups)
         members = _of_others(allowed * (held > 0), groups)
-        chance = (holders + _PRIOR_SAMPLES * chance) / (members + _PRIOR_SAMPLES)
-        shares = _of_others(evidence * mean / total, groups)
-        share = (shares + _PRIOR_SAMPLES * share) / (holders + _PRIOR_SAMPLES)
-    width = _WIDTH * share * total
-    occam = np.log(np.hypot(1, width / np.where(spread > 0, spread, width)))
-    return np.maximum(_BASE + np.log((1 - chance) / chance) + occam, _LEAST)
+        chance = (holders + _PRIOR_MEMBERS * chance) / (members + _PRIOR_MEMBERS)
+        first = _of_others(evidence * share, groups) + _PRIOR_HOLDERS * centre
+        second = _of_others(evidence * share**2, groups) + _PRIOR_HOLDERS * (centre**2 + variance)
+        centre = first / (holders + _PRIOR_HOLDERS)
+        variance = np.maximum(second / (holders + _PRIOR_HOLDERS) - centre**2, _LEAST_VARIANCE)
+    surprise = (_TAILS + 1) * np.log1p(np.square(share - centre) / (variance + blur) / _TAILS)
+    occam = (np.log1p(variance / blur) + surprise) / 2
+    return np.maximum(np.log((1 - chance) / chance) + occam + _MARGIN, _LEAST)
 
 
 def _of_others(values: Matrix, groups: NDArray[np.intp]) -> Matrix:
     """Return for each sample the sum of `values` over the other members of its group."""
     sums = np.zeros((groups.max() + 1, values.shape[1]))
     np.add.at(sums, groups, values)
-    return np.maximum(sums[groups] - values, 0)
+    return sums[groups] - values
