@@ -9,6 +9,7 @@ nav:
   - curves.md
   - judging.md
   - replicates.md
+  - attribution.md
   - identify.md
   - files.md
   - clustering.md

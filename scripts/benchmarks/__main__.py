@@ -17,6 +17,7 @@ import torch
 
 from benchmarks import (
     algorithms,
+    attribution,
     batching,
     clustering,
     counts,
@@ -53,6 +54,7 @@ _PARTS = {
     "paths": special_paths.measure,
 }
 _ALL = ["peers", "defaults", "counts", "overdispersion", "replicates", "curves", *_PARTS]
+_ALL += ["attribution"]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -126,6 +128,8 @@ def main() -> None:
     if "defaults" in given.only:
         for row in defaults.measure(given.data, given.jobs, given.device, given.quick):
             keep("defaults", [*results.get("defaults", []), row])
+    if "attribution" in given.only:
+        keep("attribution", attribution.measure(given.data, given.device, given.quick))
     if "curves" in given.only:
         keep("curves", curves.measure(given.data, given.quick))
     parts = _PARTS | {

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tables import table
 
-from benchmarks import curves, defaults, sharing, small, special_paths
+from benchmarks import attribution, curves, defaults, sharing, small, special_paths
 
 _SAME_F = 1 + 1e-4
 
@@ -218,6 +218,7 @@ _TABLES: dict[str, Any] = {
     "counts": _counts,
     "overdispersion": lambda rows: table(list(rows[0]), [row.values() for row in rows]),
     "replicates": _replicates,
+    "attribution": attribution.as_table,
     "curves": curves.as_table,
     "products": _listing,
     "memory": _memory,

@@ -95,7 +95,7 @@ def attribute(
                 batch = _batch(samples, rows, terms, kind.positive, noise)
                 if done:
                     start, price = (batch.x.new_tensor(array[rows]) for array in (amounts, prices))
-                    parts = list(choose(batch, start, price, 1e-5 if last else 1e-2))
+                    parts = list(choose(batch, start, price, last))
                 else:
                     parts = [plain_fit(batch)]
                 if last and kind.for_counts:

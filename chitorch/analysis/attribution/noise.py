@@ -14,8 +14,9 @@ _MOST_ENTRIES = 30_000  # that an estimate of the dispersion looks at
 _FEWEST_DEGREES = 4  # of freedom, for a sample to have a scale of its own
 _ROUNDING = 1e-6  # the least noise, relative to the sample
 _LOW_DISPERSION, _HIGH_DISPERSION = 10.0, 30.0  # the usual range in catalogues of mutations
+_CHANCE = 1e-4  # a flagged misfit is so unlikely
+_LARGE, _NOTABLE, _POOR_COSINE = 3.0, 1.5, 0.95  # and is large, or notable with a poor cosine
 _LEAST_COSINE = 0.9
-_EXCESS, _CHANCE = 1.5, 1e-4  # a flagged misfit is so many times too large, and so unlikely
 
 
 class Noise:
@@ -63,7 +64,8 @@ class Noise:
             for rows in self._groups:
                 self._estimate_scale(rows)
         unlikely = chdtrc(self._degrees, self._degrees * self.misfit) < _CHANCE
-        self.unexplained = (unlikely & (self.misfit > _EXCESS)) | (self.cosine <= 0)
+        limit = np.where(self.cosine < _POOR_COSINE, _NOTABLE, _LARGE)
+        self.unexplained = (unlikely & (self.misfit > limit)) | (self.cosine <= 0)
         if not self._loss.for_counts and len(amounts) < 3:  # there are no others to compare with
             self.unexplained |= self.cosine < _LEAST_COSINE
 

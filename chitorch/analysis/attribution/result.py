@@ -96,8 +96,10 @@ class Attribution:
     def interval(self, level: Real = 0.9) -> tuple[Any, Any]:
         """Return intervals for the amounts, which allow for the choice of the components.
 
-        An amount is zero with the probability 1 − `evidence`, and otherwise has a gamma
-        distribution whose variance includes what other plausible subsets would make of it.
+        If a sample holds a component, its amount has a gamma distribution whose variance includes
+        what other plausible subsets would make of it. The upper bound is from that distribution,
+        so it also says how much of a component that was not chosen could have been missed. The
+        lower bound counts in the probability 1 − `evidence` that the amount is zero.
 
         Args:
             level: the probability between the bounds.
@@ -111,14 +113,15 @@ class Attribution:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level:g}")
         amounts, evidence, mean, spread = (self._arrays[name] for name in _ARRAYS[:4])
 
-        def exceeded_with(chance: float) -> Matrix:
-            bound, some = np.zeros_like(amounts), (evidence > chance) & (spread > 0)
+        def exceeded_with(chance: float, held: Matrix) -> Matrix:
+            bound, some = np.zeros_like(amounts), (held > chance) & (spread > 0)
             centre = np.maximum(mean[some], 0.8 * spread[some])  # the mean of a half-normal
             shape = np.square(centre / spread[some])
-            bound[some] = gammaincinv(shape, 1 - chance / evidence[some]) * centre / shape
+            bound[some] = gammaincinv(shape, 1 - chance / held[some]) * centre / shape
             return bound
 
-        lower, upper = exceeded_with((1 + level) / 2), exceeded_with((1 - level) / 2)
+        lower = exceeded_with((1 + level) / 2, evidence)
+        upper = exceeded_with((1 - level) / 2, np.ones_like(evidence))
         return self._labelled(lower.clip(max=amounts)), self._labelled(upper.clip(min=amounts))
 
     def plot(self, ax: "Axes | None" = None, *, relative: bool = True) -> "Axes":

@@ -16,6 +16,7 @@ from chitorch.analysis.attribution.fitting import Batch, refit, slots_of
 
 _TRIED = 5  # neighbours that must fail before a sample's search ends
 _SLACK = 1.0  # a neighbour is refitted if the screen puts its cost at most this much higher
+_LAST_SLACK = 3.0  # the same in the last pass, whose neighbours give the evidence
 _RIDGE = 1e-12
 
 
@@ -68,6 +69,7 @@ class Neighbours:
         self.information = beside[:, None] + self.overlap.square() / self.variance[..., None]
         descent = self.overlap * pull[..., None] - (slope @ batch.components.T)[:, None]
         self.added = descent.clamp(min=0) / self.information
+        self._descent = descent
         addition = prices.masked_fill(held | ~batch.allowed, math.inf)[:, None]
         drop = (self.own * pull / 2 - prices.gather(1, self.slots)).masked_fill(~real, math.inf)
         drop[:, -1] = 0
@@ -97,6 +99,9 @@ class Neighbours:
         by what each doubtful addition or drop would do to it (Buckland, Burnham and Augustin 1997).
         """
         odds = (-self.change.clamp(min=0)).exp()
+        # Only positive amounts count, so a component that the data would subtract is less likely.
+        against = (self._descent * self.information.rsqrt()).clamp(-5, 0)
+        odds[:, :, :-1] *= torch.erfc(-against / math.sqrt(2))
         drops, swaps, adds = odds[:, :, -1], odds[:, :, :-1], odds[:, -1:, :-1]
         kept = 1 / (1 + drops + (swaps / (1 + adds)).sum(2))
         entering = swaps / (1 + odds.sum(2, True) - swaps)
@@ -120,11 +125,12 @@ class Neighbours:
         return Choice(self.amounts, merged(kept, evidence), merged(self.own, mean), spread)
 
 
-def choose(batch: Batch, start: Tensor, prices: Tensor, tol: float) -> Choice:
+def choose(batch: Batch, start: Tensor, prices: Tensor, last: bool) -> Choice:
     """Move each sample from `start` to cheaper neighbours, until none is found.
 
-    `tol` is the precision of the first fit, in units of the log-likelihood.
+    The `last` pass fits more precisely, and refits more of the neighbours.
     """
+    tol, slack = (1e-5, _LAST_SLACK) if last else (1e-2, _SLACK)
     amounts, value = refit(batch, start, start > 0, tol)
     cost = value + (prices * (amounts > 0)).sum(1)
     chosen = Choice(*amounts.new_zeros(4, *amounts.shape))
@@ -135,7 +141,7 @@ def choose(batch: Batch, start: Tensor, prices: Tensor, tol: float) -> Choice:
         screened, moves = table.topk(min(_TRIED, table.shape[1]), 1, largest=False)
         moved = torch.zeros_like(rows, dtype=torch.bool)
         for ranks in (slice(1), slice(1, None)):  # the first nearly always succeeds, if any does
-            local, rank = ((screened[:, ranks] < _SLACK) & ~moved[:, None]).nonzero().T
+            local, rank = ((screened[:, ranks] < slack) & ~moved[:, None]).nonzero().T
             if not len(local):
                 continue
             move, at = moves[:, ranks][local, rank], rows[local]
@@ -144,7 +150,7 @@ def choose(batch: Batch, start: Tensor, prices: Tensor, tol: float) -> Choice:
             trial, value = refit(batch[at], trial, subset, goal=goal)
             new = value + (prices[at] * (trial > 0)).sum(1)
             same = ((trial > 0) == subset).all(1)  # or else the refit has reached another subset
-            table[local, move] = (new - cost[at]).where(same, _SLACK).maximum(table[local, move])
+            table[local, move] = (new - cost[at]).where(same, slack).maximum(table[local, move])
             best = cost.scatter_reduce(0, at, new, "amin")[at]
             wins = (new == best) & (new < cost[at] - 1e-3 - 1e-9 * new.abs())
             amounts[at[wins]], cost[at[wins]], moved[local[wins]] = trial[wins], new[wins], True
