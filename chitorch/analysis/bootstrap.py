@@ -186,7 +186,7 @@ def _summary(
         result=result,
         stability=stability,
         consensus=task.falling_back_to_cpu(lambda task: _consensus(task, result, medians, mode)),
-        replicates=stacked,
+        replicates=list(stacked),
         resample=kind,
         mode=mode,
     )
@@ -318,5 +318,5 @@ def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> 
 def _order(found: Result, like: list[Matrix]) -> list[int]:
     """Return the order that matches the components of a symmetric fit to those of `like`."""
     factor = _on_host(found)[0]
-    numbered = [factor, np.arange(factor.shape[1])[None]]
-    return matched(numbered, like, [0], [0])[1][0].tolist()
+    numbered = [factor, np.arange(factor.shape[1], dtype=float)[None]]
+    return matched(numbered, like, [0], [0])[1][0].astype(int).tolist()

@@ -71,13 +71,9 @@ class Loss(ABC):
         """Return the loss with the parameter that suits these residuals best."""
         return self
 
-    def draw(self, generator: np.random.Generator, means: NDArray[np.float64]) -> NDArray[np.int64]:
-        """Return counts with these means: from its own distribution, or else from Poisson's."""
-        return generator.poisson(means)
-
     def redraw(self, generator: np.random.Generator, x: NDArray[np.float64]) -> NDArray[np.int64]:
         """Return counts that vary about the counts `x` as those do about their unknown means."""
-        return self.draw(generator, x)
+        return generator.poisson(x)
 
     @abstractmethod
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:

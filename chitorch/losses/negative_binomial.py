@@ -69,10 +69,6 @@ class NegativeBinomial(Entrywise):
     def estimated(self, residuals: Residuals) -> "NegativeBinomial":
         return NegativeBinomial(estimate_dispersion(residuals))
 
-    def draw(self, generator: np.random.Generator, means: NDArray[np.float64]) -> NDArray[np.int64]:
-        alpha = self.terms.parameter
-        return generator.poisson(means * generator.gamma(alpha, 1 / alpha, means.shape))
-
     def redraw(self, generator: np.random.Generator, x: NDArray[np.float64]) -> NDArray[np.int64]:
         """Return counts with mean x and variance x + x(x − 1)/(α + 1).
 
