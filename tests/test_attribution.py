@@ -196,6 +196,12 @@ def test_bad_input_is_named(frames, change, message):
         attribute(**{"X": X, "catalogue": catalogue} | change(X, catalogue))
 
 
+def test_proportions_in_place_of_counts_get_a_warning(frames):
+    X, catalogue, _ = frames
+    with pytest.warns(UserWarning, match="takes X as counts"):
+        attribute(X.div(X.sum(axis=1), axis=0), catalogue)
+
+
 def test_it_is_saved_summarised_and_drawn(frames, tmp_path):
     from matplotlib.figure import Figure
 

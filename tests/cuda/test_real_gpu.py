@@ -56,3 +56,12 @@ def test_files_open_without_a_gpu(tmp_path):
     code = "import chitorch, torch; chitorch.load('r');"
     code += "chitorch.nmf(torch.ones(4, 3), 1, checkpoint='c')"
     python("-c", code, cwd=tmp_path, CUDA_VISIBLE_DEVICES="")
+
+
+@pytest.mark.parametrize("loss", ["negative-binomial", "squared"])
+def test_attribute(loss):
+    rng = np.random.default_rng(0)
+    catalogue = rng.dirichlet(np.ones(40), 8).T
+    truth = (rng.random((30, 8)) < 0.3) * 1e4
+    found = chitorch.attribute(truth @ catalogue.T, catalogue, loss=loss, device="cuda")
+    np.testing.assert_allclose(found.amounts, truth, rtol=1e-4)

@@ -65,7 +65,9 @@ class Noise:
                 self._estimate_scale(rows)
         unlikely = chdtrc(self._degrees, self._degrees * self.misfit) < _CHANCE
         limit = np.where(self.cosine < _POOR_COSINE, _NOTABLE, _LARGE)
-        self.unexplained = (unlikely & (self.misfit > limit)) | (self.cosine <= 0)
+        self.unexplained = unlikely & (self.misfit > limit)
+        if self._loss.positive:  # under another loss, a sample without a fit may be only noise
+            self.unexplained |= self.cosine <= 0
         if not self._loss.for_counts and len(amounts) < 3:  # there are no others to compare with
             self.unexplained |= self.cosine < _LEAST_COSINE
 
@@ -93,7 +95,7 @@ class Noise:
         else:
             limit = self.parameter[rows, None] ** 2
             terms = 2 * np.minimum(weights * squares, limit)
-            inside = seen / np.sqrt(np.maximum(weights * squares / limit, 1))
+            inside = seen / np.maximum(weights * squares / limit, 1) ** 2  # a smooth count
             self._size[rows] = size**2 / np.maximum(seen.sum(1), 1)
         self._degrees[rows] = np.maximum(inside.sum(1) - held, 0.5)
         self._statistic[rows] = terms.sum(1) / self._degrees[rows]

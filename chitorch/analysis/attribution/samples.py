@@ -13,6 +13,7 @@ from chitorch.api.labels import Labelled
 from chitorch.checks import whole_number
 from chitorch.data import Dense, Sparse
 from chitorch.data.masked import Masked
+from chitorch.errors import warn
 from chitorch.extras import is_instance
 from chitorch.losses import Loss
 from chitorch.options import Settings
@@ -67,6 +68,12 @@ def read(
         )
     if loss.positive:
         loss_checks.prepared(given, loss, nonnegative=True)
+    if loss.for_counts and 0 < given.survey.largest < 1:
+        warn(
+            f"loss={loss.name!r} takes X as counts, but all of X is below 1, which is too little "
+            "to show any component. Pass the counts themselves, or choose loss='squared'",
+            UserWarning,
+        )
     if len(shape := tuple(np.shape(catalogue.values))) != 2 or 0 in shape:
         raise ValueError(f"catalogue must be [channels, components], but has shape {shape}")
     columns = arrays.matrix("catalogue", catalogue.values, shape)
