@@ -12,7 +12,7 @@ from chitorch.analysis.attribution.fitting import Batch, plain_fit
 from chitorch.analysis.attribution.noise import Noise
 from chitorch.analysis.attribution.prices import FIRST_PRICE, prices_of
 from chitorch.analysis.attribution.result import Attribution
-from chitorch.analysis.attribution.samples import Samples, read
+from chitorch.analysis.attribution.samples import Samples, product, read
 from chitorch.analysis.attribution.subsets import choose
 from chitorch.checks import Integer, Real
 from chitorch.engine.progress import Bar
@@ -124,9 +124,9 @@ def _batch(
     """
     (x, weights), allowed = samples.rows(rows), samples.allowed[rows]
     if positive:
-        weights = weights * (allowed @ samples.components > 0)
+        weights = weights * (product(allowed, samples.components) > 0)
         x = x * (weights > 0)
-    allowed = allowed & (weights @ np.abs(samples.components.T) > 0)
+    allowed = allowed & (product(weights, np.abs(samples.components.T)) > 0)
     allowed &= (weights * x).any(1, keepdims=True)
     own = x, weights, allowed, noise.parameter[rows, None], noise.scale[rows, None]
     components, *rest = (torch.from_numpy(a).to(samples.device) for a in (samples.components, *own))

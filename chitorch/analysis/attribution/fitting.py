@@ -10,6 +10,7 @@ from chitorch.kernels.interface.entries import Terms
 from chitorch.kernels.reference.nnls import active_set
 
 _MOST_STEPS, _MOST_HALVINGS = 30, 12
+_FEWEST_TO_SPLIT = 300  # samples
 _LEAST_MODEL = 1e-10  # relative to the sample's mean: it keeps a positive loss finite
 
 
@@ -103,6 +104,17 @@ def refit(
 
 def _newton_point(batch: Batch, amounts: Tensor, subset: Tensor) -> Tensor:
     """Return the nonnegative amounts that about minimise the quadratic model of the loss."""
+    sizes = subset.sum(1)
+    wide = sizes > 1.2 * sizes.double().mean() + 1
+    if len(sizes) > _FEWEST_TO_SPLIT and wide.any():  # so that the widest do not pad all the others
+        new = torch.empty_like(amounts)
+        for rows in (wide, ~wide):
+            new[rows] = _solve_padded(batch[rows], amounts[rows], subset[rows])
+        return new
+    return _solve_padded(batch, amounts, subset)
+
+
+def _solve_padded(batch: Batch, amounts: Tensor, subset: Tensor) -> Tensor:
     slots, real = slots_of(subset)
     slope, curvature = batch.derivatives(amounts)
     columns = batch.components[slots]
@@ -110,7 +122,7 @@ def _newton_point(batch: Batch, amounts: Tensor, subset: Tensor) -> Tensor:
     gradient = (slope @ batch.components.T).gather(1, slots) * real
     old = amounts.gather(1, slots).T[None].contiguous()
     hessian, gradient = hessian.permute(1, 2, 0)[None].contiguous(), gradient.T[None].contiguous()
-    new = active_set(old, hessian, gradient, torch.zeros_like(old[..., :1]), True, 2)
+    new = active_set(old, hessian, gradient, torch.zeros_like(old[..., :1]), True, 1)
     return torch.zeros_like(amounts).scatter(1, slots, new[0].T.clamp(min=0) * real)
 
 

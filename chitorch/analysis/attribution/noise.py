@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.analysis.attribution.samples import Samples
+from chitorch.analysis.attribution.samples import Samples, product
 from chitorch.losses import Loss
 from chitorch.losses.negative_binomial import estimate_dispersion
 from chitorch.losses.residuals import Residuals
@@ -74,7 +74,7 @@ class Noise:
     def _measure(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
         """Record how well these samples are fitted, by Pearson's statistic."""
         x, weights = self._samples.rows(rows)
-        model, held = amounts @ self._samples.components, (amounts > 0).sum(1)
+        model, held = product(amounts, self._samples.components), (amounts > 0).sum(1)
         seen, squares = weights > 0, np.square(x - model)
         size, length = (np.sqrt((weights * np.square(a)).sum(1)) for a in (x, model))
         overlap = (weights * x * model).sum(1)
@@ -129,7 +129,7 @@ class Noise:
             ranked = used[np.argsort(amounts[used].sum(1))]
             used = ranked[np.linspace(0, len(used) - 1, most).astype(int)]
         x, weights = self._samples.rows(used)
-        model = amounts[used] @ self._samples.components
+        model = product(amounts[used], self._samples.components)
         seen, fitted = (weights > 0) & (model > 0), np.count_nonzero(amounts[used])
 
         def dispersion(model: Matrix, fitted: int) -> float:

@@ -46,6 +46,11 @@ class Samples:
         return x, np.ones_like(x) if self.weights is None else _dense(self.weights[rows])
 
 
+def product(left: NDArray[Any], right: Matrix) -> Matrix:
+    """Return left @ right by torch, since NumPy's idle threads would slow torch's down."""
+    return (torch.from_numpy(left).double() @ torch.from_numpy(right)).numpy()
+
+
 def _dense(rows: Any) -> Matrix:
     return np.ascontiguousarray(rows.toarray() if arrays.is_sparse(rows) else rows, float)
 
