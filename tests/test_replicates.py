@@ -130,6 +130,15 @@ def test_noise_is_the_default_only_where_the_weights_are_precisions():
     assert chitorch.bootstrap(generator.normal(M, 3), 2, **options, **FEW).resample == "rows"
 
 
+def test_replicates_by_rows_resume_as_such_where_the_default_is_now_noise(tmp_path):
+    M = 30 * full(separable((40, 18), 2))
+    options = FEW | {"mask": 1 / (1 + M), "checkpoint": tmp_path / "search.npz"}
+    X = np.random.default_rng(0).normal(M, np.sqrt(1 + M))
+    assert chitorch.bootstrap(X, 2, **options | {"checkpoint": None}).resample == "noise"
+    stored = chitorch.bootstrap(X, 2, resample="rows", **options)
+    np.testing.assert_allclose(chitorch.bootstrap(X, 2, **options).stability, stored.stability)
+
+
 def test_redrawn_overdispersed_counts_warn_under_kl():
     M = 30 * full(separable((40, 18), 1))
     X = np.random.default_rng(0).negative_binomial(5, 5 / (5 + M))

@@ -26,6 +26,7 @@ from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, one_of, whole_number
 from chitorch.data import Chunked, Factored, Sparse
 from chitorch.engine import Outcome, Stop
+from chitorch.engine.checkpoint import stored_header
 from chitorch.engine.dask.clients import sending_once
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, warn
@@ -97,7 +98,12 @@ def bootstrap(
     kind = one_of(*get_args(Resample))("resample", resample)
     with quiet_torch(), sending_once(settings.client):
         task = calibrated(task_of(model, X, rank, settings, options), "fit")
-        undecided = kind == "auto" and block == 1
+        stored = stored_header(
+            settings.checkpoint, "replicates"
+        )  # which older releases drew by rows
+        undecided = (
+            kind == "auto" and block == 1 and (not stored or stored.get("resample") == "noise")
+        )
         if kind == "auto":
             kind = "counts" if task.loss.for_counts else "rows"
         mode = named_mode(mode, task.given.axes, len(task.problem.data.shape), "mode")

@@ -9,7 +9,7 @@ import math
 from chitorch.api.count_noise import residuals_of
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
-from chitorch.engine.checkpoint import stored_parameter
+from chitorch.engine.checkpoint import stored_header
 from chitorch.losses import Loss
 
 _FEWEST_STARTS, _MOST_STARTS = 4, 10
@@ -28,8 +28,8 @@ def calibrated(task: Task, part: str = "") -> Task:
     """
     if not (task.loss.needs_estimate and (option := task.loss.option)):
         return task
-    path = task.options.checkpoint
-    parameter = (path and stored_parameter(path, part)) or _estimated(task, option).parameter
+    stored = stored_header(task.options.checkpoint, part).get(option)
+    parameter = stored or _estimated(task, option).parameter
     return task.with_options(**{option: parameter})
 
 

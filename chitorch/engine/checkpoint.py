@@ -27,6 +27,7 @@ class Checkpoint:
 
     A call that makes several searches keeps them in one file, each under the name of its `part`.
     `next_write` is the `time.monotonic()` from which another write is worth its cost.
+    `notes` are what the call chose for itself, and must choose again when it resumes.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class Checkpoint:
         self._others: tuple[archive.Header, archive.Arrays] = {}, {}
         self._identity = {name: getattr(options, name) for name in _IDENTIFYING}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
-        self._parameter = options.dispersion
+        self.notes: archive.Header = {"dispersion": options.dispersion}
         if part:  # the parts share only the data
             self._identity["data"] = problem.data_digest
 
@@ -62,7 +63,7 @@ class Checkpoint:
         """Store the search, and keep the file's other parts as they are."""
         began = time.monotonic()
         header, arrays = schema.encode(search)
-        header |= {"identity": self._identity, "dispersion": self._parameter}
+        header |= {"identity": self._identity, **self.notes}
         if self._part:
             header = {"parts": self._others[0] | {self._part: header}}
             arrays = self._others[1] | {f"{self._part}/{key}": a for key, a in arrays.items()}
@@ -91,13 +92,12 @@ class Checkpoint:
         )
 
 
-def stored_parameter(path: Path, part: str) -> float | None:
-    """Return the dispersion under which the search `part` of this file was made, if any."""
-    if not path.exists():
-        return None
+def stored_header(path: Path | None, part: str) -> archive.Header:
+    """Return the header of the search `part` in a checkpoint, or an empty one if it has none."""
+    if not (path and path.exists()):
+        return {}
     with archive.read(path, "checkpoint") as (header, _):
-        found = (header.get("parts", {}).get(part, {}) if part else header).get("dispersion")
-        return None if found is None else float(found)
+        return dict(header.get("parts", {}).get(part, {}) if part else header)
 
 
 def _fingerprint(given: Iterable[object]) -> str:

@@ -56,6 +56,8 @@ def minimise(
     checkpoint = (
         Checkpoint(path, part, problem, options, given) if (path := options.checkpoint) else None
     )
+    if checkpoint and replicates:
+        checkpoint.notes["resample"] = replicates.name
     if stored := checkpoint.read() if checkpoint else None:
         seed, chosen = stored.seed, stages.resumed(stored.stages, chosen)
     starts = replicates.starts if replicates else options.n_init
