@@ -55,7 +55,7 @@ def draw_stacks(
     for colour, top, height, _ in zip(
         [*_COLOURS, _OTHERS], heights.cumsum(1).T, heights.T, names, strict=False
     ):
-        style = {"color": colour, "linewidth": 0, "antialiased": False}
+        style: dict[str, Any] = {"color": colour, "linewidth": 0, "antialiased": False}
         handles.append(ax.stairs(top, edges - 0.5, baseline=top - height, fill=True, **style))
     across = ax.get_xaxis_transform()
     if len(order) <= _MOST_SEPARATED:

@@ -19,6 +19,7 @@ from chitorch.engine.progress import Bar
 from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.huber import Huber
 from chitorch.options import LossName, parse
+from chitorch.result import Matrix
 
 _PASSES = 4  # the plain fit, a choice at one price, and two at learnt prices; one more with groups
 _BATCH_ENTRIES = {"cpu": 2**17, "cuda": 2**21}  # samples times channels and components
@@ -84,7 +85,8 @@ def attribute(
     most = max(_BATCH_ENTRIES.get(samples.device.type, 2**17) // sum(samples.components.shape), 64)
     batches = np.array_split(np.arange(count), -(-count // most))
     noise = Noise(samples, kind, terms.parameter, batches)
-    amounts, evidence, mean, spread = found = [np.zeros(samples.allowed.shape) for _ in range(4)]
+    found: list[Matrix] = [np.zeros(samples.allowed.shape) for _ in range(4)]
+    amounts, evidence, mean, spread = found
     prices = np.full(amounts.shape, FIRST_PRICE)
     with Bar(options.progress, count * passes, "attribute", "fit") as bar:
         for done in range(passes):

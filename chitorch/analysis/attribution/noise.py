@@ -130,7 +130,7 @@ class Noise:
             used = ranked[np.linspace(0, len(used) - 1, most).astype(int)]
         x, weights = self._samples.rows(used)
         model = product(amounts[used], self._samples.components)
-        seen, fitted = (weights > 0) & (model > 0), np.count_nonzero(amounts[used])
+        seen, fitted = (weights > 0) & (model > 0), int(np.count_nonzero(amounts[used]))
 
         def dispersion(model: Matrix, fitted: int) -> float:
             leverage = min(fitted / seen.sum(), 0.9)
