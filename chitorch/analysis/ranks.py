@@ -157,7 +157,10 @@ def sweep_ranks(
     trials: dict[int, Trial] = {}
     with as_one_step(), quiet_torch(), sending_once(settings.client):
         top = task_of(model, X, ranks[-1], settings, options)
-        known, (judged, wild) = max(top.problem.model.held), without_wild_entries(top.given)
+        known, (judged, wild) = (
+            max(top.problem.model.held),
+            without_wild_entries(top.given, top.loss),
+        )
         ranks = [rank for rank in ranks if rank >= known]
         fitted = sorted({max(ranks[0] - 1, known, 1), *ranks})  # to see what the first one gains
         validation = CrossValidation(task_of(model, judged, ranks[-1], settings, options))

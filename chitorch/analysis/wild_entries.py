@@ -13,13 +13,15 @@ from torch import Tensor
 from chitorch.api.count_noise import has_weights
 from chitorch.api.inputs import Input
 from chitorch.data import Dense, Masked, dense_or_masked
+from chitorch.losses import Loss
 
-_NOTABLE = 1e-3  # of the sum of squares of all entries
+_SHARES = 1e-3, 0.25  # of all squares, and of those of its row, from which an entry is wild
+_PLAIN_SHARES = 1e-2, 0.5  # the same for plain least squares, which gaps slow down
 _FEW = 0.01  # of the nonzero entries
 _ROUNDS = 3  # one wild entry can hide another in its row
 
 
-def without_wild_entries(given: Input) -> tuple[Input, list[tuple[int, ...]]]:
+def without_wild_entries(given: Input, loss: Loss) -> tuple[Input, list[tuple[int, ...]]]:
     """Return the input with a gap at each wild entry, and their indices. Only dense X has any."""
     data = given.data
     if not isinstance(data, Dense | Masked):
@@ -30,7 +32,8 @@ def without_wild_entries(given: Input) -> tuple[Input, list[tuple[int, ...]]]:
     most, squares = int(_FEW * int(values.count_nonzero())), (values / unit).square_()
     if weights is not None:
         squares *= weights
-    wild = _too_high(squares, most)
+    plain = weights is None and not loss.entrywise
+    wild = _too_high(squares, most, *(_PLAIN_SHARES if plain else _SHARES))
     if weights is not None and has_weights(given):
         wild = torch.cat([wild, _too_low(values.abs() / unit, weights, squares, most)]).unique(
             dim=0
@@ -41,21 +44,23 @@ def without_wild_entries(given: Input) -> tuple[Input, list[tuple[int, ...]]]:
     return replace(given, data=data, survey=data.survey()), list(map(tuple, wild.tolist()))
 
 
-def _too_high(squares: Tensor, most: int) -> Tensor:
-    """Return the entries, `[k, modes]`, that hold most of the squares of their row in every mode.
+def _too_high(squares: Tensor, most: int, of_all: float, of_row: float) -> Tensor:
+    """Return the entries, `[k, modes]`, that hold these shares of the squares, in every mode.
 
-    They are zeroed in `squares`. More than `most` are a pattern, as in a diagonal matrix, not wild.
+    They are zeroed in `squares`. Of more than `most`, only the largest count.
     """
-    found = []
+    found = squares.new_zeros((0, squares.ndim), dtype=torch.long)
     for _ in range(_ROUNDS):
-        indices = (squares > _NOTABLE * squares.sum()).nonzero()
+        indices = (squares > of_all * squares.sum()).nonzero()
         for mode in range(squares.ndim):
             sums = _row_sums(squares, mode).flatten()
-            indices = indices[2 * squares[tuple(indices.T)] > sums[indices[:, mode]]]
+            indices = indices[squares[tuple(indices.T)] > of_row * sums[indices[:, mode]]]
+        if len(indices) > (room := most - len(found)):
+            own = squares[tuple(indices.T)]
+            indices = indices[own > own.topk(room + 1).values[-1]]
         squares[tuple(indices.T)] = 0
-        found.append(indices)
-    wild = torch.cat(found)
-    return wild if len(wild) <= most else wild[:0]
+        found = torch.cat([found, indices])
+    return found
 
 
 def _too_low(sizes: Tensor, weights: Tensor, squares: Tensor, most: int) -> Tensor:
