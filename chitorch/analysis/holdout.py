@@ -32,8 +32,8 @@ class Trial(NamedTuple):
     """The results of cross-validating one rank. Losses are in the user's units.
 
     Attributes:
-        losses: of each held-out block, with the largest losses of single entries capped.
-        loss: of all held-out entries, without the cap.
+        losses: of the held-out blocks, `[replicates, blocks]`.
+        capped: the same, with the largest losses of single entries capped.
         error: the relative error of all the predictions.
         least_stable: the lowest median likeness of a component to its partners, for the most
             typical replicate. A mean would blame a true component for one poor minimum.
@@ -45,7 +45,7 @@ class Trial(NamedTuple):
     """
 
     losses: Matrix
-    loss: float
+    capped: Matrix
     error: float
     least_stable: float
     deviances: Matrix
@@ -84,7 +84,8 @@ class CrossValidation:
         """Cross-validate the task's rank. Folds that a budget cuts short count as they stand."""
         shape, size = task.problem.data.shape, task.problem.size * task.problem.unit
         if sorted(shape)[-2] == 1 or shape[self.mode] == 1:  # no row tells of another
-            return Trial(np.array([size]), size, 1.0, 1.0, np.zeros(1), 0, 0, size)
+            losses = np.full((2, 1), size / 2)
+            return Trial(losses, losses, 1.0, 1.0, np.zeros(1), 0, 0, size)
         replicates = for_replicates(task, self.folds.count, _STARTS, 0, tol)
         firsts = np.cumsum([0, *shape[:-1]])
         places = np.concatenate([a + b for a, b in zip(firsts, self.places, strict=True)])
@@ -128,8 +129,8 @@ class CrossValidation:
         noise = deviance.freedom_and_noise_gain(task, fits, self.folds, self.observed)
         others = [mode for mode in range(len(self.places)) if mode != self.mode]
         return Trial(
-            capped,
-            float(losses.sum()),
+            losses.reshape(len(rows), -1),
+            capped.reshape(len(rows), -1),
             error,
             max(_least_stable(fit, fits, others, task.problem.model.held) for fit in fits),
             fitted * 2 / task.loss.curvature,

@@ -234,7 +234,7 @@ def _warn_of_wild(wild: list[tuple[int, ...]], result: Result, trial: Trial, tas
     if result.objective <= _SPOILT * without + REPLICATE_TOL * trial.size:
         return False
     warn(
-        f"X has wild entries, which outweigh all the rest of their row: {len(wild)} in all, one "
+        f"X has wild entries, which dominate their rows: {len(wild)} in all, one "
         f"at {wild[0]}. The rank was judged without them, but they can take components "
         "in the fits: if they are errors, set them to NaN",
         UserWarning,
@@ -284,7 +284,7 @@ def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, ND
             "stability": _stability(result),
             "least_stable": trials[rank].least_stable,
             "held_out_error": trials[rank].error,
-            "held_out_loss": trials[rank].loss,
+            "held_out_loss": trials[rank].losses.sum(),
             "converged": result.converged,
             "degenerate": result.degenerate,
         }

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chitorch.analysis.holdout import Trial
+from chitorch.result import Matrix
 
 _NEGLIGIBLE = 0.02  # a gain, as a fraction of the gain from the previous component
 _EXACT = 1e-9  # the smallest difference of losses that the replicates resolve, over the data's size
@@ -24,20 +25,22 @@ class Criterion(NamedTuple):
 
     Attributes:
         errors: its gain on held-out blocks, in standard errors.
+        capped: whether the largest held-out losses are capped.
         stable: the `least_stable` of a rank whose predictions count.
         known_noise: its gain in deviance, over the most that noise of the known level would give.
         other_noise: the same for noise that may be uneven, whose level the fit has to tell.
     """
 
     errors: float
+    capped: bool
     stable: float
     known_noise: float
     other_noise: float
 
 
-_STRICT = Criterion(3.0, 0.85, 2.0, 10.0)
-_USUAL = Criterion(1.0, 0.7, 1.1, 3.0)
-_LENIENT = Criterion(0.0, 0.55, 0.95, 2.0)
+_STRICT = Criterion(3.0, False, 0.85, 2.0, 10.0)
+_USUAL = Criterion(1.0, True, 0.7, 1.1, 3.0)
+_LENIENT = Criterion(0.0, True, 0.55, 0.95, 2.0)
 
 
 @dataclass(frozen=True)
@@ -87,13 +90,13 @@ class Evidence:
         which is mostly the mean.
         """
         trials = self.trials
-        totals = {rank: float(trial.losses.sum()) for rank, trial in trials.items()}
+        losses = {r: t.capped if criterion.capped else t.losses for r, t in trials.items()}
+        totals = {rank: float(blocks.sum()) for rank, blocks in losses.items()}
         stable = [rank for rank in self.ranks if trials[rank].least_stable >= criterion.stable]
         best = min(stable or self.ranks[:1], key=totals.__getitem__)
         for rank in stable:
-            excess = trials[rank].losses - trials[best].losses
-            error = float(excess.std()) * math.sqrt(excess.size)
-            margin = min(criterion.errors * error, _OBVIOUS * totals[best])
+            excess = losses[rank] - losses[best]
+            margin = min(criterion.errors * _standard_error(excess), _OBVIOUS * totals[best])
             if rank - 1 in totals:
                 margin = max(margin, _NEGLIGIBLE * (totals[rank - 1] - totals[rank]))
             if excess.sum() <= margin + _EXACT * trials[rank].size:
@@ -116,3 +119,11 @@ class Evidence:
 
         ranks = [lowest, *(r for r in self.ranks if r > lowest and self.trials[r].freedom)]
         return next(r for r in ranks if not any(gains(r, s) for s in ranks if s > r))
+
+
+def _standard_error(blocks: Matrix) -> float:
+    """Return the standard error of the sum of `[replicates, blocks]`.
+
+    A replicate's blocks share one fit, which may be a poor minimum, so its total counts too.
+    """
+    return max(math.sqrt(each.size * each.var(ddof=1)) for each in (blocks, blocks.sum(1)))

@@ -28,16 +28,19 @@ def without_wild_entries(given: Input, loss: Loss) -> tuple[Input, list[tuple[in
         return given, []
     values = (data if isinstance(data, Dense) else data.values).array
     weights = None if isinstance(data, Dense) else data.weights.array
-    unit = max(given.survey.largest, -given.survey.smallest) or 1
-    most, squares = int(_FEW * int(values.count_nonzero())), (values / unit).square_()
-    if weights is not None:
-        squares *= weights
-    plain = weights is None and not loss.entrywise
-    wild = _too_high(squares, most, *(_PLAIN_SHARES if plain else _SHARES))
-    if weights is not None and has_weights(given):
-        wild = torch.cat([wild, _too_low(values.abs() / unit, weights, squares, most)]).unique(
-            dim=0
-        )
+    sizes = values.abs().div_(max(given.survey.largest, -given.survey.smallest) or 1)
+    most, each = int(_FEW * int(values.count_nonzero())), 1 if weights is None else weights
+    if weights is None and not loss.entrywise:
+        wild = _too_high(sizes.square_(), most, *_PLAIN_SHARES)
+    elif loss.positive:  # the noise grows with the values, so take Pearson's residuals
+        ordinary = _ordinary(sizes, weights)
+        squares = ((sizes - ordinary).square_() / ordinary).nan_to_num_(0, 0) * each
+        wild = _too_high(squares, most, *_SHARES)
+    else:
+        wild = _too_high(squares := sizes.square() * each, most, *_SHARES)
+        if has_weights(given):
+            shortfalls = (_ordinary(sizes, weights) - sizes).clamp_(min=0).square_() * each
+            wild = torch.cat([wild, _too_low(shortfalls, squares, most)]).unique(dim=0)
     if not len(wild):
         return given, []
     data = dense_or_masked(values.index_put(tuple(wild.T), values.new_tensor(math.nan)), weights)
@@ -63,18 +66,23 @@ def _too_high(squares: Tensor, most: int, of_all: float, of_row: float) -> Tenso
     return found
 
 
-def _too_low(sizes: Tensor, weights: Tensor, squares: Tensor, most: int) -> Tensor:
-    """Return the worst entries whose shortfall from an ordinary value outweighs one of their rows.
+def _too_low(shortfalls: Tensor, squares: Tensor, most: int) -> Tensor:
+    """Return the worst entries whose squared shortfall outweighs one of their rows.
 
-    That happens where a low reading was given a small uncertainty. The ordinary value is the
-    product of the rows' means, taken one mode after another.
+    That happens where a low reading was given a small uncertainty.
     """
-    ordinary, seen, modes = torch.ones_like(sizes), weights > 0, range(sizes.ndim)
-    for mode in sorted(modes, key=sizes.shape.__getitem__):
-        ordinary *= _row_sums((sizes / ordinary).nan_to_num(0), mode) / _row_sums(seen, mode)
-    lightest = reduce(torch.minimum, (_row_sums(squares, mode) for mode in modes))
-    ratios = (weights * (ordinary - sizes).clamp(min=0).square() / lightest).nan_to_num(0, 0)
+    lightest = reduce(torch.minimum, (_row_sums(squares, mode) for mode in range(squares.ndim)))
+    ratios = (shortfalls / lightest).nan_to_num_(0, 0)
     return (ratios > ratios.flatten().topk(most + 1).values[-1].clamp(min=1)).nonzero()
+
+
+def _ordinary(sizes: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the product of the rows' means, which are taken one mode after another."""
+    ordinary = torch.ones_like(sizes)
+    seen = (ordinary if weights is None else weights) > 0
+    for mode in sorted(range(sizes.ndim), key=sizes.shape.__getitem__):
+        ordinary *= _row_sums((sizes / ordinary).nan_to_num_(0), mode) / _row_sums(seen, mode)
+    return ordinary
 
 
 def _row_sums(array: Tensor, mode: int) -> Tensor:
