@@ -18,7 +18,7 @@ from chitorch.result import Matrix
 _FLOOR = 1e-3  # of the mean, added to a prediction of counts, which a zero would make infinite
 _RATIO_FLOOR = 0.1  # for a loss that grows as x/m, where one low prediction would outweigh all
 _CAPPED = 0.03  # the share of the nonzero entries whose held-out losses are capped
-_CAPPED_IN_FIT = 0.003  # fewer, since a fit has lighter tails and a cap hides rare components
+_CAP_IN_FIT = 0.003, 4.0  # about six standard deviations, since a lower cap hides rare components
 _FITTED_LIFT = 1e-3  # of those floors: a fit has seen its entries, so it needs far less
 
 
@@ -49,7 +49,7 @@ def fitted_losses(
     for fold, (first, *rest) in enumerate(fits):
         at = fold_of != fold
         losses = _entry_losses(task, entries, at, [first / scale, *rest], _FITTED_LIFT)
-        totals.append(_capped(losses, entries.values[at], _CAPPED_IN_FIT).sum())
+        totals.append(_capped(losses, entries.values[at], *_CAP_IN_FIT).sum())
     return np.array(totals)
 
 
@@ -72,11 +72,11 @@ def _entry_losses(
     return terms.value(*map(torch.from_numpy, (x, m, weights)), terms.parameter).numpy()
 
 
-def _capped(losses: Matrix, x: Matrix, share: float) -> Matrix:
-    """Return the losses with the largest few lowered to the next one (Winsorized)."""
+def _capped(losses: Matrix, x: Matrix, share: float, times: float = 1.0) -> Matrix:
+    """Return the losses, capped at `times` the level that this share of the nonzero x exceeds."""
     if not (count := int(share * np.count_nonzero(x))):
         return losses
-    return losses.clip(max=np.partition(losses, -1 - count)[-1 - count])
+    return losses.clip(max=times * np.partition(losses, -1 - count)[-1 - count])
 
 
 def freedom_and_noise_gain(
