@@ -188,7 +188,8 @@ def sweep_ranks(
                     result = task.fit(name.format(rank))
                     each = replace(each, random_state=result.random_state)
                     task = task_of(model, judged, rank, own, options) if wild else task
-                    trials[rank] = validation.trial(task, tol, f"folds of {name.format(rank)}")
+                    part = f"replicates by folds of {name.format(rank)}"
+                    trials[rank] = validation.trial(task, tol, part)
                     results[rank] = result
                     bar.update(len(results), f"rank {rank}")
             if not (reached := [rank for rank in ranks if rank in results]):

@@ -51,7 +51,9 @@ class Checkpoint:
             if self._part:
                 own, parts = f"{self._part}/", header["parts"]
                 self._others = parts, {k: a for k, a in arrays.items() if not k.startswith(own)}
-                if next(iter(parts.values()))["identity"]["data"] != self._identity["data"]:
+                # Replicates follow a fit that was checked here, and may leave out some entries.
+                digests = [part["identity"]["data"] for part in parts.values()]
+                if "replicates" not in self._part and self._identity["data"] not in digests:
                     raise self._mismatch(["other data"])
                 if self._part not in parts:
                     return None
