@@ -12,6 +12,7 @@ import xarray
 import chitorch
 from chitorch import attribute
 
+EXACT = pytest.mark.filterwarnings("ignore:.*X has fractions")  # X is the means themselves
 LOSSES = {
     "negative-binomial": {},
     "kl": {},
@@ -49,6 +50,7 @@ def frames():
     return X, catalogue, attribute(X, catalogue)
 
 
+@EXACT
 @pytest.mark.parametrize("loss", LOSSES)
 def test_exact_data_gives_the_exact_amounts_on_any_scale_of_the_columns(loss):
     catalogue, truth = planted(samples=20, size=1e5)
@@ -80,6 +82,17 @@ def test_intervals_cover_components_that_are_too_weak_to_be_chosen():
     assert missed.sum() > 30
     assert covered[missed].mean() > 0.3
     assert covered[truth > 0].mean() > 0.8
+
+
+@pytest.mark.parametrize("size", [2, 5, 20])
+@pytest.mark.parametrize("groups", [None, np.arange(100) % 2])
+def test_few_counts_give_covering_intervals_and_evidence_near_the_prior(size, groups):
+    catalogue, truth = planted(samples=100, size=size)
+    found = attribute(counts(truth @ catalogue.T, 20), catalogue, groups=groups)
+    lower, upper = found.interval(0.9)
+    assert ((lower <= truth) & (truth <= upper))[truth > 0].mean() > 0.8
+    assert (found.evidence[truth > 0] < 0.01).mean() < 0.01
+    assert 0.15 < found.evidence.mean() < 0.35  # a quarter of the components are present
 
 
 @pytest.mark.parametrize("loss", ["squared", "huber", "itakura-saito"])
@@ -128,14 +141,59 @@ def test_samples_with_a_component_that_the_catalogue_lacks_are_flagged(loss, for
 
 
 def test_samples_with_no_counts_five_counts_or_impossible_ones():
-    catalogue = np.kron(np.eye(4, 3), np.ones((5, 1))) / 5  # zero in the last five channels
-    X = np.zeros((4, 20))
-    X[1, :5], X[2, 5:10], X[2, 15], X[3] = 1, 20, 50, np.nan
-    found = attribute(X, catalogue)
-    np.testing.assert_allclose(found.amounts, [[0, 0, 0], [5, 0, 0], [0, 100, 0], [0, 0, 0]])
-    assert found.unexplained.tolist() == [False, False, True, False]
-    assert np.isfinite([found.evidence, *found.interval()]).all()
-    assert not attribute(np.zeros((2, 20)), catalogue).amounts.any()
+    catalogue = np.kron(np.eye(4), np.ones((5, 1))) / 5
+    X = np.zeros((5, 20))
+    X[1, :5], X[2, 5:10], X[2, 15], X[3], X[4, :5], X[4, 5:10] = 1, 20, 50, np.nan, 8, np.nan
+    found = attribute(X, catalogue, allowed=[0, 1, 2])
+    expected = np.zeros((5, 4))
+    expected[1, 0], expected[2, 1], expected[4, 0] = 5, 100, 40
+    np.testing.assert_allclose(found.amounts, expected)
+    assert found.unexplained.tolist() == [False, False, True, False, False]
+    assert found.empty.tolist() == [True, False, False, True, False]
+    assert "2 empty; of the others, 1.0 held on average" in repr(found)
+    lower, upper = found.interval(0.9)
+    np.testing.assert_allclose(upper[0], [-np.log(0.05)] * 3 + [0])  # Poisson's bound for no count
+    assert np.argwhere(np.isinf(upper)).tolist() == [[3, 0], [3, 1], [3, 2], [4, 1]]
+    assert np.isfinite([found.evidence, lower]).all() and not lower[[0, 3]].any()
+    assert (found.evidence[[0, 3], :3] > 0.2).all() and not found.evidence[:, 3].any()
+    assert "all empty" in repr(attribute(np.zeros((2, 20)), catalogue))
+
+
+@pytest.mark.parametrize("loss", ["negative-binomial", "squared"])
+def test_empty_samples_change_nothing_for_the_others(loss):
+    catalogue, truth = planted(samples=10)
+    X = counts(truth @ catalogue.T, 20)
+    padded = np.vstack([X, np.zeros((10, 78)), np.full((3, 78), np.nan)])
+    alone, found = (attribute(x, catalogue[:, 2:], loss=loss) for x in (X, padded))
+    for name in ("amounts", "evidence", "misfit", "unexplained"):
+        np.testing.assert_allclose(getattr(found, name)[:10], getattr(alone, name), 1e-6, 1e-9)
+    assert f"median cosine {np.median(alone.cosine):.3f}" in repr(found)
+    assert np.isinf(found.interval()[1][-3:]).all()
+
+
+@pytest.mark.parametrize("power", [0, 0.5, 1])
+def test_misfit_is_about_one_for_blank_and_huge_samples_under_least_squares(power):
+    catalogue, truth = planted(samples=30)
+    truth[:5] *= 0.1 * (power > 0)
+    truth[5] *= 1000
+    noise = (truth.sum(1, keepdims=True) / 3000) ** power
+    found = attribute(
+        np.random.default_rng(6).normal(truth @ catalogue.T, noise), catalogue, loss="squared"
+    )
+    assert found.misfit.min() > 0.5 and found.misfit.max() < 2
+    assert not found.unexplained.any()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_channels_that_no_component_has_are_left_out_with_a_warning(form):
+    catalogue, truth = planted(samples=10)
+    X = counts(truth @ catalogue.T)
+    catalogue[7] = 0
+    with pytest.warns(UserWarning, match="first in channel 7"):
+        found = attribute(form(X), catalogue)
+    without = attribute(np.delete(X, 7, 1), np.delete(catalogue, 7, 0))
+    np.testing.assert_allclose([found.misfit, found.cosine], [without.misfit, without.cosine])
+    np.testing.assert_allclose(found.amounts, without.amounts)
 
 
 def test_every_kind_of_input_is_aligned_by_its_labels(frames):
@@ -151,6 +209,7 @@ def test_every_kind_of_input_is_aligned_by_its_labels(frames):
     np.testing.assert_allclose(one, attribute(X, catalogue, loss="kl").amounts[3:4], rtol=1e-3)
 
 
+@EXACT
 def test_mode_settles_a_square_x_and_gaps_are_left_out():
     catalogue, truth = planted(samples=30, channels=30, components=5, size=1e5)
     X, seen = truth @ catalogue.T, np.random.default_rng(5).random((30, 30)) < 0.7
@@ -181,6 +240,11 @@ def test_the_forms_of_allowed_agree(frames):
         (lambda X, c: {"X": -X}, "negative entry"),
         (lambda X, c: {"catalogue": -c}, "catalogue has negative"),
         (lambda X, c: {"catalogue": c * np.nan}, "catalogue has NaN"),
+        (lambda X, c: {"catalogue": c.assign(z=np.nan)}, "NaN .* in column 'z'"),
+        (lambda X, c: {"catalogue": c * 0}, "no entry that is not zero"),
+        (lambda X, c: {"catalogue": c.T}, "pass its transpose"),
+        (lambda X, c: {"catalogue": c.to_numpy().T}, "pass its transpose"),
+        (lambda X, c: {"catalogue": c.rename(columns={"a": "b"})}, "2 columns named 'b'"),
         (lambda X, c: {"allowed": ["z"]}, "allowed names 'z'"),
         (lambda X, c: {"allowed": {"one": ["a"]}}, "needs groups"),
         (lambda X, c: {"allowed": {0: ["a"]}, "groups": range(10)}, "no entry for the group 1"),
@@ -196,10 +260,17 @@ def test_bad_input_is_named(frames, change, message):
         attribute(**{"X": X, "catalogue": catalogue} | change(X, catalogue))
 
 
-def test_proportions_in_place_of_counts_get_a_warning(frames):
-    X, catalogue, _ = frames
-    with pytest.warns(UserWarning, match="takes X as counts"):
-        attribute(X.div(X.sum(axis=1), axis=0), catalogue)
+@pytest.mark.parametrize(
+    "change", [np.log1p, lambda X: X.div(X.sum(axis=1), axis=0), lambda X: X / 7]
+)
+def test_other_values_than_counts_get_a_warning_and_a_layer_has_the_counts(frames, change, recwarn):
+    X, catalogue, found = frames
+    cells = anndata.AnnData(change(X), layers={"counts": X.to_numpy()})
+    np.testing.assert_allclose(attribute(cells, catalogue, layer="counts").amounts, found.amounts)
+    attribute(X.where(X > 20, 0.5), catalogue, mask=X > 20)
+    assert not [w for w in recwarn if "counts" in str(w.message)]
+    with pytest.warns(UserWarning, match="takes X as counts, but X has fractions"):
+        attribute(cells, catalogue)
 
 
 def test_it_is_saved_summarised_and_drawn(frames, tmp_path):
@@ -208,7 +279,7 @@ def test_it_is_saved_summarised_and_drawn(frames, tmp_path):
     found = frames[2]
     found.save(tmp_path / "found.npz")
     loaded = chitorch.load(tmp_path / "found.npz")
-    for name in ("amounts", "evidence", "cosine", "misfit", "unexplained", "dispersion"):
+    for name in ("amounts", "evidence", "cosine", "misfit", "unexplained", "empty", "dispersion"):
         assert getattr(loaded, name).equals(getattr(found, name))
     assert loaded.interval(0.8)[1].equals(found.interval(0.8)[1])
     assert found.table["samples"].tolist() == (found.amounts > 0).sum().tolist()

@@ -30,6 +30,20 @@ def test_names_cosines_and_shares_at_any_scale(scales):
     np.testing.assert_allclose(table["mixture_cosine"], expected)
 
 
+def test_one_component_or_one_factor():
+    series = CATALOGUE["S4"][::-1]
+    for one in (
+        series,
+        [series],
+        [series.to_frame()],
+        KNOWN[:, 4],
+        list(KNOWN[:, 4]),
+        [KNOWN[:, 4:5]],
+    ):
+        table = chitorch.identify(one, CATALOGUE)
+        assert list(table["name"]) == ["S4"] and table["cosine"][0] == pytest.approx(1)
+
+
 def test_fits_are_aligned_by_label():
     found = chitorch.bootstrap(X, 2, n_replicates=2, **FEW)
     for fit in (found, found.result, found.result.labelled_factors, chitorch.nmf(X.T, 2, **FEW)):
@@ -79,6 +93,7 @@ def test_mode_settles_equal_lengths():
         (KNOWN, {"mode": 0}, "60 rows, but mode 0 has 30"),
         (KNOWN[:, 0], {}, "must be a matrix"),
         (KNOWN * np.nan, {}, "catalogue has NaN"),
+        (CATALOGUE.assign(Z=np.nan), {}, "in column 'Z'"),
         (KNOWN * 0, {}, "no entry"),
         (KNOWN, {"close": 95}, "at most 1"),
     ],

@@ -7,10 +7,11 @@ import scipy.optimize
 from numpy.typing import NDArray
 
 from chitorch.analysis.bootstrap_result import Bootstrap
+from chitorch.analysis.catalogue import read_columns
 from chitorch.analysis.host_factors import axes_of, factors_of
-from chitorch.api import arrays, labels
+from chitorch.api import labels
 from chitorch.api.factors import named_mode
-from chitorch.api.labels import Axes, Labelled
+from chitorch.api.labels import Axes
 from chitorch.checks import Integer, Real, nonnegative_number
 from chitorch.result import Axis, Matrix
 from chitorch.result.display import Table, as_block, table_as_html, table_as_text
@@ -56,7 +57,7 @@ def identify(
 
     Args:
         result: a `Result`, a `Bootstrap` (whose `result` is used), a tensorly `CPTensor`, a list
-            of factors, or the one factor `[channels, components]`.
+            of factors, the one factor `[channels, components]`, or one component as a vector.
         catalogue: `[channels, entries]`. A DataFrame's columns are the names, and its rows are
             aligned with the result's by label. An array's entries are named by their numbers.
         mode: the number or name of the mode that has the channels. By default it is found from
@@ -84,7 +85,7 @@ def identify(
         raise ValueError(f"close is a cosine, and must be at most 1, not {close}")
     result = result.result if isinstance(result, Bootstrap) else result
     factors, axes = _factors(result)
-    entries, (channels, named) = _matrix("catalogue", catalogue, "[channels, entries]")
+    entries, (channels, named) = read_columns("catalogue", catalogue, "[channels, entries]")
     mode = _mode(mode, factors, axes, entries.shape, channels)
     own = axes[mode]
     order = labels.row_order("catalogue", channels, own, "the result") if channels and own else None
@@ -123,19 +124,13 @@ def identify(
     )
 
 
-def _matrix(name: str, value: object, form: str) -> tuple[Matrix, Axes]:
-    """Return a finite matrix, with the labels of its rows and columns."""
-    values, axes = Labelled.of(name, value)
-    values = values if arrays.is_sparse(values) else arrays.dense(name, values)
-    if len(shape := tuple(values.shape)) != 2 or 0 in shape:
-        raise ValueError(f"{name} must be a matrix {form}, but has shape {shape}")
-    return arrays.matrix(name, values, shape), axes or (None, None)
-
-
 def _factors(result: object) -> tuple[list[Matrix], Axes]:
     """Return the factors of a model, or a single one, with the labels of their rows."""
-    if getattr(result, "ndim", None) == 2:
-        factor, axes = _matrix("result", result, "[channels, components]")
+    parts = result if isinstance(result, list | tuple) else ()
+    if len(parts) == 1 and np.ndim(parts[0]):
+        result = parts[0]
+    if getattr(result, "ndim", None) in (1, 2) or (parts and all(map(np.isscalar, parts))):
+        factor, axes = read_columns("result", result, "[channels, components]", single=True)
         return [factor], axes[:1]
     return factors_of("result", result), axes_of("result", result)
 

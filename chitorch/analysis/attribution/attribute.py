@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from chitorch import losses
 from chitorch.analysis.attribution.fitting import Batch, plain_fit
 from chitorch.analysis.attribution.noise import Noise
-from chitorch.analysis.attribution.prices import FIRST_PRICE, prices_of
+from chitorch.analysis.attribution.prices import FIRST_PRICE, least_evidence, prices_of, prior_of
 from chitorch.analysis.attribution.result import Attribution
 from chitorch.analysis.attribution.samples import Samples, product, read
 from chitorch.analysis.attribution.subsets import choose
@@ -36,6 +36,7 @@ def attribute(
     dispersion: Real | None = None,
     delta: Real | None = None,
     mask: Any = None,
+    layer: str | None = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
 ) -> Attribution:
@@ -60,6 +61,7 @@ def attribute(
         dispersion: α, where a count with the mean m has the variance m + m²/α. `None` estimates it.
         delta: for `loss="huber"`, the residual beyond which the loss is linear.
         mask: true where X is observed, or nonnegative weights, in the shape of X.
+        layer: if X is an `AnnData`, the layer to use in place of its `X`.
         device: where to compute; by default where X is, or on a GPU if there is one.
         progress: whether to show a progress bar; by default if the call takes a while.
 
@@ -76,7 +78,7 @@ def attribute(
         array([[500., 200.,   0.]])
     """
     given = {"dispersion": dispersion, "delta": delta, "device": device, "progress": progress}
-    options = parse("attribute", given | {"loss": loss, "mask": mask})
+    options = parse("attribute", given | {"loss": loss, "mask": mask, "layer": layer})
     kind = losses.from_options(options)
     terms = (kind if isinstance(kind, losses.Entrywise) else Huber(math.inf)).terms
     samples = read(X, catalogue, allowed, groups, mode, kind, options)
@@ -94,7 +96,7 @@ def attribute(
             if done > 1:
                 prices = prices_of(evidence, mean, spread, samples.allowed, samples.groups)
             for rows in batches:
-                batch = _batch(samples, rows, terms, kind.positive, noise)
+                batch = _batch(samples, rows, terms, kind, noise)
                 if done:
                     start, price = (batch.x.new_tensor(array[rows]) for array in (amounts, prices))
                     parts = list(choose(batch, start, price, last))
@@ -106,18 +108,43 @@ def attribute(
                     whole[rows] = part.cpu().numpy()
                 bar.update(done * count + int(rows[-1]) + 1, f"pass {done + 1} of {passes}")
             noise.update(amounts, last)
+            prior = prior_of(evidence, samples.allowed, samples.groups) * samples.allowed
+            np.maximum(evidence, least_evidence(amounts, spread, prior), out=evidence)
 
+    _fill_in_unfitted(samples, batches, kind, evidence, mean, spread)
     for array in (amounts, mean, spread):
         array /= samples.sizes
     arrays = {"amounts": amounts, "evidence": evidence, "mean": mean, "spread": spread}
-    arrays |= {name: getattr(noise, name) for name in ("cosine", "misfit", "unexplained")}
+    arrays |= {name: getattr(noise, name) for name in ("cosine", "misfit", "unexplained", "empty")}
     if kind.option == "dispersion":
         arrays["dispersion"] = noise.parameter
     return Attribution(kind.name, samples.axes, arrays | {"sizes": samples.sizes})
 
 
+def _fill_in_unfitted(
+    samples: Samples,
+    batches: list[NDArray[np.intp]],
+    loss: losses.Loss,
+    evidence: Matrix,
+    mean: Matrix,
+    spread: Matrix,
+) -> None:
+    """Give the prior as evidence to allowed components that the search had no data for.
+
+    If none of a component's channels is observed, any amount is possible. If the sample has no
+    counts, the amount is exponential with a mean of one count.
+    """
+    prior = prior_of(evidence, samples.allowed, samples.groups)
+    for rows in batches:
+        observed = product(samples.rows(rows)[1], np.abs(samples.components.T))
+        unfitted = samples.allowed[rows] & (spread[rows] == 0) & (loss.for_counts | (observed == 0))
+        at, seen = (rows[unfitted.nonzero()[0]], unfitted.nonzero()[1]), observed[unfitted]
+        evidence[at] = prior[at]
+        mean[at] = spread[at] = np.divide(1, seen, np.full_like(seen, np.inf), where=seen > 0)
+
+
 def _batch(
-    samples: Samples, rows: NDArray[np.intp], terms: Terms, positive: bool, noise: Noise
+    samples: Samples, rows: NDArray[np.intp], terms: Terms, loss: losses.Loss, noise: Noise
 ) -> Batch:
     """Return these samples on the device.
 
@@ -125,11 +152,11 @@ def _batch(
     they would make the loss infinite. They still count in the sample's misfit.
     """
     (x, weights), allowed = samples.rows(rows), samples.allowed[rows]
-    if positive:
+    if loss.positive:
         weights = weights * (product(allowed, samples.components) > 0)
         x = x * (weights > 0)
     allowed = allowed & (product(weights, np.abs(samples.components.T)) > 0)
     allowed &= (weights * x).any(1, keepdims=True)
     own = x, weights, allowed, noise.parameter[rows, None], noise.scale[rows, None]
     components, *rest = (torch.from_numpy(a).to(samples.device) for a in (samples.components, *own))
-    return Batch(components, terms, positive, *rest)
+    return Batch(components, terms, loss.positive, loss.for_counts, *rest)

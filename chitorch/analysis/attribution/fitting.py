@@ -21,6 +21,7 @@ class Batch:
     Attributes:
         components: `[components, channels]`, shared by all samples.
         positive: the loss needs a positive model.
+        for_counts: the data are counts, so they have at least Poisson's noise.
         x: `[samples, channels]`, as are the `weights`.
         allowed: `[samples, components]`.
         parameter: `[samples, 1]`, the parameter of the loss.
@@ -30,6 +31,7 @@ class Batch:
     components: Tensor
     terms: Terms
     positive: bool
+    for_counts: bool
     x: Tensor
     weights: Tensor
     allowed: Tensor
@@ -44,6 +46,11 @@ class Batch:
         """Return the fitted samples, which are kept above zero if the loss needs that."""
         model = amounts @ self.components
         return model + (_LEAST_MODEL * self.x.mean(1, True) + 1e-100) if self.positive else model
+
+    def one_count(self) -> Tensor:
+        """Return the amount of each component that gives one observed count, or 0 if none does."""
+        observed = self.weights @ self.components.T
+        return (1 / observed).where(self.allowed & self.for_counts, 0)
 
     def with_observed_total(self, amounts: Tensor) -> Tensor:
         """Return the amounts, scaled so that each sample's fit adds up to its counts."""

@@ -26,6 +26,7 @@ class Noise:
         parameter: of the loss: α for counts, and δ otherwise.
         scale: what the loss is divided by to be a negative log-likelihood; 1 for counts.
         misfit: the variance of the residual over that which is expected.
+        empty: the samples that are all zero or missing, which take no part in any estimate.
     """
 
     def __init__(
@@ -35,13 +36,14 @@ class Noise:
         self.parameter, self.scale = np.full(count, parameter), np.ones(count)
         self.cosine, self.misfit = np.ones(count), np.zeros(count)
         self.unexplained = np.zeros(count, bool)
+        self.empty = np.concatenate([~np.multiply(*samples.rows(r)).any(1) for r in batches])
         self._statistic, self._degrees, self._size = np.zeros((3, count))
         self._dispersion_alone = np.full(count, loss.parameter or np.inf)
         self._batches, self._groups = batches, [np.arange(count)]
         if samples.groups is not None:
             sizes = np.bincount(samples.groups)
             groups = np.split(np.argsort(samples.groups, kind="stable"), sizes.cumsum()[:-1])
-            large = [rows for rows in groups if len(rows) >= _FEWEST_SAMPLES]
+            large = [rows for rows in groups if (~self.empty[rows]).sum() >= _FEWEST_SAMPLES]
             # The others keep the estimate from all samples, which comes first.
             self._groups = self._groups * (len(large) < len(groups)) + large
         if not loss.for_counts:  # the first fit goes as far as rounding allows
@@ -60,16 +62,18 @@ class Noise:
                 self._estimate_dispersion(rows, amounts)
         for rows in self._batches:
             self._measure(rows, amounts[rows])
+        excess = self.misfit.copy()
         if not self._loss.for_counts:
             for rows in self._groups:
-                self._estimate_scale(rows)
-        unlikely = chdtrc(self._degrees, self._degrees * self.misfit) < _CHANCE
+                excess[rows] = self._estimate_scale(rows)
+        unlikely = chdtrc(self._degrees, self._degrees * excess) < _CHANCE
         limit = np.where(self.cosine < _POOR_COSINE, _NOTABLE, _LARGE)
-        self.unexplained = unlikely & (self.misfit > limit)
+        self.unexplained = unlikely & (excess > limit)
         if self._loss.positive:  # under another loss, a sample without a fit may be only noise
             self.unexplained |= self.cosine <= 0
-        if not self._loss.for_counts and len(amounts) < 3:  # there are no others to compare with
+        if not self._loss.for_counts and (~self.empty).sum() < 3:  # no others to compare with
             self.unexplained |= self.cosine < _LEAST_COSINE
+        self.unexplained &= ~self.empty
 
     def _measure(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
         """Record how well these samples are fitted, by Pearson's statistic."""
@@ -78,7 +82,7 @@ class Noise:
         seen, squares = weights > 0, np.square(x - model)
         size, length = (np.sqrt((weights * np.square(a)).sum(1)) for a in (x, model))
         overlap = (weights * x * model).sum(1)
-        self.cosine[rows] = np.divide(overlap, size * length, 1.0 * (size == 0), where=length > 0)
+        self.cosine[rows] = np.divide(overlap, size * length, np.zeros_like(size), where=length > 0)
         if self._loss.for_counts:
             # With 1 added to each variance, a single unlikely count cannot decide the statistic.
             alpha = self._dispersion_alone[rows, None]
@@ -100,19 +104,24 @@ class Noise:
         self._degrees[rows] = np.maximum(inside.sum(1) - held, 0.5)
         self._statistic[rows] = terms.sum(1) / self._degrees[rows]
 
-    def _estimate_scale(self, rows: NDArray[np.intp]) -> None:
+    def _estimate_scale(self, rows: NDArray[np.intp]) -> Matrix:
         """Give each sample its own scale, or the group's if it has too few channels to spare.
 
-        The noise may be the same in all samples or grow with them, so a misfit must exceed both.
+        The noise's variance may be the same in all samples, or grow with them or their squares.
+        The misfit is measured by the law that suits the group best. A sample is flagged only if
+        its residual is too large under every law, so the least of the ratios is returned.
         """
         own, size = self._statistic[rows], self._size[rows]
-        if not (filled := size > 0).any():
-            return
-        least = _ROUNDING**2 * np.where(filled, size, 1)
-        usual, relative = np.median(own[filled]), np.median(own[filled] / size[filled])
-        enough = self._degrees[rows] >= _FEWEST_DEGREES
+        if not (filled := ~self.empty[rows]).any():
+            return np.zeros_like(own)
+        size = np.where(filled, size, 1)
+        least, enough = _ROUNDING**2 * size, self._degrees[rows] >= _FEWEST_DEGREES
         self.scale[rows] = np.maximum(np.where(enough, own, own[filled].mean()), least)
-        self.misfit[rows] = own / np.maximum(np.maximum(usual, relative * size), least)
+        laws = size ** np.array([[0], [0.5], [1]])
+        usual = np.median((own / laws)[:, filled], 1, keepdims=True)
+        ratios = own / np.maximum(usual * laws, least)
+        self.misfit[rows] = ratios[np.abs(np.log(ratios[:, filled] + 1e-300)).sum(1).argmin()]
+        return np.asarray(ratios.min(0))
 
     def _estimate_dispersion(self, rows: NDArray[np.intp], amounts: Matrix) -> None:
         """Estimate one α for these samples, without the worst of those that fit badly.
@@ -120,7 +129,10 @@ class Noise:
         A component that the catalogue lacks lowers α, and so would hide itself. Samples are
         therefore flagged by the α that remains once the residual that they share is taken out.
         """
-        fair = ~self.unexplained[rows] | (self.misfit[rows] <= np.median(self.misfit[rows]))
+        if self.empty[rows].all():
+            return
+        median = np.median(self.misfit[rows][~self.empty[rows]])
+        fair = ~self.unexplained[rows] | (self.misfit[rows] <= median)
         used = rows[fair & amounts[rows].any(1)]
         most = max(_MOST_ENTRIES // self._samples.components.shape[1], 4 * _FEWEST_SAMPLES)
         if not len(used):

@@ -32,14 +32,12 @@ def prices_of(
     """
     held = evidence.sum(1, keepdims=True)
     total = (evidence * mean).sum(1, keepdims=True) + 1e-280
-    chance = np.minimum((held + 1) / (allowed.sum(1, keepdims=True) + 2), 0.5)
+    chance = prior_of(evidence, allowed, groups)
     measured = np.maximum(mean, spread) + 1e-12 * total
     share, blur = np.log(measured) - np.log(total), np.square(spread / measured) + 1e-16
     centre, variance = -np.log(held + 1), np.full_like(held, _VARIANCE)
     if groups is not None:
         holders = _of_others(evidence, groups)
-        members = _of_others(allowed * (held > 0), groups)
-        chance = (holders + _PRIOR_MEMBERS * chance) / (members + _PRIOR_MEMBERS)
         first = _of_others(evidence * share, groups) + _PRIOR_HOLDERS * centre
         second = _of_others(evidence * share**2, groups) + _PRIOR_HOLDERS * (centre**2 + variance)
         centre = first / (holders + _PRIOR_HOLDERS)
@@ -47,6 +45,31 @@ def prices_of(
     surprise = (_TAILS + 1) * np.log1p(np.square(share - centre) / (variance + blur) / _TAILS)
     occam = (np.log1p(variance / blur) + surprise) / 2
     return np.maximum(np.log((1 - chance) / chance) + occam + _MARGIN, _LEAST)
+
+
+def prior_of(
+    evidence: Matrix, allowed: NDArray[np.bool_], groups: NDArray[np.intp] | None
+) -> Matrix:
+    """Return the prior probability that each sample holds each component.
+
+    A sample without evidence is taken to hold as many components as the others do on average.
+    """
+    held = evidence.sum(1, keepdims=True)
+    number = np.where(held > 0, held, held.sum() / max(np.count_nonzero(held), 1))
+    chance = np.minimum((number + 1) / (allowed.sum(1, keepdims=True) + 2), 0.5)
+    if groups is None:
+        return np.broadcast_to(chance, evidence.shape)
+    holders, members = (_of_others(a, groups) for a in (evidence, allowed * (held > 0)))
+    return (holders + _PRIOR_MEMBERS * chance) / (members + _PRIOR_MEMBERS)
+
+
+def least_evidence(amounts: Matrix, spread: Matrix, prior: Matrix) -> Matrix:
+    """Return the evidence that a component keeps because it could have been missed.
+
+    That is all of the prior if a usual amount is within the noise, and falls quickly beyond.
+    """
+    usual = amounts.sum(1, keepdims=True) / (prior.sum(1, keepdims=True) + 1) + 1e-280
+    return prior * np.square(np.minimum(spread, usual) / usual)
 
 
 def _of_others(values: Matrix, groups: NDArray[np.intp]) -> Matrix:

@@ -19,7 +19,8 @@ from chitorch.result.display import Table, as_block, table_as_html, table_as_tex
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ARRAYS = "amounts", "evidence", "mean", "spread", "cosine", "misfit", "unexplained", "sizes"
+_OF_COMPONENTS = "amounts", "evidence", "mean", "spread"
+_ARRAYS = *_OF_COMPONENTS, "cosine", "misfit", "unexplained", "empty", "sizes"
 
 
 class Attribution:
@@ -39,7 +40,7 @@ class Attribution:
         >>> found = chitorch.attribute([[90, 0, 10]], numpy.eye(3), loss="kl")
         >>> lower, upper = found.interval(0.9)
         >>> lower.round(), upper.round()
-        (array([[75.,  0.,  5.]]), array([[106.,   0.,  16.]]))
+        (array([[75.,  0.,  5.]]), array([[106.,   3.,  16.]]))
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Attribution:
 
     @property
     def cosine(self) -> Any:
-        """For each sample, the cosine between it and its fit. It is 1 for an empty sample."""
+        """For each sample, the cosine between it and its fit. It is 0 if either is zero."""
         return self._labelled(self._arrays["cosine"])
 
     @property
@@ -71,6 +72,11 @@ class Attribution:
     def unexplained(self) -> Any:
         """For each sample, whether its `misfit` is too large for the catalogue to explain it."""
         return self._labelled(self._arrays["unexplained"])
+
+    @property
+    def empty(self) -> Any:
+        """For each sample, whether all of it is zero or missing. The summary leaves those out."""
+        return self._labelled(self._arrays["empty"])
 
     @property
     def dispersion(self) -> Any:
@@ -99,7 +105,8 @@ class Attribution:
         If a sample holds a component, its amount has a gamma distribution whose variance includes
         what other plausible subsets would make of it. The upper bound is from that distribution,
         so it also says how much of a component that was not chosen could have been missed. The
-        lower bound counts in the probability 1 − `evidence` that the amount is zero.
+        lower bound counts in the probability 1 − `evidence` that the amount is zero. If none
+        of a component's channels is observed, its bounds are 0 and infinity.
 
         Args:
             level: the probability between the bounds.
@@ -111,10 +118,11 @@ class Attribution:
 
         if not 0 < (level := nonnegative_number("level", level)) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level:g}")
-        amounts, evidence, mean, spread = (self._arrays[name] for name in _ARRAYS[:4])
+        amounts, evidence, mean, spread = (self._arrays[name] for name in _OF_COMPONENTS)
+        unobserved = np.isinf(spread)
 
         def exceeded_with(chance: float, held: Matrix) -> Matrix:
-            bound, some = np.zeros_like(amounts), (held > chance) & (spread > 0)
+            bound, some = np.zeros_like(amounts), (held > chance) & (spread > 0) & ~unobserved
             centre = np.maximum(mean[some], 0.8 * spread[some])  # the mean of a half-normal
             shape = np.square(centre / spread[some])
             bound[some] = gammaincinv(shape, 1 - chance / held[some]) * centre / shape
@@ -122,6 +130,7 @@ class Attribution:
 
         lower = exceeded_with((1 + level) / 2, evidence)
         upper = exceeded_with((1 - level) / 2, np.ones_like(evidence))
+        upper[unobserved] = np.inf
         return self._labelled(lower.clip(max=amounts)), self._labelled(upper.clip(min=amounts))
 
     def plot(self, ax: "Axes | None" = None, *, relative: bool = True) -> "Axes":
@@ -158,11 +167,17 @@ class Attribution:
         return as_block(self._title(), table_as_html(self.table))
 
     def _title(self) -> str:
-        amounts, flagged = self._arrays["amounts"], self._arrays["unexplained"].sum()
-        return (
-            f"Attribution of {len(amounts)} samples to {amounts.shape[1]} components under "
-            f"{self.loss} loss: {np.count_nonzero(amounts) / len(amounts):.1f} held on average, "
-            f"median cosine {np.median(self._arrays['cosine']):.3f}, {flagged} unexplained"
+        amounts, filled = self._arrays["amounts"], ~self._arrays["empty"]
+        title = f"Attribution of {len(amounts)} samples to {amounts.shape[1]} components"
+        title += f" under {self.loss} loss: "
+        if not filled.any():
+            return title + "all empty"
+        return title + (
+            f"{(~filled).sum()} empty; of the others, "
+            * (not filled.all())
+            + f"{np.count_nonzero(amounts) / filled.sum():.1f} held on average, "
+            f"median cosine {np.median(self._arrays['cosine'][filled]):.3f}, "
+            f"{self._arrays['unexplained'].sum()} unexplained"
         )
 
     def _names(self) -> NDArray[Any]:

@@ -1,5 +1,6 @@
 """Reading the arguments of `attribute`, and aligning them by their labels."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from chitorch.analysis.catalogue import read_columns
 from chitorch.api import arrays, inputs, labels, loss_checks
 from chitorch.api.labels import Labelled
 from chitorch.checks import whole_number
@@ -59,7 +61,7 @@ def read(
     X: Any, catalogue: Any, allowed: Any, groups: Any, mode: Any, loss: Loss, options: Settings
 ) -> Samples:
     """Check the arguments of `attribute`, and return them with the samples as rows."""
-    X, catalogue = Labelled.of("X", X), Labelled.of("catalogue", catalogue)
+    X, options = Labelled.of("X", X, options.layer), replace(options, layer=None)
     if not hasattr(X.values, "shape"):
         X = Labelled(arrays.dense("X", X.values))
     if len(X.values.shape) == 1:
@@ -73,19 +75,10 @@ def read(
         )
     if loss.positive:
         loss_checks.prepared(given, loss, nonnegative=True)
-    if loss.for_counts and 0 < given.survey.largest < 1:
-        warn(
-            f"loss={loss.name!r} takes X as counts, but all of X is below 1, which is too little "
-            "to show any component. Pass the counts themselves, or choose loss='squared'",
-            UserWarning,
-        )
-    if len(shape := tuple(np.shape(catalogue.values))) != 2 or 0 in shape:
-        raise ValueError(f"catalogue must be [channels, components], but has shape {shape}")
-    columns = arrays.matrix("catalogue", catalogue.values, shape)
-    if loss.positive and columns.min() < 0:
-        raise ValueError(f"catalogue has negative entries, which loss={loss.name!r} does not allow")
-
-    channels, names = catalogue.axes or (None, None)
+    if loss.for_counts:
+        _check_counts(given, loss)
+    columns, (channels, names) = read_columns("catalogue", catalogue, "[channels, components]")
+    _check_catalogue(columns, channels, names, given, loss)
     mode = _mode_of_samples(mode, given, channels, len(columns))
     if given.axes and channels:
         order = labels.row_order("catalogue's rows", channels, given.axes[1 - mode], "X")
@@ -94,6 +87,8 @@ def read(
         raise ValueError(
             f"catalogue must be [channels, components], but has {len(columns)} rows, and X of "
             f"shape {given.data.shape} has {given.data.shape[1 - mode]} channels"
+            + ": pass its transpose"
+            * (columns.shape[1] in given.data.shape)
         )
     axes, count = (given.axes[mode] if given.axes else None, names), given.data.shape[mode]
     members = None if groups is None else _group_labels(groups, axes[0], count)
@@ -106,7 +101,60 @@ def read(
     codes = np.array([numbers[label] for label in members]) if members else None
     weights = given.data.weights and _by_sample(given.data.weights, mode) * given.weight_unit
     x, device = _by_sample(given.data, mode), inputs.work_device(options, given.home)
+    if loss.positive and not (possible := columns.any(1)).all():
+        _warn_of_impossible(given, 1 - mode, possible)
+        x, components = x[:, possible], np.ascontiguousarray(components[:, possible])
+        weights = None if weights is None else weights[:, possible]
     return Samples(x, weights, components, sizes, allowed, codes, axes, device)
+
+
+def _check_counts(given: inputs.Input, loss: Loss) -> None:
+    """Warn if X is not counts, whose size is what tells a loss for counts how noisy they are."""
+    values = given.data.stored().flatten()
+    for part in values.split(2**20):
+        if len(broken := part[(part - part.round()).abs() > 1e-6 * part]):
+            warn(
+                f"loss={loss.name!r} takes X as counts, but X has fractions such as "
+                f"{float(broken[0]):.7g}. Shares, logarithms and rescaled counts give wrong "
+                "components and intervals: pass the raw counts (with layer= for an AnnData), or "
+                "choose loss='squared'",
+                UserWarning,
+            )
+            return
+
+
+def _check_catalogue(
+    columns: Matrix, channels: Axis | None, names: Axis | None, given: inputs.Input, loss: Loss
+) -> None:
+    """Refuse a catalogue that is zero, is transposed by its labels, or repeats a name."""
+    if not columns.any():
+        raise ValueError("catalogue has no entry that is not zero")
+    if loss.positive and columns.min() < 0:
+        raise ValueError(f"catalogue has negative entries, which loss={loss.name!r} does not allow")
+    if not (channels and names):
+        return
+    own = [axis for axis in given.axes or () if not labels.is_default(axis)]
+    in_rows, in_columns = (any(labels.overlap(a, b) for b in own) for a in (channels, names))
+    if in_columns and not in_rows and not labels.is_default(names):
+        raise ValueError(
+            "catalogue must be [channels, components], but X's labels are those of its columns: "
+            "pass its transpose"
+        )
+    name, times = Counter(names.labels.tolist()).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"catalogue has {times} columns named {name!r}: make the names unique")
+
+
+def _warn_of_impossible(given: inputs.Input, mode: int, possible: NDArray[np.bool_]) -> None:
+    """Warn if X is positive in channels of this mode that no component has."""
+    if len(lost := np.flatnonzero(given.survey.occupied[mode] & ~possible)):
+        first = (given.axes[mode].labels[lost] if given.axes else lost).tolist()[0]
+        warn(
+            f"the catalogue is zero in {len(lost)} of the channels in which X is positive, first "
+            f"in channel {first!r}. No fit can explain those values, so they are left out, also "
+            "of each sample's total and misfit",
+            UserWarning,
+        )
 
 
 def _as_row(name: str, value: object) -> Labelled:

@@ -49,7 +49,7 @@ class Neighbours:
     """
 
     def __init__(self, batch: Batch, amounts: Tensor, prices: Tensor) -> None:
-        held = amounts > 0
+        held, self._one_count = amounts > 0, batch.one_count()
         self.amounts, (slots, real) = amounts, slots_of(held)
         self.slots, real = pad(slots, (0, 1)), pad(real, (0, 1))
         self.real, self.own = real, amounts.gather(1, self.slots) * real
@@ -110,6 +110,10 @@ class Neighbours:
         evidence, shares = total / (1 + total), entering / (total[:, None] + 1e-300)
         mean = (shares * self.added).sum(1)
         variance = (shares * (1 / self.information + (self.added - mean[:, None]).square())).sum(1)
+        # The quadratic model lacks an added component's own Poisson noise, and so rules it out
+        # where the fit is near zero. But n counts leave a posterior of mean and variance n + 1.
+        mean = mean + self._one_count
+        variance = variance + mean * self._one_count
         variance = variance.minimum(self.own.sum(1, True).square() + mean.square())
 
         shifts = self.inverse * (self.own / self.variance)[:, None]
