@@ -99,9 +99,9 @@ def read(
     _check_distinct(components, allowed, names)
     numbers = {label: number for number, label in enumerate(dict.fromkeys(members or ()))}
     codes = np.array([numbers[label] for label in members]) if members else None
-    weights = given.data.weights and _by_sample(given.data.weights, mode) * given.weight_unit
+    weights: Any = given.data.weights and _by_sample(given.data.weights, mode) * given.weight_unit
     x, device = _by_sample(given.data, mode), inputs.work_device(options, given.home)
-    if loss.positive and not (possible := columns.any(1)).all():
+    if loss.positive and not (possible := np.asarray(columns.any(1))).all():
         _warn_of_impossible(given, 1 - mode, possible)
         x, components = x[:, possible], np.ascontiguousarray(components[:, possible])
         weights = None if weights is None else weights[:, possible]
