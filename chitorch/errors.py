@@ -2,8 +2,13 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
+
+_COLLECTED: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -102,10 +107,28 @@ class FormatError(ValueError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that is attributed to the first caller outside chitorch."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(category(message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "chitorch":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[Warning]]:
+    """Make `warn` add this thread's warnings to a list instead of issuing them.
+
+    `warnings.catch_warnings` would change the state of the whole process, which threads that
+    overlap then restore wrongly.
+    """
+    collected: list[Warning] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,11 +1,18 @@
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 import torch
+from scipy.spatial.distance import pdist, squareform
 from sklearn.cluster import SpectralClustering
 from sklearn.datasets import load_digits, load_iris, load_wine, make_blobs, make_circles, make_moons
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score as agreement
+from sklearn.metrics import homogeneity_score
 from sklearn.metrics.pairwise import cosine_similarity, euclidean_distances, rbf_kernel
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import kneighbors_graph
@@ -14,7 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import chitorch
-from chitorch.estimators import SymNMFClustering
+from chitorch.estimators import NMF, SymNMFClustering
 
 CENTRES = np.array([[8, 0, 0], [0, 8, 0], [0, 0, 8]]) + 4
 X, y = make_blobs([60, 30, 15], centers=CENTRES, cluster_std=0.7, random_state=0)
@@ -236,3 +243,103 @@ def test_similarity_of_sparse_points(convert):
         np.testing.assert_allclose(found, chitorch.similarity(dense), atol=1e-12)
     with pytest.raises(ValueError, match="points has NaN"):
         chitorch.similarity(convert(np.array([[np.nan], [1]])))
+
+
+def distance_matrices():
+    for data in (X, NOISE, X[::8], load_digits().data[:150]):
+        for metric in ("euclidean", "sqeuclidean", "cityblock", "cosine", "braycurtis"):
+            yield squareform(pdist(data, metric))
+
+
+def affinity_matrices():
+    random = np.random.default_rng(0)
+    for data in (X, NOISE, X[::8], *(random.random((n, 50)) for n in (8, 12, 30, 100))):
+        for sigma in (None, 0.1, 1000):
+            yield chitorch.similarity(data, sigma)
+        yield rbf_kernel(data, gamma=1e-3) - np.eye(len(data))
+    sides = np.kron(1 - np.eye(2), np.ones((10, 10)))
+    for graph in (sides, 1 - np.eye(20), np.triu(random.random((20, 20)) < 0.8, 1)):
+        for weights in (1, random.random((20, 20)), 1 + random.random((20, 20))):
+            yield graph * weights + (graph * weights).T
+
+
+@pytest.mark.parametrize("function", ["symnmf", "estimator"])
+@pytest.mark.parametrize("matrices", [distance_matrices, affinity_matrices])
+def test_distances_get_a_warning_and_affinities_none(function, matrices):
+    for matrix in matrices():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            if function == "symnmf":
+                chitorch.symnmf(matrix, 1, n_init=1, max_iter=1, solver="anls", random_state=0)
+            else:
+                cluster(matrix, 2, affinity="precomputed", n_init=1, max_iter=1)
+        told = sum("like distances" in str(warning.message) for warning in caught)
+        assert told == (matrices is distance_matrices)
+
+
+def test_other_ways_to_confuse_distances_and_affinities():
+    with pytest.warns(UserWarning, match="like distances"):
+        cluster(scipy.sparse.csr_array(euclidean_distances(X)), affinity="precomputed")
+    with pytest.warns(UserWarning, match="like distances"):
+        cluster(X[::3], affinity=lambda a, b: np.linalg.norm(a - b))
+    with pytest.warns(UserWarning, match="takes distances"):
+        cluster(rbf_kernel(X), affinity="precomputed_nearest_neighbors")
+
+
+@pytest.mark.filterwarnings("error:only")
+@pytest.mark.parametrize(("count", "settings"), [(6, {"gamma": 0.01}), (4, {"affinity": "cosine"})])
+@pytest.mark.parametrize("convert", [np.array, scipy.sparse.csr_array])
+def test_clusters_that_w_leaves_empty_are_made_by_splitting(count, settings, convert):
+    data, truth = make_blobs(150, centers=[[10, 10], [18, 10], [10, 18]], random_state=0)
+    model = cluster(convert(data), count, **settings)
+    assert set(model.labels_) == set(range(count))
+    assert homogeneity_score(truth, model.labels_) > 0.7
+    np.testing.assert_array_equal(model.predict(convert(data)), model.labels_)
+
+
+@pytest.mark.parametrize(
+    ("data", "affinity"),
+    [(CENTRES.repeat(20, axis=0), "auto"), (np.kron(np.eye(3), np.ones((20, 20))), "precomputed")],
+)
+def test_too_few_distinct_samples_get_a_warning(data, affinity):
+    with pytest.warns(UserWarning, match="only 3 of n_clusters=5"):
+        model = cluster(data, 5, affinity=affinity)
+    assert agreement(np.arange(3).repeat(20), model.labels_) == 1
+
+
+def test_a_fit_never_clears_or_widens_the_warning_filters_of_the_process(monkeypatch):
+    changes, data = [], make_blobs(600, centers=1, random_state=0)[0]
+    monkeypatch.setattr(warnings, "resetwarnings", lambda: changes.append(Warning))
+    monkeypatch.setattr(warnings, "simplefilter", lambda _, kind=Warning, *a, **k: changes.append(kind))
+    for given, settings in [
+        (data, {}),
+        (scipy.sparse.csr_array(X), {"affinity": "nearest_neighbors"}),
+        (X, {"affinity": "cosine"}),
+        (euclidean_distances(X), {"affinity": "precomputed_nearest_neighbors"}),
+    ]:
+        cluster(given, n_jobs=2, **settings).predict(given)
+    NMF(2, beta_loss=1, n_init=1, random_state=0).fit(X)
+    assert set(changes) <= {np.exceptions.ComplexWarning}  # which every `check_array` sets
+
+
+def test_each_thread_issues_its_own_warnings_as_scikit_learns(monkeypatch):
+    issued, together = [], threading.Barrier(2, timeout=60)
+    nmf = chitorch.api.nmf
+
+    def overlapping(*arguments, **options):
+        together.wait()
+        result = nmf(*arguments, **options)
+        together.wait()
+        return result
+
+    def note(message, category=None, **_):
+        issued.append((threading.get_ident(), category))
+
+    def fit(max_iter):
+        NMF(2, max_iter=max_iter, n_init=1, random_state=0).fit(X)
+        return threading.get_ident()
+
+    monkeypatch.setattr(chitorch.api, "nmf", overlapping)
+    monkeypatch.setattr(warnings, "warn", note)
+    with ThreadPoolExecutor(2) as pool:
+        hasty, _ = pool.map(fit, [1, 1000])
+    assert issued == [(hasty, ConvergenceWarning)]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from chitorch.api import arrays
+from chitorch.api.labels import Labelled
 from chitorch.checks import positive_number
 from chitorch.engine.runner import quiet_torch
 
@@ -40,13 +41,14 @@ def similarity(points: Any, sigma: float | None = None) -> Any:
     """
     if sigma is not None:
         positive_number("sigma", sigma)
+    home = points.device if isinstance(points, Tensor) else None
     with quiet_torch():
-        points = arrays.of_anndata("points", points)
+        points = Labelled.of("points", points).values
         distance, dtype = (_sparse_distance if arrays.is_sparse(points) else _distance)(points)
         log = distance.div_(sigma or _default_sigma(distance)).square_().clamp_(max=1e300).neg_()
         half_degree = log.fill_diagonal_(-torch.inf).logsumexp(1) / 2
         matrix = log.sub_(half_degree[:, None] + half_degree).exp_().to(dtype)
-    return matrix.to(points.device) if isinstance(points, Tensor) else matrix.numpy()
+    return matrix.to(home) if home else matrix.cpu().numpy()
 
 
 def _distance(points: Any) -> tuple[Tensor, torch.dtype]:

@@ -1,19 +1,22 @@
 """Clustering by symmetric NMF."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+import sklearn.exceptions
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.metrics.pairwise import euclidean_distances, kernel_metrics, pairwise_kernels
-from sklearn.neighbors import NearestNeighbors, kneighbors_graph
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.neighbors import NearestNeighbors
+from sklearn.utils.validation import check_is_fitted
 
 from chitorch import api
+from chitorch.api.distances import are_distances
+from chitorch.errors import warn
 from chitorch.estimators import conventions, validation
+from chitorch.estimators.bisection import Bisected
 from chitorch.estimators.neighbours import (
     NEIGHBOURS,
     Indices,
@@ -21,6 +24,7 @@ from chitorch.estimators.neighbours import (
     dense,
     distinct,
     enough_neighbours,
+    neighbour_graph,
     self_tuning_graph,
 )
 from chitorch.estimators.predictors import ByAffinity, ByDistance
@@ -74,7 +78,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         n_components: accepted, and changes nothing.
 
     Attributes:
-        labels_: each sample's cluster, numbered from 0 without gaps.
+        labels_: each sample's cluster, numbered from 0 without gaps. If W leaves clusters empty,
+            the widest are split. There are fewer than `n_clusters` only with a warning.
         affinity_matrix_: the symmetric affinities, before they are normalised. For `"auto"` it
             is a NumPy array up to 5000 samples, and sparse above.
         n_iter_: the iterations of the best start.
@@ -93,6 +98,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         >>> (labels == labels[0]).tolist()
         [True, True, True, False, False]
     """
+
+    _fitted_axis: Axis | None = None  # labels X's columns: features, or samples if precomputed
 
     def __init__(
         self,
@@ -144,7 +151,6 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         It may be sparse. `y` is ignored.
         """
         self._check_parameters()
-        self._fitted_axis: Axis | None = None
         X = self._read(X, fitting=True)
         if self.affinity in _PRECOMPUTED and X.shape[0] != X.shape[1]:
             raise ValueError(
@@ -156,14 +162,15 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         if not rows.max() > 0:
             raise ValueError(f"affinity={self.affinity!r} gives no positive similarity for this X")
         self.affinity_matrix_ = (rows + rows.T) / 2
+        self._check_direction(X, rows)
 
         graph = Graph(self.affinity_matrix_, self.n_clusters)
         if graph.n_pieces > self.n_clusters:
-            warnings.warn(
+            warn(
                 f"the affinities fall into {graph.n_pieces} separate pieces, so some were joined "
                 f"to make {self.n_clusters} clusters: raise n_clusters, or link more samples (a "
                 "larger n_neighbors or sigma, or a smaller gamma)",
-                stacklevel=2,
+                UserWarning,
             )
         gaps = (
             partial(_distances, X)
@@ -183,9 +190,9 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
 
         W = np.where(graph.piece[:, None] < 0, 0, self.result_.factors[0].astype(float))
         self._predictor = (
-            ByDistance(X, W, self.n_jobs)
+            self._completed(ByDistance(X, W, self.n_jobs), X)
             if by_distance
-            else ByAffinity(rows, W, graph.extension(W))
+            else self._completed(ByAffinity(rows, W, graph.extension(W)), rows)
         )
         self.labels_ = self._predictor.labels
         if self.affinity == "auto" and len(W) <= _DENSE_SAMPLES:
@@ -198,7 +205,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         With `"auto"`, `"rbf"` and `"nearest_neighbors"` it is the cluster of the nearest fitted
         sample, and otherwise the one that best explains the affinities to the fitted samples. If
         those are precomputed, X is `[new samples, fitted samples]`, and labelled columns are
-        matched to the fitted samples by label.
+        matched to the fitted samples by label. Labelled features are matched too, or refused.
         """
         check_is_fitted(self)
         X = self._read(X, fitting=False)
@@ -210,7 +217,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         """Restore a pickle. An older one lacks some arguments, and predicts from `labels_`."""
         super().__setstate__(vars(SymNMFClustering()) | state)
         if "labels_" in state and "_predictor" not in state:
-            W, self._fitted_axis = np.eye(self.labels_.max() + 1)[self.labels_], None
+            W = np.eye(self.labels_.max() + 1)[self.labels_]
             self._predictor = (
                 ByAffinity(scipy.sparse.csr_array(self.affinity_matrix_), W, W / W.sum(0))
                 if self._samples is None
@@ -236,6 +243,38 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
             nonnegative_number("gamma", self.gamma)
             if self.sigma is not None:
                 raise ValueError("sigma and gamma both set the kernel's width: give only one")
+
+    def _check_direction(self, X: Matrix, rows: Matrix) -> None:
+        """Warn if distances were given for affinities, or affinities for distances."""
+        if self.affinity == "precomputed_nearest_neighbors":
+            if isinstance(X, np.ndarray) and np.all(X.diagonal() > X.mean(1)):
+                warn(
+                    f"affinity={self.affinity!r} takes distances, but X is large on its diagonal, "
+                    "as affinities are: pass affinity='precomputed'",
+                    UserWarning,
+                )
+        elif (self.affinity == "precomputed" or callable(self.affinity)) and are_distances(rows):
+            warn(
+                "the affinities look like distances, which are small for like samples, so the "
+                "clusters will mean nothing: pass similarities, such as exp(−(d / σ)²), or a "
+                "matrix of distances with affinity='precomputed_nearest_neighbors'",
+                UserWarning,
+            )
+
+    def _completed(
+        self, predictor: ByDistance | ByAffinity, rows: Matrix
+    ) -> ByDistance | ByAffinity | Bisected:
+        """Return a predictor with `n_clusters` clusters, or warn that the rows allow no more."""
+        if predictor.labels.max() + 1 == self.n_clusters:
+            return predictor
+        bisected = Bisected(predictor, rows, self.n_clusters)
+        if (found := bisected.labels.max() + 1) < self.n_clusters:
+            warn(
+                f"only {found} of n_clusters={self.n_clusters} clusters were found, because the "
+                "samples within each cannot be told apart: lower n_clusters",
+                sklearn.exceptions.ConvergenceWarning,
+            )
+        return bisected
 
     def _options(self, size: int, settled: bool) -> dict[str, Any]:
         """Return the options of `symnmf` for a W with `size` entries.
@@ -264,22 +303,27 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
 
     def _read(self, X: Any, fitting: bool) -> Matrix:
         """Return X as a validated float64 array or CSR matrix."""
+        aligned, precomputed = False, self.affinity in _PRECOMPUTED
+        if not fitting:
+            align = validation.affinities_like_fitted if precomputed else validation.like_fitted
+            X, aligned = align(self, X, self._fitted_axis)
+        elif precomputed:
+            X, self._fitted_axis = validation.square_affinities(X)
+        else:
+            X, axes = validation.labelled(X)
+            self._fitted_axis = axes[1] if axes else None
         X = validation.readable(X, "cannot be clustered: fill or drop them")
-        if self.affinity in _PRECOMPUTED:
-            X, self._fitted_axis = validation.aligned(X, self._fitted_axis, fitting=fitting)
-        checks = {"reset": fitting, "ensure_min_samples": 2 if fitting else 1}
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, **checks)
+        checks = {"accept_sparse": "csr", "dtype": np.float64, "ensure_min_samples": 1 + fitting}
+        X = validation.validated(self, X, fitting, aligned, **checks)
         return scipy.sparse.csr_array(X) if scipy.sparse.issparse(X) else X
 
     def _distance_affinities(self, X: Matrix) -> Matrix:
         """Return the affinities among the samples, for the kinds that depend on distance alone."""
         n = X.shape[0]
         if self.affinity == "nearest_neighbors":
-            count = min(self.n_neighbors or NEIGHBOURS, n)
-            graph = kneighbors_graph(X, count, include_self=True, n_jobs=self.n_jobs)
-            return scipy.sparse.csr_array(graph)
+            return neighbour_graph(X, min(self.n_neighbors or NEIGHBOURS, n), self.n_jobs)
         if self.gamma is not None:
-            return pairwise_kernels(X, metric="rbf", gamma=self.gamma)
+            return pairwise_kernels(X, metric="rbf", gamma=self.gamma, n_jobs=1)
         few = n <= _DENSE_SAMPLES and len(distinct(X)[0]) < _FEW_SAMPLES
         if self.affinity == "rbf" or self.sigma is not None or few:
             return api.similarity(X, self.sigma)
@@ -293,14 +337,15 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         if self.affinity == "precomputed_nearest_neighbors":
             n = X.shape[1]
             count = min(self.n_neighbors or NEIGHBOURS, n)
-            search = NearestNeighbors(n_neighbors=count, metric="precomputed")
+            search = NearestNeighbors(n_neighbors=count, metric="precomputed", n_jobs=1)
             search.fit(scipy.sparse.eye_array(n, format="csr"))  # it needs only their number
             return scipy.sparse.csr_array(search.kneighbors_graph(X))
         keywords = dict(self.kernel_params or {})
         if not callable(self.affinity):
             gamma = 1.0 if self.gamma is None else self.gamma
             keywords |= {"gamma": gamma, "degree": self.degree, "coef0": self.coef0}
-        rows = pairwise_kernels(X, self._samples, self.affinity, filter_params=True, **keywords)
+        keywords |= {"filter_params": True, "n_jobs": 1}
+        rows = pairwise_kernels(X, self._samples, self.affinity, **keywords)
         if not np.isfinite(rows).all():
             raise ValueError(f"affinity={self.affinity!r} gives NaN or infinite values for this X")
         return rows

@@ -1,6 +1,5 @@
 """Calls to chitorch's functions with scikit-learn's warnings and seeds."""
 
-import warnings
 from collections.abc import Callable
 from typing import Unpack
 
@@ -8,7 +7,7 @@ import numpy as np
 import sklearn.exceptions
 
 from chitorch import checks
-from chitorch.errors import ConvergenceWarning
+from chitorch.errors import ConvergenceWarning, collecting_warnings, warn
 from chitorch.options import Options, Seed
 from chitorch.result import Result
 
@@ -25,13 +24,12 @@ def fit(
     Users' filters know scikit-learn's own `ConvergenceWarning`. `reword` puts a warning's advice in
     terms of the estimator's arguments.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collecting_warnings() as collected:
         result = function(X, rank, **options)
-    for warning in caught:
-        ours = warning.category is ConvergenceWarning
-        category = sklearn.exceptions.ConvergenceWarning if ours else warning.category
-        warnings.warn(reword(str(warning.message)), category, stacklevel=3)
+    for warning in collected:
+        ours = type(warning) is ConvergenceWarning
+        category = sklearn.exceptions.ConvergenceWarning if ours else type(warning)
+        warn(reword(str(warning)), category)
     return result
 
 

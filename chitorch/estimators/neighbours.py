@@ -2,16 +2,48 @@
 
 from typing import TypeAlias
 
+import joblib
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from sklearn.neighbors import NearestNeighbors
+from sklearn.neighbors import KDTree, NearestNeighbors
 
 Matrix: TypeAlias = NDArray[np.float64] | scipy.sparse.csr_array
 Indices: TypeAlias = NDArray[np.intp]
 
 NEIGHBOURS = 10
 _SCALE_NEIGHBOUR = 7  # the one whose distance is a sample's local scale
+_TREE_FEATURES = 15  # up to which a tree is faster than comparing all pairs
+
+
+class NeighbourSearch:
+    """A search for the nearest of some samples, in `n_jobs` threads.
+
+    `NearestNeighbors` clears and refills the process's warning filters around each query of a tree
+    and each job, so threads that overlap can lose them. Its plain search in one job does not.
+    """
+
+    def __init__(self, X: Matrix, n_jobs: int | None = None) -> None:
+        tree = isinstance(X, np.ndarray) and X.shape[1] <= _TREE_FEATURES
+        self.index = KDTree(X, 30) if tree else NearestNeighbors(algorithm="brute", n_jobs=1).fit(X)
+        self.n_jobs = n_jobs
+
+    def kneighbors(self, X: Matrix, count: int = 1) -> tuple[NDArray[np.float64], Indices]:
+        """Return the distances to each row's nearest samples, and their indices."""
+        tree = isinstance(self.index, KDTree)
+        query, X = (self.index.query, dense(X)) if tree else (self.index.kneighbors, X)
+        jobs = min(joblib.effective_n_jobs(self.n_jobs), X.shape[0])
+        parts = np.array_split(np.arange(X.shape[0]), jobs)
+        calls = (joblib.delayed(query)(X[part], count) for part in parts)
+        distances, indices = zip(*joblib.Parallel(jobs, require="sharedmem")(calls), strict=True)
+        return np.vstack(distances), np.vstack(indices)
+
+
+def neighbour_graph(X: Matrix, count: int, n_jobs: int | None) -> Matrix:
+    """Return the graph with a 1 for each sample's `count` nearest, of which it is one itself."""
+    near = NeighbourSearch(X, n_jobs).kneighbors(X, count)[1]
+    links = np.ones(near.size), near.ravel(), count * np.arange(len(near) + 1)
+    return scipy.sparse.csr_array(scipy.sparse.csr_matrix(links, shape=(len(near), len(near))))
 
 
 def enough_neighbours(shape: tuple[int, ...], n_clusters: int) -> int:
@@ -37,8 +69,10 @@ def self_tuning_graph(X: Matrix, n_neighbors: int, n_clusters: int, n_jobs: int 
     if len(first) <= n_clusters:
         return scipy.sparse.csr_array((np.ones(n), (np.arange(n), first[kind])), shape=(n, n))
     count = min(n_neighbors, len(first) - 1)
-    search = NearestNeighbors(n_neighbors=1, n_jobs=n_jobs).fit(X[first])
-    distance, near = search.kneighbors(n_neighbors=count)
+    distance, near = NeighbourSearch(X[first], n_jobs).kneighbors(X[first], count + 1)
+    others = near != np.arange(len(first))[:, None]
+    others[others.all(1), 0] = False  # rounding has put as many others before the sample itself
+    distance, near = distance[others].reshape(-1, count), near[others].reshape(-1, count)
     distance = distance.clip(min=np.finfo(float).tiny ** 0.5)
     scale = distance[:, min(_SCALE_NEIGHBOUR, count, max(1, len(first) // (2 * n_clusters))) - 1]
     weight = np.exp(-(distance / scale[:, None]) * (distance / scale[near])) * copies[near]

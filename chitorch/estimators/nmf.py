@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative
 
 from chitorch import api, losses
-from chitorch.api.arrays import is_anndata
 from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
@@ -84,6 +84,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """
 
     _features: Axis | None = None
+    _component_names: Axis | None = None
 
     def __init__(
         self,
@@ -135,14 +136,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """
         loss = self._loss()
         one_of("cd", "mu")("solver", self.solver)
-        labelled = hasattr(X, "columns") or hasattr(X, "dims") or is_anndata(X)
-        axes = Labelled.of("X", X).axes if labelled else None
+        X, axes = validation.labelled(X)
         X, seed = self._checked(X, reset=True), conventions.as_seed(self.random_state)
-        self._features = axes[1] if axes else None
+        self._features, self._component_names = axes[1] if axes else None, None
         if W is not None and H is not None:
-            start = [W, H.T if hasattr(H, "T") else np.asarray(H).T]
-            W, H = map(np.asanyarray, Layout(X.shape, axes).aligned_model("init", start)[0])
-            H = H.T
+            W, H = self._custom_start(W, H, Layout(X.shape, axes))
         rank = self._rank(X, H)
         l1, l2 = self._penalties(X.shape)
         self.result_ = conventions.fit(
@@ -172,14 +170,19 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Features that every component lacks are ignored.
         """
         check_is_fitted(self)
-        checked = hasattr(self, "feature_names_in_") and not is_anndata(X)  # by scikit-learn
-        if self._features and not checked:
-            X = Labelled.of("X", X).like("X", (None, self._features), "the fitted data").values
-        return self._coefficients(self._checked(X, reset=False))
+        X, aligned = validation.like_fitted(self, X, self._features)
+        return self._coefficients(self._checked(X, reset=False, aligned=aligned))
 
     def inverse_transform(self, X: object) -> Matrix:
-        """Return `X @ components_`, the data that the coefficients X stand for."""
+        """Return `X @ components_`, the data that the coefficients X stand for.
+
+        Columns are aligned if they have the labels of a custom start's components, those of
+        `get_feature_names_out`, or the components' numbers.
+        """
         check_is_fitted(self)
+        names, numbers = self.get_feature_names_out(), np.arange(self.n_components_)
+        namings = self._component_names, Axis(None, names), Axis(None, numbers)
+        X = validation.like_components(X, *namings)
         return check_array(X, accept_sparse=True) @ self.components_
 
     def __sklearn_tags__(self) -> Tags:
@@ -196,11 +199,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         known = ", ".join(f"{name!r} (or {beta})" for name, beta in _LOSSES.values())
         raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: use one of {known}")
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _checked(self, X: Any, reset: bool, aligned: bool = False) -> Any:
         """Return X as a validated array or sparse matrix that the loss can take."""
         X = validation.readable(X, "NMF cannot leave out: use chitorch.nmf, which does")
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-        X = validate_data(self, X, reset=reset, **kinds)
+        X = validation.validated(self, X, reset, aligned, **kinds)
         check_non_negative(X, "NMF (input X)")
         if self._loss() != "itakura-saito":
             return X
@@ -210,6 +213,15 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 "to X, or use 'kullback-leibler'"
             )
         return dense(X)
+
+    def _custom_start(self, W: Any, H: Any, layout: Layout) -> tuple[Any, Any]:
+        """Return W and H in the order of X's labels, and keep the names of their components."""
+        H, axes = Labelled.of("H", H)
+        turned = Labelled(H.T if hasattr(H, "T") else np.asarray(H).T, axes and axes[::-1])
+        start, layout = layout.aligned_model("init", [W, turned])
+        self._component_names = layout.components
+        W, H = (part.toarray() if issparse(part) else np.asanyarray(part) for part in start)
+        return W, H.T
 
     def _rank(self, X: Any, H: Any) -> int:
         if self.n_components == "auto" and self.init == "custom" and H is not None:

@@ -2,9 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.neighbors import NearestNeighbors
 
-from chitorch.estimators.neighbours import Indices, Matrix, distinct
+from chitorch.estimators.neighbours import Indices, Matrix, NeighbourSearch, distinct
 from chitorch.estimators.spectral import positive
 
 _ROUNDING = 1e-10
@@ -21,7 +20,7 @@ class ByDistance:
         shares = np.zeros((len(first), W.shape[1]))
         np.add.at(shares, kind, W * W.sum(0))
         placed = shares.any(1)
-        self.search = NearestNeighbors(n_neighbors=1, n_jobs=n_jobs).fit(X[first[placed]])
+        self.search = NeighbourSearch(X[first[placed]], n_jobs)
         self.clusters = np.unique(shares[placed].argmax(1), return_inverse=True)[1]
         labels = np.empty(len(first), np.intp)
         labels[placed] = self.clusters
@@ -31,7 +30,7 @@ class ByDistance:
 
     def predict(self, X: Matrix) -> Indices:
         """Return each sample's cluster."""
-        return self.clusters[self.search.kneighbors(X, return_distance=False)[:, 0]]
+        return self.clusters[self.search.kneighbors(X)[1][:, 0]]
 
 
 class ByAffinity:
@@ -48,7 +47,7 @@ class ByAffinity:
         rows = positive(rows)
         self.probes = np.random.default_rng(0).standard_normal((len(W), 3))
         linked, projections = self._projections(rows)
-        self.search = NearestNeighbors(n_neighbors=1, algorithm="kd_tree").fit(projections)
+        self.search = NeighbourSearch(projections)
         shares = W * W.sum(0)
         shares[linked] = shares[
             linked[self.search.kneighbors(projections)[1][:, 0]]

@@ -1,6 +1,5 @@
 """The normalised affinity matrix that is factored, and a spectral start for its factor."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -95,9 +94,8 @@ class Graph:
         known = self._indicators(self.piece, self.n_pieces)[kept]
         means = KMeans(count, n_init=10, random_state=random.integers(2**32))
         cluster = self.piece.copy()
-        with warnings.catch_warnings(action="ignore"):  # a start need not have converged
-            vectors = leading_eigenvectors(self.matrix[np.ix_(kept, kept)], count, known, random)
-            cluster[kept] = means.fit_predict(vectors / root[:, None], sample_weight=root**2)
+        vectors = leading_eigenvectors(self.matrix[np.ix_(kept, kept)], count, known, random)
+        cluster[kept] = means.fit_predict(vectors / root[:, None], sample_weight=root**2)
         return cluster
 
     def _merged_components(self, gaps: Callable[[Indices], Matrix]) -> Indices:

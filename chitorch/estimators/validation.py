@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from sklearn.utils.validation import check_array, validate_data
 
 from chitorch.api import arrays, labels
+from chitorch.api.labels import Labelled
 from chitorch.extras import is_instance
 from chitorch.result import Axis
 
@@ -13,10 +15,9 @@ from chitorch.result import Axis
 def readable(X: Any, advice: str) -> Any:
     """Return X in a form that scikit-learn reads correctly, or refuse it if it has masked entries.
 
-    An AnnData gives its matrix. Duplicate sparse entries are summed in floating point, since they
-    would overflow as integers and spoil distances. `advice` ends the error's message.
+    Duplicate sparse entries are summed in floating point, since they would overflow as integers
+    and spoil distances. `advice` ends the error's message.
     """
-    X = arrays.of_anndata("X", X)
     if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
         raise ValueError(f"X has masked entries, which {advice}")
     if not scipy.sparse.issparse(X) or getattr(X, "has_canonical_format", False):
@@ -24,20 +25,89 @@ def readable(X: Any, advice: str) -> Any:
     return arrays.widened(X).tocoo().tocsr()
 
 
-def aligned(X: Any, fitted: Axis | None, *, fitting: bool) -> tuple[Any, Axis | None]:
-    """Return affinities with their columns in the fitted samples' order, and their labels.
+def labelled(X: Any) -> Labelled:
+    """Return the values of X, and its labels if it is a matrix that has them.
 
-    While `fitting`, the fitted samples are the rows of X.
+    A data frame stays one, so that scikit-learn finds its `feature_names_in_`.
     """
-    frame = is_instance(X, "pandas", "DataFrame")  # stays one, for `feature_names_in_`
-    X, axes = (X, tuple(map(Axis.of, X.axes))) if frame else labels.Labelled.of("X", X)
-    if not axes or len(axes) != 2:
-        return X, fitted
+    if is_instance(X, "pandas", "DataFrame"):
+        return Labelled(X, tuple(map(Axis.of, X.axes)))
+    rows = isinstance(X, list | tuple) and any(map(_has_labels, X))
+    if rows or _has_labels(X):
+        found = Labelled.of("X", X)
+        if len(found.axes or ()) == 2:
+            return found
+    return Labelled(X)
+
+
+def like_fitted(estimator: Any, X: Any, features: Axis | None) -> tuple[Any, bool]:
+    """Return new samples with their features in the fitted order, and whether labels showed it.
+
+    Two frames with named columns are left to scikit-learn, which refuses any difference.
+    """
+    given, features = labelled(X), features or _feature_names(estimator)
+    if not (given.axes and features):
+        return given.values, False
+    if is_instance(X, "pandas", "DataFrame"):
+        if _feature_names(estimator) and all(isinstance(name, str) for name in X.columns):
+            return X, False
+        given = Labelled(X.to_numpy(), given.axes)
+    X, axes = given.like("X", (None, features), "the fitted data")
+    return X, not any(map(labels.is_default, [features, *(axes or ())[1:]]))
+
+
+def square_affinities(X: Any) -> tuple[Any, Axis | None]:
+    """Return affinities with their columns in the order of their rows, and the samples' labels."""
+    X, axes = labelled(X)
+    if not axes:
+        return X, None
     rows, columns = axes
-    if fitting:
-        fitted = rows if labels.overlap(rows, columns) or labels.is_default(columns) else columns
-    owner = "its rows" if fitting else "the fitted samples"
-    order = labels.row_order("X's columns", columns, fitted, owner) if fitted else None
-    if order is not None:
-        X = X.take(order, axis=1) if frame else labels.take(X, order, 1)
-    return X, fitted
+    samples = rows if labels.overlap(rows, columns) or labels.is_default(columns) else columns
+    return _with_columns(X, columns, samples, "its rows"), samples
+
+
+def affinities_like_fitted(estimator: Any, X: Any, samples: Axis | None) -> tuple[Any, bool]:
+    """Return affinities to the fitted samples in their order, and whether labels showed it."""
+    (X, axes), samples = labelled(X), samples or _feature_names(estimator)
+    if not (axes and samples):
+        return X, False
+    X = _with_columns(X, axes[1], samples, "the fitted samples")
+    return X, not any(map(labels.is_default, (samples, axes[1])))
+
+
+def validated(estimator: Any, X: Any, reset: bool, aligned: bool, **checks: Any) -> Any:
+    """Return X after scikit-learn's checks, less that of its features if they are `aligned`.
+
+    That check reads the names of frames alone, and would warn that it has none to compare.
+    """
+    if aligned:
+        return check_array(X, input_name="X", estimator=estimator, **checks)
+    return validate_data(estimator, X, reset=reset, **checks)
+
+
+def like_components(X: Any, *namings: Axis | None) -> Any:
+    """Return coefficients with their columns in the order of the first naming that they use."""
+    X, axes = labelled(X)
+    for names in namings:
+        if axes and names and labels.overlap(axes[1], names):
+            return _with_columns(X, axes[1], names, "the components")
+    return X
+
+
+def _with_columns(X: Any, columns: Axis, wanted: Axis, owner: str) -> Any:
+    """Return X with its columns in the wanted order."""
+    if (order := labels.row_order("X's columns", columns, wanted, owner)) is None:
+        return X
+    frame = is_instance(X, "pandas", "DataFrame")
+    return X.take(order, axis=1) if frame else labels.take(X, order, 1)
+
+
+def _feature_names(estimator: Any) -> Axis | None:
+    """Return the names that scikit-learn kept, which are all the labels that an old pickle has."""
+    names = getattr(estimator, "feature_names_in_", None)
+    return None if names is None else Axis(None, names)
+
+
+def _has_labels(X: Any) -> bool:
+    series = is_instance(X, "pandas", "Series") or is_instance(X, "xarray", "DataArray")
+    return series or arrays.is_anndata(X)
