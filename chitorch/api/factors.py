@@ -129,7 +129,7 @@ def fixed_factors(
         name, mode = f"fixed[{key}]", named_mode(key, layout.axes, len(shape))
         if mode in factors:
             raise ValueError(f"fixed names mode {mode} twice")
-        factor = Labelled.of(name, factor.to_frame() if hasattr(factor, "to_frame") else factor)
+        factor = Labelled.of(name, _as_column(factor))
         layout.check_mode(name, factor, mode)
         values, layout = layout.aligned(name, factor, mode)
         found = np.shape(values) if hasattr(values, "shape") else arrays.dense(name, values).shape
@@ -142,6 +142,13 @@ def fixed_factors(
     if (known := layout.components) and len(known.labels) < rank:
         layout = layout._replace(components=_with_new(known, rank))
     return factors, layout
+
+
+def _as_column(factor: Any) -> object:
+    """Return a labelled vector as a frame of one column, and any other factor as it is."""
+    if is_instance(factor, "xarray", "DataArray") and factor.ndim == 1:
+        factor = factor.to_series()
+    return factor.to_frame() if hasattr(factor, "to_frame") else factor
 
 
 def _with_new(known: Axis, rank: int) -> Axis:
@@ -220,4 +227,4 @@ def _depth(value: object) -> int:
         return 3
     if isinstance(value, list | tuple):
         return 3 if _is_model(value) else 1 + (_depth(value[0]) if value else 3)
-    return int(getattr(value, "ndim", 0))
+    return len(getattr(value, "shape", ()))

@@ -72,6 +72,8 @@ class Graph:
         self.background = first - max(second, _WEAK)
         leading = self._indicators(self.piece, 1)
         self.matrix -= self.background * leading @ leading.T
+        self.matrix += self.matrix.T  # so little may be left that rounding looks like asymmetry
+        self.matrix /= 2
 
     def extension(self, W: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the Nyström extension of W to new samples (Williams and Seeger 2001).
