@@ -309,7 +309,9 @@ def test_too_few_distinct_samples_get_a_warning(data, affinity):
 def test_a_fit_never_clears_or_widens_the_warning_filters_of_the_process(monkeypatch):
     changes, data = [], make_blobs(600, centers=1, random_state=0)[0]
     monkeypatch.setattr(warnings, "resetwarnings", lambda: changes.append(Warning))
-    monkeypatch.setattr(warnings, "simplefilter", lambda _, kind=Warning, *a, **k: changes.append(kind))
+    monkeypatch.setattr(
+        warnings, "simplefilter", lambda _, kind=Warning, *a, **k: changes.append(kind)
+    )
     for given, settings in [
         (data, {}),
         (scipy.sparse.csr_array(X), {"affinity": "nearest_neighbors"}),

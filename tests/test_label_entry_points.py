@@ -92,8 +92,8 @@ def written(adata):
     return np.r_[adata.obsm["X_nmf"].loc[CELLS], adata.varm["nmf"].loc[GENES]]
 
 
-def exposures(*arguments, **options):
-    return chitorch.attribute(*arguments, **options).exposures
+def amounts(*arguments, **options):
+    return chitorch.attribute(*arguments, **options).amounts
 
 
 # Each place: the call, the table that it is given, and the table's modes that must be aligned.
@@ -116,13 +116,13 @@ PLACES = {
     "match_score": (lambda t: chitorch.match_score([W, H], [W, t]), H, [0, 1]),
     "core_consistency's X": (lambda t: chitorch.core_consistency([W, H], t), X, [0, 1]),
     "core_consistency's model": (lambda t: chitorch.core_consistency([W, t], X), H, [0, 1]),
-    "attribute's X": (lambda t: exposures(t, H, loss="squared"), X, [1]),
-    "attribute's sample": (lambda t: exposures(t, H, loss="squared"), X.iloc[0], [0]),
-    "attribute's catalogue": (lambda t: exposures(X, t, loss="squared"), H, [0]),
-    "attribute's mask": (lambda t: exposures(X, H, mask=t, loss="squared"), MASK, [0, 1]),
-    "attribute's allowed": (lambda t: exposures(X, H, allowed=t, loss="squared"), ALLOWED, [0, 1]),
+    "attribute's X": (lambda t: amounts(t, H, loss="squared"), X, [1]),
+    "attribute's sample": (lambda t: amounts(t, H, loss="squared"), X.iloc[0], [0]),
+    "attribute's catalogue": (lambda t: amounts(X, t, loss="squared"), H, [0]),
+    "attribute's mask": (lambda t: amounts(X, H, mask=t, loss="squared"), MASK, [0, 1]),
+    "attribute's allowed": (lambda t: amounts(X, H, allowed=t, loss="squared"), ALLOWED, [0, 1]),
     "attribute's groups": (
-        lambda t: exposures(X, H, groups=t, allowed=dict(enumerate("abc")), loss="squared"),
+        lambda t: amounts(X, H, groups=t, allowed=dict(enumerate("abc")), loss="squared"),
         GROUPS,
         [0],
     ),
@@ -135,6 +135,8 @@ PLACES = {
 def cases():
     for place, (_, table, _) in PLACES.items():
         containers = list(CONTAINERS)[: 2 if table.ndim == 1 else None]
+        if place == "identify's factor":  # where a list is one of factors
+            containers.remove("list of series")
         for container in ["anndata"] if place == "write_to" else containers:
             yield place, container
 
@@ -163,6 +165,7 @@ def test_shuffled_labels_are_aligned_and_strange_ones_refused(place, container):
         call(wrap(renamed(table, modes[0])))
 
 
+@pytest.mark.filterwarnings("ignore:Precomputed sparse input was not sorted")
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.parametrize("first", CONTAINERS)
 def test_a_fitted_estimator_aligns_new_data_in_any_container(name, first):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from chitorch.analysis.bootstrap_result import Bootstrap
 from chitorch.analysis.catalogue import read_columns
 from chitorch.analysis.host_factors import axes_of, factors_of
-from chitorch.api import labels
+from chitorch.api import arrays, labels
 from chitorch.api.factors import named_mode
 from chitorch.api.labels import Axes
 from chitorch.checks import Integer, Real, nonnegative_number
@@ -129,7 +129,8 @@ def _factors(result: object) -> tuple[list[Matrix], Axes]:
     parts = result if isinstance(result, list | tuple) else ()
     if len(parts) == 1 and np.ndim(parts[0]):
         result = parts[0]
-    if getattr(result, "ndim", None) in (1, 2) or (parts and all(map(np.isscalar, parts))):
+    table = getattr(result, "ndim", None) in (1, 2) or arrays.is_anndata(result)
+    if table or (parts and all(map(np.isscalar, parts))):
         factor, axes = read_columns("result", result, "[channels, components]", single=True)
         return [factor], axes[:1]
     return factors_of("result", result), axes_of("result", result)
