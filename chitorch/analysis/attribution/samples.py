@@ -221,7 +221,7 @@ def _allowed(
             raise ValueError(f"allowed has no entry for the group {lacking[0]!r}")
         rows = {label: _listed(allowed[label], axes[1], shape[1]) for label in set(members)}
         return np.array([rows[label] for label in members])
-    if np.ndim(allowed) < 2:
+    if not arrays.is_anndata(allowed) and np.ndim(allowed) < 2:
         return np.tile(_listed(allowed, axes[1], shape[1]), (shape[0], 1))
     values = Labelled.of("allowed", allowed).like("allowed", axes, "X and the catalogue").values
     turned = tuple(np.shape(values)) == shape[::-1] != shape
