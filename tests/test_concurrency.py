@@ -1,9 +1,13 @@
 import math
 import os
+import threading
+from pathlib import Path
+from unittest import mock
 
 import pytest
 from helpers import python
 
+from chitorch import system
 from chitorch.kernels import threads
 
 PRELUDE = """
@@ -70,7 +74,7 @@ threads.quota = lambda: 2
 assert seen() == {2}
 
 alone, before = fit(0), threading.active_count()
-threads._waited, threads._GLANCE = time.monotonic, 0  # as if it always waited for a core
+threads._waited, threads._INTERVAL = time.monotonic, 0  # as if it always waited for a core
 assert fit(0) == alone and threads.SpinWaitControl._crowded
 for thread in threading.enumerate():
     if "_sleeping_team" in thread.name:
@@ -78,6 +82,48 @@ for thread in threading.enumerate():
 assert threading.active_count() <= before
 """
     python("-c", PRELUDE + code, OMP_NUM_THREADS=2, NUMBA_NUM_THREADS=2)
+
+
+@pytest.mark.parametrize(
+    ("cores", "working", "quota", "most", "sizes"),
+    [
+        (1, 2, math.inf, "max", [2]),
+        (8, 8, math.inf, "max", [9]),
+        (8, 8, math.inf, "18", [4]),
+        (8, 8, math.inf, "11", []),
+        (64, 2, 2, "max", []),
+    ],
+)
+def test_the_sleeping_team_keeps_to_the_affinity_and_the_container(
+    cores, working, quota, most, sizes, tmp_path, monkeypatch
+):
+    (tmp_path / "pids.max").write_text(most + "\n")
+    (tmp_path / "pids.current").write_text("10\n")
+    start, stop = mock.Mock(), threading.Event()
+    runtime = {"omp_get_num_procs": lambda: cores, "GOMP_parallel": start}
+    monkeypatch.setattr(threads, "openmp", runtime.get)
+    monkeypatch.setattr(threads, "quota", lambda: quota)
+    monkeypatch.setattr(threads, "cgroups", lambda _: [(tmp_path, True)])
+    stop.set()
+    threads._sleeping_team(stop, working)
+    assert [call.args[2] for call in start.call_args_list] == sizes
+
+
+def test_a_preloaded_openmp_is_the_one_that_is_limited(tmp_path):
+    loaded = [w for w in system.read(Path("/proc/self/maps")).split() if "/libgomp" in w]
+    if not loaded:
+        pytest.skip("needs Linux and GNU OpenMP")
+    other = tmp_path / "other.so"  # renamed inside too, or it would be loaded in torch's place
+    other.write_bytes(Path(loaded[0]).read_bytes().replace(b"libgomp", b"libtwin"))
+    code = """
+import torch
+from chitorch.kernels import threads
+torch.set_num_threads(2)
+with threads.limited(1):
+    assert torch.get_num_threads() == 1
+assert torch.get_num_threads() == 2
+"""
+    python("-c", code, LD_PRELOAD=other)
 
 
 @pytest.mark.parametrize(

@@ -314,6 +314,20 @@ def test_ctrl_c_and_checkpoints(client, tmp_path):
     )
 
 
+def test_an_adaptive_cluster_grows_from_no_workers_however_slowly(monkeypatch):
+    monkeypatch.setattr(clients, "WORKER_TIMEOUT", 0.02)
+    with cluster_of(0, processes=False, protocol="tcp://") as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="200ms")
+        with Client(cluster, set_as_default=False) as client:
+            found = chitorch.nmf(X, 1, client=client, n_init=2, random_state=0)
+    assert found.objective == pytest.approx(np.square(np.linalg.svd(X)[1][1:]).sum())
+
+
+def test_indices_past_int32_travel_whole():
+    for indices in ([5, 2**31 - 1], [5, 2**31], [-(2**31) - 1, 5]):
+        assert packing.unpack(packing.pack(torch.tensor(indices))).tolist() == indices
+
+
 def test_a_closed_client_or_an_empty_cluster_is_an_error(monkeypatch):
     monkeypatch.setattr(clients, "WORKER_TIMEOUT", 0.2)
     with cluster_of(0) as cluster, Client(cluster, set_as_default=False) as client:

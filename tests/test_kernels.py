@@ -1,3 +1,8 @@
+import ast
+import ctypes
+import errno
+import runpy
+import sys
 from fractions import Fraction
 from unittest import mock
 
@@ -5,11 +10,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import python, unconverged
+from helpers import ROOT, python, unconverged
 
 import chitorch
 from chitorch.kernels import Method, cpu, reference
-from chitorch.kernels.cpu import small
+from chitorch.kernels.cpu import launch, plain_threads, small
+from chitorch.kernels.interface import entries
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.nnls import block_gram
@@ -25,6 +31,15 @@ KINDS = [
     (False, Method.EXACT),
     (True, Method.ACTIVE),
 ]
+
+
+@pytest.fixture(params=["OpenMP", "no OpenMP"])
+def two_threads(two_threads, request, monkeypatch):
+    """Both ways to start threads run the same compiled kernels, here however small the work."""
+    monkeypatch.setattr(launch, "_WORTH_THREADS", 0)
+    if request.param == "no OpenMP":
+        monkeypatch.setattr(launch, "openmp", lambda name: None)
+        monkeypatch.setattr(launch, "_starter", launch._starter.__wrapped__)
 
 
 def update(kernels, block, beta=0.0):
@@ -92,11 +107,116 @@ def test_the_change_is_true_and_never_a_rise(kernels, nonnegative, method, per_r
 
 def test_threads_do_not_change_a_bit(two_threads):
     points = []
-    for threads in (1, 2):
+    for threads in (1, 5):
         torch.set_num_threads(threads)
         block = example(3, 8, 3000, torch.float32, True, Method.CYCLIC, False)
         points.append((update(cpu, block, 0.5), block.point, block.grams))
     assert all(torch.equal(*pair) for pair in zip(*points, strict=True))
+
+
+@unconverged
+@pytest.mark.slow
+def test_threads_do_not_change_a_newton_update(two_threads):
+    X = np.random.default_rng(0).poisson(3, (70, 40))
+    options = {"loss": "kl", "n_init": 3, "max_iter": 5, "random_state": 0, "device": "cpu"}
+    shared = chitorch.nmf(X, 3, **options)
+    torch.set_num_threads(1)
+    np.testing.assert_allclose(shared.factors[0], chitorch.nmf(X, 3, **options).factors[0])
+
+
+def test_no_python_runs_within_a_kernel(two_threads):
+    """An exception in such a callback, as from Ctrl-C, would be swallowed."""
+    block, called = example(3, 8, 300, torch.float32, True, Method.CYCLIC, False), set()
+
+    def record(frame, event, _):
+        caller = frame.f_back and frame.f_back.f_code
+        if event == "call" and caller is launch.threaded.__call__.__code__:
+            called.add(frame.f_code.co_name)
+
+    update(cpu, block)
+    sys.setprofile(record)
+    try:
+        update(cpu, block)
+    finally:
+        sys.setprofile(None)
+    assert called <= {"_starter", "typeof_pyval"}
+
+
+@pytest.mark.slow
+def test_threads_that_cannot_start_leave_their_work_to_the_others(monkeypatch):
+    start, attempts, calls = plain_threads._start_thread, [], []
+
+    @type(start)
+    def only_two(*arguments):
+        attempts.append(arguments)
+        return start(*arguments) if len(attempts) <= 2 else plain_threads._NOT_STARTED
+
+    monkeypatch.setattr(plain_threads, "_start_thread", only_two)
+    starter = plain_threads.starter.__wrapped__()
+    work = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t)(calls.append)
+    for expected in (3, 1):
+        calls.clear()
+        starter.ctypes(ctypes.cast(work, ctypes.c_void_p).value, 7, 5, 0)
+        assert calls == [7] * expected
+
+
+@pytest.mark.parametrize("fault", ["full disk", "*.nbi", "*.nbc"])
+def test_a_full_or_damaged_cache_only_means_compiling_again(fault, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def comes_from_disk():
+        compiled = launch.entry(runpy.run_path(str(source), run_name="__main__")["double"])
+        assert compiled(4) == 8
+        return bool(compiled.stats.cache_hits)
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    source = tmp_path / "source.py"
+    source.write_text("def double(x): return 3 * x")
+    assert launch.entry(runpy.run_path(str(source), run_name="__main__")["double"])(4) == 12
+    source.write_text("def double(x): return x * 2 + 0")  # so the cache holds older code
+    with monkeypatch.context() as patch:
+        if fault == "full disk":
+            patch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
+        else:
+            comes_from_disk()
+            next(tmp_path.rglob(fault)).write_bytes(b"")
+        assert not comes_from_disk()
+    comes_from_disk()
+    assert comes_from_disk()
+
+
+def test_the_cache_watches_every_file_that_compiled_code_draws_on():
+    watched = {path for files in launch._SOURCES for path in ROOT.glob(f"chitorch/kernels/{files}")}
+    foreign = {
+        alias.name
+        for path in watched
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("chitorch")
+        for alias in node.names
+        for source in [ROOT / node.module.replace(".", "/")]
+        if not watched & {source.with_suffix(".py"), source / f"{alias.name}.py"}
+    }
+    only_for_python = {"before_compiling", "openmp", "block_gram"}
+    only_for_python |= {"couple", "majorize_penalty", "measure_columns", "rebalance"}
+    assert foreign <= only_for_python
+
+
+@pytest.mark.parametrize("shape", [(20, 30), (100, 90), (200, 3)])
+def test_indices_widen_before_they_would_wrap(shape, monkeypatch):
+    monkeypatch.setattr(entries, "_NARROW", torch.int8)  # which stands in for int32
+    X = torch.arange(1.0, 1 + shape[0] * shape[1]).view(shape)
+    indices = X.nonzero().T.flip(1)
+    for mode in (0, 1):
+        pattern = entries.pattern_of(mode, shape, indices)
+        sparse = entries.of_sparse(*pattern, X[tuple(indices)], None)
+        for found in (sparse, entries.of_dense(mode, X, None)):
+            rows = torch.arange(shape[mode]).repeat_interleave(found.starts.diff())
+            places = found.places[0, : -entries.PADDING].long() - found.others[0].start
+            places = places.repeat(shape[mode] if found.shared else 1)
+            rebuilt = torch.zeros_like(X)
+            rebuilt.movedim(mode, 0)[rows, places] = found.values[0, : -entries.PADDING]
+            assert torch.equal(rebuilt, X)
 
 
 def test_momentum_matches_the_reference_through_restarts():

@@ -4,10 +4,11 @@ import ctypes
 import math
 import multiprocessing
 import os
+import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,11 +25,16 @@ _forked = False
 
 @cache
 def openmp(name: str) -> Any:
-    """Return a function of the OpenMP or MKL runtime that torch has loaded, or None."""
-    try:
-        return getattr(ctypes.CDLL(torch._C.__file__), name, None)
-    except OSError:
-        return None
+    """Return a function of the OpenMP or MKL runtime that torch uses, or None.
+
+    Linux binds torch's calls of OpenMP to the process's global symbols first. So a preloaded
+    runtime, such as Intel's, takes the place of the one that torch ships with.
+    """
+    replaceable = sys.platform == "linux" and not name.startswith("MKL")
+    for library in [None, torch._C.__file__] if replaceable else [torch._C.__file__]:
+        with suppress(OSError, AttributeError):
+            return ctypes.CDLL(library)[name]
+    return None
 
 
 def _before_fork() -> None:
@@ -123,18 +129,37 @@ class SpinWaitControl:
 
     def _set_sleeping(self, crowded: bool) -> None:
         wanted = crowded and not self._stop and torch.get_num_threads() > 1
-        if wanted and openmp("GOMP_parallel"):
+        if wanted and openmp("GOMP_parallel") and not openmp("kmp_get_blocktime"):  # only GNU's
             self._stop = threading.Event()
-            threading.Thread(target=_sleeping_team, args=[self._stop], daemon=True).start()
+            arguments = self._stop, torch.get_num_threads()
+            with suppress(RuntimeError):  # no thread can be started, which only costs time
+                threading.Thread(target=_sleeping_team, args=arguments, daemon=True).start()
         elif self._stop and not crowded:
             self._stop.set()
             self._stop = None
 
 
-def _sleeping_team(stop: threading.Event) -> None:
-    """Start an OpenMP team with more threads than cores, and keep it alive until `stop` is set."""
-    openmp("GOMP_parallel")(openmp("omp_get_thread_num"), None, (os.cpu_count() or 1) + 1, 0)
-    stop.wait()
+def _sleeping_team(stop: threading.Event, working: int) -> None:
+    """Keep a team that, with the `working` threads, outnumbers the cores, until `stop` is set.
+
+    The team has at most one thread more than the usable cores, and leaves half of the threads that
+    the container has left: OpenMP ends the process if it cannot start one.
+    """
+    cores = openmp("omp_get_num_procs")()  # those of the process's affinity
+    size = int(min(cores + 1, quota() + 1, _threads_left() / 2))
+    if size > 1 and working + size - 1 > cores:
+        openmp("GOMP_parallel")(openmp("omp_get_thread_num"), None, size, 0)
+        stop.wait()
+
+
+def _threads_left() -> float:
+    """Return how many more threads the container allows, or infinity."""
+    left = math.inf
+    for folder, _ in cgroups("pids"):
+        most, now = (read(folder / name).strip() for name in ("pids.max", "pids.current"))
+        if most.isdigit() and now.isdigit():
+            left = min(left, int(most) - int(now))
+    return left
 
 
 def _waited() -> float:

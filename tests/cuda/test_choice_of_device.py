@@ -1,6 +1,8 @@
 """A GPU that torch lists, but cannot use; and torch's default device."""
 
 import ast
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +11,9 @@ from helpers import ROOT, for_model
 from torch.utils._device import _device_constructors
 
 import chitorch
+from chitorch.kernels import availability, reference
+from chitorch.kernels.guard import Guarded
+from chitorch.kernels.interface.momentum import initial_momentum
 
 X = for_model("nmf")
 
@@ -48,6 +53,22 @@ def test_without_triton_only_a_factorization_prefers_the_cpu(gpu, how, monkeypat
         named = chitorch.nmf(X, 1, device="cuda", **options)
     assert len(warned) <= 2 and gpu.launches["update"]
     assert named.objective == pytest.approx(on_host.objective)
+
+
+@pytest.mark.parametrize("version", ["2.3.1", "3.2.0", "3.4.0+git1a2b3c"])
+def test_an_old_triton_gives_way_to_torch_with_one_warning(version, monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", SimpleNamespace(__version__=version))
+    monkeypatch.delitem(sys.modules, "chitorch.kernels.cuda", raising=False)
+    monkeypatch.delattr(chitorch.kernels, "cuda", raising=False)
+    host, reason = torch.device("cpu"), f"Triton {version} is too old"
+    found, expected = initial_momentum(2, host), initial_momentum(2, host)
+    with pytest.warns(RuntimeWarning, match="need 3.5.*plain torch") as warned:
+        kernels = Guarded("cuda", "Triton", host)
+        for change in -torch.ones(2, 2).double():
+            kernels.adapt(found, change)
+            reference.adapt(expected, change)
+    assert len(warned) == 1 and kernels.NAME == "torch" and torch.equal(found, expected)
+    assert reason in availability._why_no_triton.__wrapped__(host)
 
 
 @pytest.mark.cuda_build

@@ -1,7 +1,7 @@
 """Helpers for a Dask client that can be imported without importing Dask."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
@@ -16,18 +16,38 @@ shared_buffers: ContextVar["SharedBuffers | None"] = ContextVar("shared_buffers"
 
 def workers_of(client: Any) -> list[str]:
     """Return the addresses of the workers, or raise an error if none arrives in time."""
-    if client.status != "running":
-        raise ValueError(f"client is {client.status}: connect a new dask.distributed.Client")
-    if not (workers := client.nthreads()):
-        try:
-            client.wait_for_workers(1, timeout=2 * WORKER_TIMEOUT)
-        except TimeoutError:
-            raise RuntimeError(
-                f"client has no workers, and none came in {2 * WORKER_TIMEOUT:g} s: start some, "
-                "and call client.wait_for_workers(1) if they are slow to arrive"
-            ) from None
-        workers = client.nthreads()
-    return sorted(workers)
+    while client.status == "running":
+        if workers := client.nthreads():
+            return sorted(workers)
+        _wait_for_a_worker(client)
+    raise ValueError(f"client is {client.status}: connect a new dask.distributed.Client")
+
+
+def _wait_for_a_worker(client: Any) -> None:
+    """Wait with a task pending, because an adaptive cluster grows only when it has work.
+
+    Its workers may wait long in a job queue, so such a cluster has no time limit.
+    """
+    demand = client.submit(int, pure=False)
+    try:
+        while client.status == "running":
+            with suppress(TimeoutError):
+                client.wait_for_workers(1, timeout=2 * WORKER_TIMEOUT)
+                return
+            if not _adapts(client.cluster):
+                raise RuntimeError(
+                    f"client has no workers, and none came in {2 * WORKER_TIMEOUT:g} s: start "
+                    "some, and call client.wait_for_workers(1) if they are slow to arrive, or "
+                    "client.submit(int).result() if the cluster is adaptive"
+                )
+    finally:
+        demand.release()
+
+
+def _adapts(cluster: Any) -> bool:
+    """Return whether `cluster.adapt` is in force. Dask has no public way to ask."""
+    adaptive = getattr(cluster, "_adaptive", None)
+    return bool(adaptive and adaptive.periodic_callback and adaptive.maximum)
 
 
 @contextmanager

@@ -6,13 +6,15 @@ it has.
 """
 
 import functools
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import caching, cgutils
 from numba.core import event as event
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
@@ -50,6 +52,29 @@ def generated(choose: Callable[..., Any]) -> Any:
     return overload(choose, jit_options=_OVERLOAD)(choose)
 
 
+class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's cache on disk, in which a damaged file or a full disk only means compiling again."""
+
+    def load_overload(self, *args: object) -> Any:
+        with suppress(Exception):
+            return super().load_overload(*args)
+        return None
+
+    def save_overload(self, *args: object) -> None:
+        try:
+            super().save_overload(*args)
+        except Exception:
+            # The index is damaged, or now names a file that may hold older code.
+            with suppress(OSError):
+                os.remove(self._cache_file._index_path)
+
+
+def cache_on_disk(dispatcher: Any) -> None:
+    """Keep a function's compiled code on disk, as far as that is possible."""
+    with suppress(RuntimeError, OSError):  # no folder can be written
+        dispatcher._cache = _OptionalCache(dispatcher.py_func)
+
+
 def address_of(dispatcher: Any, *args: object) -> int:
     """Return the address of the compiled code for arguments of these types, for `call_at`."""
     signature = tuple(map(dispatcher.typeof_pyval, args))
@@ -73,6 +98,27 @@ def call_at(_: Any, address: Any, args: Any) -> Any:
             convention.return_status_propagate(builder, status)
 
     return types.void(address, args), emit
+
+
+@intrinsic
+def call_c(_: Any, address: Any, argument: Any) -> Any:
+    """Call the C function at `address`, which takes one pointer and returns nothing."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [values[1].type])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1]])
+
+    return types.void(address, argument), emit
+
+
+@intrinsic
+def on_stack(_: Any, value: Any) -> Any:
+    """Return the address of a copy of `value`, which lasts until the calling function returns."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), cgutils.intp_t)
+
+    return types.intp(value), emit
 
 
 def in_parallel(share: Callable[..., None]) -> Any:

@@ -1,10 +1,8 @@
 """Calls of compiled code from Python, with Numba's cache on disk and torch's threads."""
 
 import ctypes
-import os
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,8 @@ import numpy as np
 import torch
 
 from chitorch.kernels.compile_policy import before_compiling
-from chitorch.kernels.cpu.compiler import address_of, event
+from chitorch.kernels.cpu import plain_threads
+from chitorch.kernels.cpu.compiler import address_of, cache_on_disk, event
 from chitorch.kernels.threads import openmp
 
 Team = tuple[int, int]
@@ -26,7 +25,8 @@ _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs mor
 
 _entries: set[Callable[..., Any]] = set()
 
-_WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_SOURCES = "cpu/*.py", "interface/*.py", "elementwise.py"
+"""The files in `kernels` from which compiled code may take functions and constants."""
 
 
 class _Gate(event.Listener):  # type: ignore[misc]
@@ -48,16 +48,14 @@ def entry(function: Callable[..., Any]) -> Any:
     # Numba watches only the file that holds the function, not those of the functions it calls.
     function.__qualname__ += f"_{_sources_digest()}"
     _entries.add(function)
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    cache_on_disk(compiled)
+    return compiled
 
 
 @cache
 def _sources_digest() -> str:
-    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
+    paths = sorted(path for files in _SOURCES for path in Path(__file__).parents[1].glob(files))
     return f"{zlib.crc32(b''.join(map(Path.read_bytes, paths))):08x}"
 
 
@@ -93,21 +91,5 @@ def _kind(value: object) -> object:
 @cache
 def _starter() -> int:
     """Return the address of the function that starts a team of threads."""
-    start = openmp("GOMP_parallel") or _python_threads
+    start = openmp("GOMP_parallel") or plain_threads.starter().address
     return ctypes.cast(start, ctypes.c_void_p).value or 0
-
-
-@ctypes.CFUNCTYPE(None, _WORK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-def _python_threads(work: Callable[[int], None], job: int, threads: int, _: int) -> None:
-    """Do the job of `GOMP_parallel` with Python's threads, for a torch that lacks it.
-
-    ctypes releases the interpreter's lock during `work`.
-    """
-    helping = [_pool(os.getpid()).submit(work, job) for _ in range(threads - 1)]
-    work(job)
-    wait(helping)
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="chitorch")

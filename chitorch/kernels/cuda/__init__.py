@@ -1,6 +1,14 @@
 """The kernels for CUDA, compiled by Triton."""
 
 # ruff: noqa: F401
+import triton
+from torch.torch_version import TorchVersion
+
+if TorchVersion(triton.__version__) < (3, 5):
+    raise ImportError(
+        f"Triton {triton.__version__} is too old: the kernels need 3.5, which comes with torch 2.9"
+    )
+
 from chitorch.kernels.cuda.compensated import inner, listed_squares
 from chitorch.kernels.cuda.conjugate import block_operator, cg_direction, cg_step, normal_operator
 from chitorch.kernels.cuda.coupling import couple

@@ -18,6 +18,8 @@ ROUNDS = 2
 SHORT_STEPS = (1.0, 0.5, 0.125)
 """The fractions of Newton's step that a row tries if the extrapolated one raises its loss."""
 
+_NARROW = torch.int32
+
 
 class Terms(NamedTuple):
     """A loss as functions of a datum x, the model's value m, a weight w and the `parameter`.
@@ -58,8 +60,8 @@ class Entries:
     Attributes:
         rows: the mode's part of a point.
         starts: `[n + 1]`, where each row's entries begin.
-        places: `[modes − 1, entries]` in int32: each entry's columns of a point, in the other
-            modes. If `shared`, all rows have the same, and they are listed once.
+        places: `[modes − 1, entries]`: each entry's columns of a point, in the other modes, in
+            int32 if that holds them. If `shared`, all rows have the same, listed once.
         values: `[1 or runs, entries]`, as are the `weights`.
         zeros_left_out: all other entries are zeros of weight 1, where the loss is m itself.
     """
@@ -102,7 +104,8 @@ def of_dense(mode: int, values: Tensor, weights: Tensor | None) -> Entries:
 
 def dense_pattern(mode: int, shape: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
     """Return the `starts` and the shared `places` of a dense tensor, without padding."""
-    ranges = [torch.arange(r.start, r.stop, device=device).int() for r in parts_of(shape, mode)[1]]
+    others, dtype = parts_of(shape, mode)[1], _index_type(sum(shape))
+    ranges = [torch.arange(r.start, r.stop, dtype=dtype, device=device) for r in others]
     places = torch.stack(torch.meshgrid(*ranges, indexing="ij")).flatten(1)
     return torch.arange(shape[mode] + 1, device=device) * places.shape[1], places
 
@@ -110,11 +113,14 @@ def dense_pattern(mode: int, shape: Sequence[int], device: torch.device) -> tupl
 def pattern_of(mode: int, shape: Sequence[int], indices: Tensor) -> tuple[Entries, Tensor]:
     """Return `Entries` without values for these indices, and the order that sorts them by row."""
     own, others = parts_of(shape, mode)
-    rows, order = indices[mode].int().sort(stable=True)
-    starts = torch.searchsorted(rows, torch.arange(shape[mode] + 1, device=rows.device).int())
+    dtype = _index_type(sum(shape))
+    rows, order = indices[mode].to(dtype).sort(stable=True)
+    every_row = torch.arange(shape[mode] + 1, dtype=dtype, device=rows.device)
+    starts = torch.searchsorted(rows, every_row)
     pairs = zip([*indices[:mode], *indices[mode + 1 :]], others, strict=True)
-    places = _padded(torch.stack([index.int()[order] + part.start for index, part in pairs]))
-    return Entries(own, others, starts, places, places[:0], None, False, True), order.int()
+    places = _padded(torch.stack([index.to(dtype)[order] + part.start for index, part in pairs]))
+    pattern = Entries(own, others, starts, places, places[:0], None, False, True)
+    return pattern, order.to(_index_type(len(order)))
 
 
 def of_sparse(pattern: Entries, order: Tensor, values: Tensor, weights: Tensor | None) -> Entries:
@@ -134,6 +140,11 @@ def parts_of(shape: Sequence[int], mode: int) -> tuple[slice, tuple[slice, ...]]
     edges = itertools.pairwise([0, *itertools.accumulate(shape)])
     slices = [slice(*ends) for ends in edges]
     return slices.pop(mode), tuple(slices)
+
+
+def _index_type(largest: int) -> torch.dtype:
+    """Return int32, which saves memory, or int64 if `largest` would wrap around in it."""
+    return _NARROW if largest <= torch.iinfo(_NARROW).max else torch.int64
 
 
 def _padded(array: Tensor) -> Tensor:
