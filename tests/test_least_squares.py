@@ -1,7 +1,9 @@
 import math
+import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import torch
@@ -314,3 +316,141 @@ def test_a_residual_may_check_its_own_domain():
     truth = torch.tensor([0.5, 0.7], dtype=torch.float64)
     for residual in (lambda x: density(x) - density(truth), asserting):
         np.testing.assert_allclose(chitorch.least_squares(residual, 2, **FEW).x, truth, 1e-6)
+
+
+T, Y = TIMES.numpy(), VALUES.numpy()
+GAPS = np.arange(len(T)) % 7 == 3
+
+
+def plain(x):
+    return x[0] * np.exp(-x[1] * T) - Y
+
+
+def assert_fits_as_scipy(residual, reference, start, rtol=1e-4, **options):
+    """Compare x and its standard errors with `curve_fit`'s on `reference`. Nothing may warn."""
+    zeros = np.zeros(len(reference(np.array(start))))
+    x, covariance = scipy.optimize.curve_fit(
+        lambda _, *x: reference(np.array(x)), None, zeros, start
+    )
+    with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", ".*(MaskedTensors|torch.jit.script)")
+        result = chitorch.least_squares(residual, len(start), **FEW | options)
+    assert result.converged
+    np.testing.assert_allclose(result.x, x, rtol=rtol)
+    np.testing.assert_allclose(result.standard_errors, np.diag(covariance) ** 0.5, rtol=10 * rtol)
+
+
+def nullable(values):
+    return pd.Series(values, dtype="Float64").mask(GAPS)
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda x: x[0] * np.exp(-x[1] * T) - np.ma.array(Y + 99 * GAPS, mask=GAPS),
+        lambda x: -(np.ma.array(Y + 99 * GAPS, mask=GAPS) - x[0] * np.exp(-x[1] * T)),
+        lambda x: np.split(np.ma.array(plain(np.array(x)), mask=GAPS), [4]),
+        lambda x: list(np.ma.array(plain(np.array(x)), mask=GAPS)),
+        lambda x: x[0] * np.exp(-x[1] * T) - nullable(Y),
+        lambda x: nullable(plain(np.array(x))).to_frame(),
+        lambda x: nullable(plain(np.array(x))).tolist(),
+        lambda x: torch.masked.masked_tensor(decay(x), torch.tensor(~GAPS)),
+    ],
+)
+def test_missing_data_however_it_is_marked(residual):
+    assert_fits_as_scipy(residual, lambda x: plain(x)[~GAPS], [2, 1], bounds=(0, 5), n_init=1)
+
+
+@pytest.mark.parametrize("root", [np.ma.sqrt, np.emath.sqrt])
+@pytest.mark.parametrize("options", [{"init": [2, 0.5]}, {"init": [2, 3], "bounds": (0, 4)}])
+def test_no_fit_gains_by_leaving_the_domain(root, options):
+    data = np.ma.array(2 * np.sqrt(T + 0.5) + Y / 50, mask=GAPS)
+    assert_fits_as_scipy(
+        lambda x: x[0] * root(T + 1 - x[1]) - data,
+        lambda x: (x[0] * np.sqrt(T + 1 - x[1]) - data).compressed(),
+        [2, 0.5],
+        **options | {"n_init": 6},
+    )
+
+
+def test_data_that_is_unmasked_only_near_the_solution_is_fitted():
+    def residual(x):
+        return np.ma.array(plain(x), mask=GAPS & bool(abs(x[0] - 2) + abs(x[1] - 0.7) > 0.1))
+
+    assert_fits_as_scipy(residual, plain, [2, 1], init=[1, 1], n_init=1)
+
+
+def test_a_residual_without_fixed_data_is_refused():
+    with pytest.raises(ValueError, match="every entry of the residual is masked"):
+        chitorch.least_squares(lambda x: np.ma.masked_all(3), 2)
+    with pytest.raises(TypeError, match="dropping data"):
+        chitorch.least_squares(lambda x: np.ma.log(T - x[0]).compressed(), 1, **FEW)
+
+
+@pytest.mark.parametrize("library", [np, torch])
+@pytest.mark.parametrize("imaginary", [1j, 0j])
+def test_complex_residuals(library, imaginary):
+    data = 3 / (1 + (0.5 + imaginary) * T) + Y / 20 + imaginary * np.cos(7 * T) / 20
+
+    def residual(x, convert=np.asarray):
+        return x[0] / (1 + (x[1] + imaginary) * convert(T)) - convert(data)
+
+    def parts(x):
+        return residual(x).view(float) if imaginary else residual(x).real
+
+    assert_fits_as_scipy(partial(residual, convert=library.asarray), parts, [3, 0.5], bounds=(0, 5))
+
+
+@pytest.mark.parametrize(
+    ("residual", "rtol"),
+    [
+        (lambda x: plain(np.asarray(x, "f4").astype(float)), 1e-4),
+        (lambda x: plain([x[0], float(np.float32(x[1]))]), 1e-4),
+        (lambda x: (plain(np.asarray(x)) + Y).astype("f4") - Y, 1e-4),
+        (lambda x: (plain(np.asarray(x)) + Y).astype("f2") - Y, 3e-3),
+        (lambda x: plain(np.asarray(x, "f2").astype(float)), 3e-3),
+        (lambda x: x[0] * torch.exp(-x[1] * TIMES.float()) - VALUES, 1e-4),
+        (lambda x: decay(x.half().double()), 3e-3),
+    ],
+)
+@pytest.mark.parametrize("options", [{"bounds": (0, 5)}, {"init": [1, 1], "n_init": 1}])
+def test_low_precision_inside_the_residual(residual, rtol, options):
+    assert_fits_as_scipy(residual, plain, [2, 1], rtol, **options)
+
+
+def test_a_narrow_peak_in_float32():
+    def peak(x, dtype=float):
+        height, centre, width = np.asarray(x, dtype)
+        return height * np.exp(-((((T + 500).astype(dtype) - centre) / width) ** 2)) - data
+
+    data = 3 * np.exp(-((T - 2) ** 2)) + np.sin(9 * T) / 20
+    assert_fits_as_scipy(partial(peak, dtype="f4"), peak, [3, 502, 1], 1e-3, init=[2, 501.5, 2])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "residual",
+    [
+        torch.no_grad()(decay),
+        lambda x: decay([x[0], x[1].detach()]),
+        lambda x: 0.8 * decay(x) + 0.2 * decay(x).detach(),
+    ],
+)
+def test_a_cut_gradient(residual, dtype):
+    assert_fits_as_scipy(residual, plain, [2, 1], 1e-3, init=[1, 1], n_init=1, dtype=dtype)
+
+
+def test_a_reused_buffer():
+    array, tensor = np.empty(len(T)), torch.empty_like(TIMES)
+    for residual in (
+        lambda x: np.add(plain(x), 0, out=array),
+        lambda x: torch.add(decay(x), 0, out=tensor),
+        lambda x: tensor.copy_(decay(x)),
+    ):
+        assert_fits_as_scipy(residual, plain, [2, 1], init=[1, 1], n_init=1)
+
+
+def test_the_warning_filters_are_left_alone():
+    seen, filters = [], warnings.filters
+    chitorch.least_squares(lambda x: seen.append(warnings.filters is filters) or plain(x), 2, **FEW)
+    assert all(seen)

@@ -19,7 +19,10 @@ _FAR = 1e3  # a parameter that has grown by this factor may be diverging
 _NEAR = 1e-4  # a relative step over which a smooth residual changes, even at an extremum
 _ON_BOUND = 1e-9  # a bound is reached if the rest of the way changes the residual by this part
 _STEEP = 1e-3  # the largest cosine between the residual and a column of J at a minimum
-_NOT_SMOOTH = "f still has a slope in {}, but no step lowers it: the residual may not be smooth"
+_NOT_SMOOTH = (
+    "f still has a slope in {}, but no step lowers it: the residual may not be smooth, "
+    "or be NaN or masked just beyond"
+)
 
 
 class Diagnosis(NamedTuple):
@@ -104,16 +107,21 @@ def _diagnose_run(
     problem: Residual, x: Matrix, start: Matrix, changes: Matrix, residual: Matrix, jacobian: Matrix
 ) -> Diagnosis:
     """Diagnose one run, from its `_sensitivities`, its residual and its `[size, m]` Jᵀ."""
-    (lower, upper), eps = problem.box, torch.finfo(problem.dtype).eps
+    (lower, upper), eps = problem.box, problem.eps
     norms, misfit = np.linalg.norm(jacobian, axis=1), float(np.linalg.norm(residual))
-    rounding = 64 * eps * float(np.linalg.norm(norms * x))
+    error = max(64 * torch.finfo(problem.dtype).eps, 4 * eps)  # a measured eps needs less margin
+    rounding = error * float(np.linalg.norm(norms * x))
     # The covariance is σ²(JᵀJ)⁻¹. Parameters that enter the null space of J get infinity.
     scale = np.where((norms > 0) & (lower < upper), norms, np.inf)
     left, values, _ = np.linalg.svd(jacobian / scale[:, None], full_matrices=False)
     kept = values > eps**0.6 * values[0]
     root = left[:, kept] / values[kept] / scale[:, None]  # a square root of (JᵀJ)⁻¹
     null = (np.square(left[:, kept]).sum(1) < 1 - eps**0.4) & (lower < upper)
-    freedom = problem.function.observed - int((lower < upper).sum())
+    observed = problem.function.observed
+    if problem.function.is_complex:  # an imaginary part that is always zero is no observation
+        moves = (np.abs(jacobian) > eps**0.5 * norms[:, None]).any(0)
+        observed[1::2] &= (moves | (np.abs(residual) * len(residual) ** 0.5 > rounding))[1::2]
+    freedom = int(observed.sum() - (lower < upper).sum())
     covariance = root @ root.T * (misfit**2 / max(freedom, 1))
     covariance[null | (freedom <= 0)] = covariance[:, null | (freedom <= 0)] = np.inf
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from chitorch import gpus
 from chitorch.api import arrays, inputs
+from chitorch.api.curve_checks import derivatives_hold, measured_eps
 from chitorch.api.curve_diagnostics import diagnose, parameter_names
 from chitorch.api.wrap import wrap
 from chitorch.checks import Integer, flag, whole_number
@@ -26,6 +27,8 @@ from chitorch.problems import Residual
 from chitorch.result import Result, Run, Status
 
 _TRIES = 30  # how many random points are tried, to find one at which the residual is defined
+_REPEATS = 4  # the most times that the search is repeated, after learning more of the residual
+_MASK_TRIES = 200  # how many more are tried, to tell missing data from a mask that depends on x
 
 
 @documented
@@ -50,6 +53,8 @@ def least_squares(
     Args:
         residual: takes a vector x, and returns a tensor or array of any shape. x is a float64
             tensor, on a GPU if there is one, unless the function needs the CPU, float32 or NumPy.
+            Complex entries count by their real and imaginary parts. Entries that are masked
+            whatever x is are left out.
         size: the length of x.
         nonnegative: whether x must be nonnegative.
         bounds: `(lower, upper)`, each one number or one for each parameter, which may be
@@ -94,9 +99,16 @@ def least_squares(
 
     def fit(function: Function, probe: Tensor) -> Result:
         problem = Residual(function, probe, box, init)
+        _examine(problem, probe.double().cpu().numpy())
         placed = replace(settings, device=probe.device)
         given = [_fingerprint(function, size, nonnegative), *init, *(() if bounds is None else box)]
         outcome = minimise(problem, placed, probe.device, "least_squares", began, given)
+        for _ in range(_REPEATS):
+            if (starts := _starts_to_repeat(problem, outcome, first)) is None:
+                break
+            problem = Residual(function, probe, box, starts)
+            placed = replace(placed, checkpoint=None)
+            outcome = minimise(problem, placed, probe.device, "least_squares", began, given)
         return _diagnosed_result(problem, outcome, placed, began)
 
     with quiet_torch():
@@ -114,6 +126,43 @@ def least_squares(
                 raise
         gpus.warn_of_full(probe.device)
         return fit(*on_host)
+
+
+def _examine(problem: Residual, x: NDArray[np.float64]) -> None:
+    """Find the residual's missing data, and its precision at x, before the search."""
+    function, box = problem.function, problem.box
+    if function.gaps is not None:
+        corners = np.where(np.isfinite(box), box, x)
+        drawn = box.draw(np.random.default_rng(1), _MASK_TRIES)
+        function.narrow_gaps(problem.tensor(np.array([*problem.init, *corners, *drawn])))
+        if not function.observed.any():
+            raise ValueError(
+                "every entry of the residual is masked at every point tried: check the data's "
+                "mask, or pass bounds or init within which the model is defined"
+            )
+    function.eps = measured_eps(problem, x)
+
+
+def _starts_to_repeat(
+    problem: Residual, outcome: Outcome, first: NDArray[np.float64]
+) -> list[NDArray[np.float64]] | None:
+    """Examine the residual at the best point, and return starts if the search must be repeated.
+
+    It must if automatic derivatives were wrong, the precision is far from that assumed, or entries
+    taken for missing data are unmasked there. The best point is among the starts, so it is kept.
+    """
+    function, best = problem.function, outcome.table.leader
+    if not np.isfinite(outcome.table.best.min()):
+        return None
+    x = np.array(outcome.solutions[best].arrays[0], float)
+    misled = function.narrow_gaps(problem.tensor(x[None]))
+    eps = measured_eps(problem, x)
+    if eps > 100 * problem.eps or eps < function.eps / 100:
+        function.eps, misled = eps, True
+    sizes = np.abs(x) + 1e-3 * np.where(first != 0, np.abs(first), x == 0)
+    if not derivatives_hold(problem, x, sizes):
+        function.differentiable, misled = False, True
+    return [*problem.init[:best], x, *problem.init[best + 1 :]] if misled else None
 
 
 def _on_host(
@@ -150,9 +199,11 @@ def _diagnosed_result(
     result = wrap("least_squares", outcome, options, home, None, began)
     best = diagnoses[result.best_index]
     if table.status_of(result.best_index) == Status.STALLED:
+        advice = "Pass bounds, or an init near the solution"
+        if eps := problem.function.eps:
+            advice += f". The residual's precision is only {eps:.0e}: compute it in float64"
         warn(
-            f"the best run has not found a minimum: {best.fault}. Pass bounds, or an init near "
-            "the solution",
+            f"the best run has not found a minimum: {best.fault}. {advice}",
             ConvergenceWarning,
         )
     elif best.confounded.any() and result.converged:
@@ -175,7 +226,7 @@ def _check_for_missing_data(problem: Residual, outcome: Outcome) -> None:
     gaps = problem.function(starts).isnan().all(0).cpu().numpy()
     if 0 < gaps.mean() < 1:
         raise DivergenceError(
-            f"the residual is NaN at every start in {gaps.sum()} of its entries, first in entry "
+            f"the residual is NaN or masked at every start in {gaps.sum()} of its entries, first in entry "
             f"{gaps.argmax()}: leave out those points if the data has NaN there, or else pass "
             "bounds or init within which it is finite"
         )

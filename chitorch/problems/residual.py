@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,8 @@ from chitorch.result import Matrix
 _PLAIN = 5  # one start in so many is uniform in [0, 1]
 _GENERATIONS, _OFFSPRING = 12, 48
 _LIFTS, _HARMLESS = 1e3 ** np.arange(9), 1e-3
+_STEP_FACTORS = 4.0 ** np.arange(2, -5, -1)  # the steps compared for an imprecise residual
+_UNSTEADY = 0.003  # differences that vary by more than this part are tried with longer steps too
 
 
 class Residual(Problem):
@@ -46,12 +49,17 @@ class Residual(Problem):
             raise ValueError(f"solver={solver!r} is for factorizations: use 'lm' or 'auto'")
         return "trust region"
 
+    @property
+    def eps(self) -> float:
+        """The relative rounding error of the residual."""
+        return max(torch.finfo(self.dtype).eps, self.function.eps)
+
     @cached_property
     def bounds(self) -> Tensor | None:
         """The lower and upper bounds, `[2, size]`, or None if all are infinite."""
         if not np.isfinite(self.box).any():
             return None
-        return self._tensor(np.array(self.box))
+        return self.tensor(np.array(self.box))
 
     def start(self, run: int, generator: np.random.Generator) -> Matrix:
         if run < len(self.init):
@@ -73,11 +81,11 @@ class Residual(Problem):
             trials = np.array(
                 [self._offspring(points[b], generators[b], generation) for b in blind]
             )
-            values = self.value(self._tensor(trials)).nan_to_num(torch.inf, torch.inf)
+            values = self.value(self.tensor(trials)).nan_to_num(torch.inf, torch.inf)
             points[blind] = trials[np.arange(len(blind)), values.argmin(1).cpu().numpy()]
         if blind and not self.box.is_bounded:
             points[blind] = self._lifted(points[blind])
-        return self._tensor(points)
+        return self.tensor(points)
 
     def _lifted(self, points: Matrix) -> Matrix:
         """Return the points with each tiny parameter made as large as it can be without harm.
@@ -88,7 +96,7 @@ class Residual(Problem):
             trials, own = np.repeat(points[:, None], len(_LIFTS), 1), points[:, [index]]
             raised = own.clip(-1, 1) * _LIFTS
             trials[:, :, index] = np.where(np.abs(raised) < 1, raised, own)
-            values = self.value(self._tensor(trials := trials.clip(*self.box))).cpu().numpy()
+            values = self.value(self.tensor(trials := trials.clip(*self.box))).cpu().numpy()
             harmless = (values <= values[:, :1] * (1 + _HARMLESS)) & (np.abs(raised) < 1)
             points = trials[np.arange(len(points)), harmless[:, 1:].cumprod(1).sum(1)]
         return points
@@ -113,7 +121,7 @@ class Residual(Problem):
         The steps are in proportion to `sizes`, and stay within the bounds. Where only one side has
         a value it is used alone, and where neither has, J is zero.
         """
-        step = torch.finfo(x.dtype).eps ** (1 / 3 if central else 1 / 2) * sizes
+        step = self.eps ** (1 / 3 if central else 1 / 2) * sizes
         if central:
             ends = torch.stack([x + step, x - step])
         else:
@@ -137,14 +145,38 @@ class Residual(Problem):
         exact = self.function.derivatives(x)
         if exact is not None and x.is_cpu and exact.isfinite().all():
             return exact
+        if exact is None and self.eps > torch.finfo(torch.float64).eps:
+            return self._steadiest_differences(x, residual, sizes)
         estimate = self.differences(x, residual, sizes, central=True)
         return estimate if exact is None else exact.where(exact.isfinite(), estimate)
+
+    def _steadiest_differences(self, x: Tensor, residual: Tensor, sizes: Tensor) -> Tensor:
+        """Return Jᵀ by central differences, each parameter at the step where they vary least.
+
+        With few digits, the range between too much rounding and too much curvature is narrow, and
+        a parameter's size does not tell where it lies.
+        """
+        best, least = None, torch.full_like(x, torch.inf)[..., None]
+        for stretch in (1, _STEP_FACTORS[0] / _STEP_FACTORS[-1]):  # the second is for x near zero
+            steps = (float(stretch * factor) * sizes for factor in _STEP_FACTORS)
+            estimates = (self.differences(x, residual, step, central=True) for step in steps)
+            for longer, shorter in pairwise(estimates):
+                change = ((shorter - longer).norm(dim=2) / longer.norm(dim=2))[..., None]
+                change = change.where(change > 0, torch.inf)  # as when bounds cut both steps
+                best = torch.where(
+                    change < least, (longer + shorter) / 2, longer if best is None else best
+                )
+                least = torch.minimum(least, change)
+            if x.is_cpu and (least < max(_UNSTEADY, 10 * self.eps ** (2 / 3))).all():
+                break
+        assert best is not None
+        return best
 
     def differences_hold(self) -> bool:
         """Return False if a step of 1e-8 times the user's start is already long, as for a date."""
         if not self.init:
             return True
-        x = self._tensor(np.array(self.init[:1]))
+        x = self.tensor(np.array(self.init[:1]))
         residual, sizes = self.function(x), x.abs().where(x != 0, 1)
         long, short = (self.differences(x, residual, part * sizes, False) for part in (30, 1))
         return bool(
@@ -159,5 +191,6 @@ class Residual(Problem):
         size, m = self.shape[0], len(self.function.sample)
         return max(8 * size * (size + m), 2 * _OFFSPRING * (size + m))
 
-    def _tensor(self, array: Matrix) -> Tensor:
+    def tensor(self, array: Matrix) -> Tensor:
+        """Return the array on the problem's device, in its dtype."""
         return torch.from_numpy(array).to(self.device, self.dtype)

@@ -33,8 +33,10 @@ class TrustRegion(Solver):
     problem: Residual
 
     def __init__(self, problem: Residual, exact: bool) -> None:
-        self.problem, self.exact, self.bounds = problem, exact, problem.bounds
-        self.eps = product_eps(problem.device, problem.dtype)
+        self.problem, self.bounds = problem, problem.bounds
+        self.exact = exact or problem.function.eps > 0  # too few digits for forward differences
+        self.product_eps = product_eps(problem.device, problem.dtype)
+        self.eps = max(self.product_eps, problem.eps)
 
     def start(self, points: Tensor) -> State:
         residual = self.problem.function(points)
@@ -142,7 +144,7 @@ class TrustRegion(Solver):
         """
         matrix, free = jacobian @ jacobian.mT, torch.ones_like(gradient)
         identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        damping = torch.full_like(radius, 4 * x.shape[1] * self.eps)
+        damping = torch.full_like(radius, 4 * x.shape[1] * self.product_eps)
         for attempt in range(_SECULAR_STEPS + 2):
             lower = torch.linalg.cholesky_ex(torch.addcmul(matrix, damping, identity)).L
             step = -cholesky_solve(lower, gradient)
