@@ -224,11 +224,12 @@ def _check_for_missing_data(problem: Residual, outcome: Outcome) -> None:
     """
     starts = problem.starts(outcome.seed, range(len(outcome.solutions)))
     gaps = problem.function(starts).isnan().all(0).cpu().numpy()
+    gaps = gaps[:: 1 + problem.function.is_complex]
     if 0 < gaps.mean() < 1:
         raise DivergenceError(
-            f"the residual is NaN or masked at every start in {gaps.sum()} of its entries, first in entry "
-            f"{gaps.argmax()}: leave out those points if the data has NaN there, or else pass "
-            "bounds or init within which it is finite"
+            f"the residual is NaN or masked at every start in {gaps.sum()} of its entries, first "
+            f"in entry {gaps.argmax()}: leave out those "
+            "points if the data has NaN there, or else pass bounds or init where it is finite"
         )
 
 
