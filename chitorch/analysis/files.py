@@ -29,7 +29,8 @@ def load(path: str | os.PathLike[str]) -> Result | Any:
         An object of the class that was saved. Tensors come back on the CPU.
 
     Raises:
-        FormatError: if the file is damaged, is not chitorch's, or is from a newer chitorch.
+        FormatError: if the file is damaged, is not chitorch's, is from a newer chitorch, or would
+            unpack to more than 256 MiB plus 20 times its size.
 
     Examples:
         >>> import chitorch, numpy, tempfile

@@ -6,6 +6,7 @@ A value is written as JSON: text, numbers and None as themselves, and anything e
 
 import contextlib
 import datetime as dt
+import re
 from collections.abc import Callable, Hashable, Iterable
 from decimal import Decimal
 from fractions import Fraction
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from pandas import Index
 
 Node: TypeAlias = "list[Any] | str | float | None"
+
+_SPARE_LABELS = 2**24  # beyond a file's arrays: an index may keep levels that it does not use
 
 
 class AxisEncoder:
@@ -61,9 +64,13 @@ def decode_axis(name: str | None, node: Node, arrays: Arrays) -> Axis:
     """
 
     def value(node: Node) -> Any:
+        nonlocal room
         if not isinstance(node, list):
             return node
         kind, *parts = node
+        room -= _count(kind, parts, arrays)
+        if room < 0:
+            raise ValueError("it claims far more labels than it has rows")
         if kind == "array":
             return arrays[parts[0]]
         if kind not in builders:
@@ -71,12 +78,22 @@ def decode_axis(name: str | None, node: Node, arrays: Arrays) -> Axis:
         return builders[kind](*map(value, parts))
 
     builders = dict(_PLAIN_BUILDERS)
+    room = _SPARE_LABELS + 2 * sum(array.size for array in arrays.values())
     labels = value(node)
+    if not any(len(labels) in array.shape for array in arrays.values()):
+        raise ValueError(f"it has {len(labels)} labels, but no array of that length")
     if is_instance(labels, "pandas", "Index"):
         return Axis._from_index(labels, name)
     if not isinstance(labels, np.ndarray):
         raise TypeError(f"labels must be an array, not {type(labels).__name__}")
     return Axis(name, labels)
+
+
+def _count(kind: str, parts: list[Any], arrays: Arrays) -> int:
+    """Return how many labels a value stands for, beyond those that its JSON spells out."""
+    if kind == "RangeIndex":
+        return len(range(*parts[:3]))
+    return arrays[parts[0]].size if kind == "array" else 0
 
 
 def _plain_parts(value: object) -> tuple[Any, ...] | None:
@@ -216,7 +233,7 @@ _PLAIN_BUILDERS: dict[str, Callable[..., Any]] = {
     "frozenset": lambda *values: frozenset(values),
     "complex": complex,
     "Decimal": Decimal,
-    "Fraction": Fraction,
+    "Fraction": lambda text: Fraction(*map(int, text.split("/"))),  # "1e999999999" would never end
     "UUID": UUID,
     "datetime": _datetime,
     "date": dt.date.fromisoformat,
@@ -283,6 +300,8 @@ def _pandas_builders() -> dict[str, Callable[..., Any]]:
         return index
 
     def flat(values: NDArray[Any], dtype: str, name: Hashable) -> "Index":
+        if re.match(r"[<>|=]?([SUVa]\d{4}|[\d(])", dtype):
+            raise ValueError(f"no index has entries as large as those of {dtype}")
         try:
             return pd.Index(values, dtype=dtype, name=name, tupleize_cols=False)
         except (ImportError, TypeError, NotImplementedError):  # a dtype of a library that is absent
