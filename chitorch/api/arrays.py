@@ -3,6 +3,7 @@
 In each function, `name` is what an error message calls the argument.
 """
 
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,8 @@ from torch import Tensor
 
 from chitorch.data.dense import as_tensor
 from chitorch.extras import is_instance
+
+_MOST_QUOTED = 5  # how many different texts an error message quotes
 
 
 def is_sparse(value: object) -> bool:
@@ -53,7 +56,8 @@ def dense(name: str, value: Any) -> Tensor:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from error
-    if array.dtype == object:
+    if array.dtype.kind in "OUST":
+        array = array.astype(object, copy=False)
         array = _from_objects(name, np.where(hidden, np.nan, array))
     check_real(name, array.dtype)
     if hidden.any():
@@ -176,24 +180,61 @@ def _from_frame(name: str, frame: Any) -> NDArray[Any]:
     for label, column in frame.items():
         where = f"column {label!r} of {name}"
         if column.dtype.kind == "O":
-            columns.append(_from_objects(where, column.to_numpy(object, na_value=np.nan)))
+            cells = column.to_numpy(object, na_value=np.nan)
+            columns.append(_from_objects(where, cells, frame.index))
         else:
             check_real(where, column.dtype)
             columns.append(column.to_numpy(np.float64, na_value=np.nan))
     return np.column_stack(columns)
 
 
-def _from_objects(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+def _from_objects(name: str, array: NDArray[Any], rows: Any = None) -> NDArray[np.float64]:
     """Convert an array of Python objects to float64, with NaN for None and `pandas.NA`.
 
-    Text is refused, although NumPy would read a string such as "1" as a number.
+    Text is refused, although NumPy would read a string such as "1" as a number. `rows` are the
+    labels of a column's cells.
     """
-    for entry in array.flat:
-        if isinstance(entry, str | bytes):
-            raise TypeError(f"{name} has text, such as {entry!r}, and must hold numbers")
+    if any(isinstance(entry, str | bytes) for entry in array.flat):
+        raise TypeError(f"{name} has text, {_about_text(array, rows)}")
     missing = getattr(sys.modules.get("pandas"), "NA", None)
     gaps = np.reshape([entry is missing for entry in array.flat], array.shape)
     try:
         return np.where(gaps, np.nan, array).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers ({error})") from error
+
+
+def _about_text(array: NDArray[Any], rows: Any) -> str:
+    """Return where an array of objects has text, and what to do about it.
+
+    One cell such as "<LOD" makes a parser keep its whole column as text, so the cell to quote is
+    the first that is no number.
+    """
+    texts = {at: cell for at, cell in enumerate(array.flat) if isinstance(cell, str | bytes)}
+    words = {at: cell for at, cell in texts.items() if not _is_number(cell)}
+    at, cell = next(iter((words or texts).items()))
+    if rows is None:
+        place = f"at {tuple(map(int, np.unravel_index(at, array.shape)))}"
+    else:
+        place = f"in row {rows[at : at + 1].tolist()[0]!r}"
+    found = f"such as {cell!r:.80} {place}, and must hold numbers"
+    if not words:
+        return f"{found}. All of it reads as numbers: convert it with astype(float)"
+    marks = list(dict.fromkeys(words.values()))[:_MOST_QUOTED]
+    remedy = (
+        "To mark such cells as missing, make them NaN, as with "
+        f"pandas.read_csv(..., na_values={marks!r:.200}) or pandas.to_numeric(..., errors='coerce')"
+    )
+    if any(re.fullmatch(r"\s*-?\d+,\d+\s*", str(mark)) for mark in marks):
+        remedy = f"For commas in numbers, give read_csv decimal=',' or thousands=','. {remedy}"
+    elif len(words) == array.size:
+        remedy = f"If these are labels, drop them or make them the index. {remedy}"
+    return f"{found}. {remedy}"
+
+
+def _is_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from chitorch import gpus
-from chitorch.api import arrays, labels
+from chitorch.api import arrays, labels, margins
 from chitorch.api.labels import Labelled
 from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
 from chitorch.engine.dask.clients import workers_of
@@ -85,7 +85,10 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
             _check_mask_shape(mask.shape, array.shape)
             mask, weight_unit = _weights(mask, torch.aminmax, array.isnan)
         data = dense_or_masked(array, mask)
-    return Input(data, _checked(name, data.survey()), weight_unit, axes, home)
+    survey = _checked(name, data.survey())
+    if not symmetric:
+        margins.check(name, data, axes)
+    return Input(data, survey, weight_unit, axes, home)
 
 
 def work_device(options: Settings, home: torch.device | None) -> torch.device:
