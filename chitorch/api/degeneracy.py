@@ -1,4 +1,4 @@
-"""The warnings about a fit that minimises f but is useless: it is zero, or absurd in the gaps."""
+"""Warnings about a fit that minimises f but is useless: zero, or absurd where data is missing."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import torch
 
 from chitorch.api.factors import per_mode
 from chitorch.api.inputs import Input
+from chitorch.api.spikes import tallest_spikes
 from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
 from chitorch.errors import DegeneracyWarning, warn
@@ -30,7 +31,8 @@ def check(result: Result, given: Input, options: Settings, problem: Factorizatio
         return
     factors = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
     fit = _Fit(factors, result.relative_error, given, options, problem)
-    if fault := fit.why_zero(signed=result.model == "cp") or fit.why_wild_in_a_gap():
+    signed = result.model == "cp"
+    if fault := fit.why_zero(signed) or fit.why_wild_in_a_gap() or fit.why_spiked():
         warn(fault, DegeneracyWarning)
 
 
@@ -90,6 +92,25 @@ class _Fit:
                     f"l2={l2:.1g}, or lower the rank"
                 )
         return None
+
+    def why_spiked(self) -> str | None:
+        """Return a warning if a factor has a tall entry that the data barely bear on."""
+        if not (spikes := tallest_spikes(self.factors, self.free, self.given, self.error)):
+            return None
+        places = []
+        for height, mode, row, component, _ in spikes:
+            label = f" ({self.given.axes[mode].labels[row]})" if self.given.axes else ""
+            places.append(
+                f"component {component} has a spike in row {row}{label} of mode {mode}, "
+                f"{height:.2g} times its peak elsewhere"
+            )
+        cost = max(spike.cost for spike in spikes)
+        l2 = max(self._penalty_costing("l2", cost), 5 * self._penalty("l2"))
+        return (
+            f"{', and '.join(places)}. Such a row is barely observed where the component is large, "
+            "so the spike fits noise, and neither it nor the gaps that it fills should be trusted. "
+            f"Pass l2={l2:.1g}"
+        )
 
     def _supported(self, index: Index, weights: Data) -> bool:
         """Return whether the observed entries imply the large value at `index`.
