@@ -39,7 +39,7 @@ def test_a_spike_is_named_and_the_named_l2_gives_the_planted_spectra(seed, unit)
     X = unit * fluorescence(seed)
     with pytest.warns(chitorch.DegeneracyWarning, match="spike in row . of mode 1") as caught:
         spiked = chitorch.ncp(X, 3, **QUICK)
-    found = re.search(r"component (\d) [a-z ]+ (\d) of mode 1.*l2=(.+)", str(caught[0].message))
+    found = re.search(r"Component (\d) [a-z ]+ (\d) of mode 1.*l2=(.+)", str(caught[0].message))
     column = spiked.factors[1][:, int(found[1])]
     assert column[int(found[2])] > 0.5 * column[10:].max()
     cured = chitorch.ncp(X, 3, l2=float(found[3]), **QUICK)
@@ -55,7 +55,7 @@ def test_a_spike_is_found_in_every_kind_of_data(form):
     mask = torch.from_numpy(~np.isnan(X)).to_sparse() if form == "sparse" else None
     fit = chitorch.cp if form == "signed" else chitorch.ncp
     X = dask.array.from_array(X) if form == "dask" else X
-    with pytest.warns(chitorch.DegeneracyWarning, match="spike|fills the gap"):
+    with pytest.warns(chitorch.DegeneracyWarning, match="spike in row"):
         fit(X, 3, mask=mask, init=start, n_init=1, max_iter=2)
 
 

@@ -8,7 +8,7 @@ import torch
 
 from chitorch.api.factors import per_mode
 from chitorch.api.inputs import Input
-from chitorch.api.spikes import tallest_spikes
+from chitorch.api.spikes import Spike, tallest_spikes
 from chitorch.api.wrap import is_one_step
 from chitorch.data import Data
 from chitorch.errors import DegeneracyWarning, warn
@@ -85,11 +85,12 @@ class _Fit:
                 l2 = max(
                     self._penalty_costing("l2", 0.1 * max(self.error, 0.1)), 5 * self._penalty("l2")
                 )
+                spikes = tallest_spikes(self.factors, self.free, self.given, self.error)
                 return (
                     f"the model fills the gap at {index} with {value:.3g}, while the observed "
                     f"entries reach only {self.largest:.3g}. They do not determine a component "
-                    "there, so the filled values and that component should not be trusted. Pass "
-                    f"l2={l2:.1g}, or lower the rank"
+                    "there, so the filled values and that component should not be trusted. "
+                    f"{self._places(spikes)}Pass l2={l2:.1g}, or lower the rank"
                 )
         return None
 
@@ -97,20 +98,24 @@ class _Fit:
         """Return a warning if a factor has a tall entry that the data barely bear on."""
         if not (spikes := tallest_spikes(self.factors, self.free, self.given, self.error)):
             return None
-        places = []
-        for height, mode, row, component, _ in spikes:
-            label = f" ({self.given.axes[mode].labels[row]})" if self.given.axes else ""
-            places.append(
-                f"component {component} has a spike in row {row}{label} of mode {mode}, "
-                f"{height:.2g} times its peak elsewhere"
-            )
         cost = max(spike.cost for spike in spikes)
         l2 = max(self._penalty_costing("l2", cost), 5 * self._penalty("l2"))
         return (
-            f"{', and '.join(places)}. Such a row is barely observed where the component is large, "
+            f"{self._places(spikes)}Such a row is barely observed where the component is large, "
             "so the spike fits noise, and neither it nor the gaps that it fills should be trusted. "
             f"Pass l2={l2:.1g}"
         )
+
+    def _places(self, spikes: list[Spike]) -> str:
+        """Return a sentence on each spike that says where it is."""
+        text = ""
+        for height, mode, row, component, _ in spikes:
+            label = f" ({self.given.axes[mode].labels[row]})" if self.given.axes else ""
+            text += (
+                f"Component {component} has a spike in row {row}{label} of mode {mode}, "
+                f"{height:.3g} times its peak elsewhere. "
+            )
+        return text
 
     def _supported(self, index: Index, weights: Data) -> bool:
         """Return whether the observed entries imply the large value at `index`.

@@ -57,6 +57,8 @@ class Members:
         is_short = npy.read_magic(head) == (1, 0)
         parse = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
         shape, fortran, dtype = parse(head)
+        if dtype.hasobject:
+            raise ValueError(f"{name} holds pickled objects")
         size = math.prod(shape) * dtype.itemsize
         if min(shape, default=0) < 0 or size != len(data) - head.tell():
             raise ValueError(f"{name} does not hold the {shape} entries that it claims")
@@ -64,7 +66,7 @@ class Members:
             raise ValueError(f"{name} claims the shape {shape}, but is empty")
         if name.rpartition("/")[2] in ("n_iter", "n_rounds"):
             self._check_memory(math.prod(shape) * _RUN_BYTES)
-        entries = np.frombuffer(data, dtype, offset=head.tell())  # refuses Python objects
+        entries = np.frombuffer(data, dtype, offset=head.tell())
         return entries.reshape(shape, order="F" if fortran else "C")
 
     def _check_memory(self, needed: int) -> None:
