@@ -4,7 +4,7 @@
 import triton
 from torch.torch_version import TorchVersion
 
-if TorchVersion(triton.__version__) < (3, 5):
+if TorchVersion(triton.__version__) < "3.5":
     raise ImportError(
         f"Triton {triton.__version__} is too old: the kernels need 3.5, which comes with torch 2.9"
     )
