@@ -35,8 +35,9 @@ class DegeneracyWarning(UserWarning):
     """The best fit should not be interpreted.
 
     Its components grow without bound and cancel, or are all zero, or fill gaps with values far
-    beyond the data. Only the first of these sets `Result.degenerate`, and a lower rank, nonnegative
-    factors or an `l2` penalty usually cures it. The message says which case it is.
+    beyond the data, or have a spike where little is observed. Only the first of these sets
+    `Result.degenerate`, and a lower rank, nonnegative factors or an `l2` penalty usually cures it.
+    The message says which case it is.
 
     See also:
         `cp`, whose best fit need not exist.

@@ -182,10 +182,10 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         graph.remove_background(start)
         options = self._options(start.size, settled=graph.n_pieces >= self.n_clusters)
         options |= {"init": [start], "random_state": seed}
-        factor = partial(conventions.fit, api.symnmf, graph.matrix, self.n_clusters)
-        self.result_ = factor(**options)
+        self.result_ = conventions.fit(api.symnmf, graph.matrix, self.n_clusters, **options)
         if self._spectral_start_is_better():
-            self.result_ = factor(**options | {"n_init": 1})
+            options["n_init"] = 1
+            self.result_ = conventions.fit(api.symnmf, graph.matrix, self.n_clusters, **options)
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
 
         W = np.where(graph.piece[:, None] < 0, 0, self.result_.factors[0].astype(float))

@@ -62,6 +62,8 @@ def decode_axis(name: str | None, node: Node, arrays: Arrays) -> Axis:
 
     Without pandas, its labels are the nearest that NumPy has.
     """
+    builders = dict(_PLAIN_BUILDERS)
+    room = _SPARE_LABELS + 2 * sum(array.size for array in arrays.values())
 
     def value(node: Node) -> Any:
         nonlocal room
@@ -77,8 +79,6 @@ def decode_axis(name: str | None, node: Node, arrays: Arrays) -> Axis:
             builders.update(_pandas_builders())
         return builders[kind](*map(value, parts))
 
-    builders = dict(_PLAIN_BUILDERS)
-    room = _SPARE_LABELS + 2 * sum(array.size for array in arrays.values())
     labels = value(node)
     if not any(len(labels) in array.shape for array in arrays.values()):
         raise ValueError(f"it has {len(labels)} labels, but no array of that length")
