@@ -18,6 +18,7 @@ nav:
   - scale.md
   - matmul.md
   - search.md
+  - moves.md
   - solvers.md
   - performance.md
   - results.md

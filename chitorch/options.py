@@ -6,6 +6,7 @@ import os
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypedDict, TypeVar, get_args
 
@@ -190,8 +191,17 @@ class SearchOptions(TuningOptions, total=False):
 
 
 class ObjectiveOptions(TypedDict, total=False):
-    """The options that add weights and penalties to the objective."""
+    """The options that every factorization has: weights, penalties, and moves."""
 
+    n_moves: Annotated[
+        Integer,
+        Option(
+            0,
+            partial(whole_number, least=0),
+            "The most further runs, each started from the minima found so far. It may be huge, "
+            "with `time_limit` or `max_total_iter` as the real bound.",
+        ),
+    ]
     mask: Annotated[
         object,
         Option(
@@ -296,6 +306,7 @@ class Settings:
     """One call's options, after checking."""
 
     n_init: int = _DEFAULT
+    n_moves: int = _DEFAULT
     random_state: int | None = _DEFAULT
     init: object = _DEFAULT
     discard: str = _DEFAULT

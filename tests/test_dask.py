@@ -380,6 +380,14 @@ def test_sparse_chunks():
     assert found.objective == pytest.approx(chitorch.nmf(X, 2, **options).objective)
 
 
+def test_moves_are_spread_like_starts(client):
+    options = {"n_init": 4, "n_moves": 20, "random_state": 0, "tol": 1e-5}
+    found, expected = (chitorch.nmf(X, 8, client=own, **options) for own in (client, None))
+    assert len(found.runs) == 24 and found.runs[4].parent == expected.runs[4].parent
+    assert found.objective == pytest.approx(objective(X, found.factors))
+    assert found.objective == pytest.approx(expected.objective, rel=1e-3)
+
+
 def test_what_the_workers_cannot_take_is_named(client):
     with pytest.raises(ValueError, match="'cuda:99' is not available on a worker"):
         chitorch.nmf(X, 2, client=client, device="cuda:99")

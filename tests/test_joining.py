@@ -109,8 +109,8 @@ def test_ctrl_c_while_runs_join_leaves_the_earlier_ones(monkeypatch):
 def test_the_table_is_seldom_copied_as_it_grows():
     table, copies = RunTable.of(np.empty(0), 0), 0
     for value in range(1000):
-        before = table.history
+        before = table.best
         table.append(RunTable.of(np.array([value, value + 0.5]), 0))
-        copies += not np.shares_memory(before, table.history)
+        copies += not np.shares_memory(before, table.best)
     assert copies <= 11 and table.starts == 2000
-    np.testing.assert_array_equal(table.history[:, 0], np.arange(2000) / 2)
+    np.testing.assert_array_equal(table.history.at(np.arange(2000), 0), np.arange(2000) / 2)

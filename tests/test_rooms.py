@@ -11,6 +11,7 @@ ROOMS = [
     {"api"},
     {"engine"},
     {"scheduling"},
+    {"moves"},
     {"solvers"},
     {"problems"},
     {"models"},

@@ -10,6 +10,7 @@ from chitorch.analysis.host_factors import axes_of, factors_of, split_weights
 from chitorch.api.factors import mode_number
 from chitorch.errors import warn
 from chitorch.result import Result, Run, Status
+from chitorch.result.values import starts_of
 
 _NEGLIGIBLE = 0.025  # a change in the cophenetic correlation, and in the mean entry of the matrix
 
@@ -109,7 +110,7 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
     factors = factors_of("result", result)
     mode = mode_number("mode", mode, len(factors))
-    counts = Counter(end for end in map(result.original, result.runs) if end.finished)
+    counts = Counter(end for end in map(result.original, starts_of(result)) if end.finished)
     if not counts:
         raise ValueError(f"result has no run that was finished: {_how_to_finish_runs(result)}")
     n, placed = len(factors[mode]), np.flatnonzero(factors[mode].any(1))
@@ -127,7 +128,7 @@ def _caveat(
     result: Result, counts: Counter[Run], found: Consensus, mode: int, rows: NDArray[np.intp]
 ) -> str | None:
     """Return a reason why `found` may overstate the agreement, or None."""
-    starts = Counter(run for run in result.runs if run.status != Status.DIVERGED)
+    starts = Counter(run for run in starts_of(result) if run.status != Status.DIVERGED)
     if len(starts) == 1:
         return "there was one start, which agrees with itself. Raise n_init"
     if found.matrix.min(initial=1) == 1:
@@ -142,14 +143,14 @@ def _caveat(
     if counts.total() > 1 and np.abs(shifts).max() <= _NEGLIGIBLE:
         return None
     return (
-        f"only {len(counts)} of {len(result.runs)} runs were finished, and the others may cluster "
-        f"the rows differently. To hear them all, {_how_to_finish_runs(result)}"
+        f"only {len(counts)} of {len(starts_of(result))} runs were finished, and the others may "
+        f"cluster the rows differently. To hear them all, {_how_to_finish_runs(result)}"
     )
 
 
 def _how_to_finish_runs(result: Result) -> str:
     """Return advice on the options with which more runs would finish."""
-    statuses = {run.status for run in result.runs}
+    statuses = {run.status for run in starts_of(result)}
     if Status.TARGET in statuses:
         return "search with discard='none' and target=0"
     if Status.STOPPED in statuses:

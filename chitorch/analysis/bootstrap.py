@@ -313,7 +313,9 @@ def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> 
     changes = dict.fromkeys(["checkpoint", "callback", "time_limit", "max_total_iter"])
     changes |= {"fixed": others} if others else {"max_iter": 1}
     seed = result.random_state
-    refit = task.with_options(n_init=1, init=medians, progress=False, random_state=seed, **changes)
+    refit = task.with_options(
+        n_init=1, n_moves=0, init=medians, progress=False, random_state=seed, **changes
+    )
     with as_one_step():
         found = refit.fit()
     if others:

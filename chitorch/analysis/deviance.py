@@ -37,7 +37,7 @@ def held_out_losses(
     for block, model in enumerate(models):
         at = np.all([(w[block] > 0)[entries.indices[mode]] for mode, w in tests.items()], 0)
         losses[at], blocks[at] = _entry_losses(task, entries, at, model), block
-    return np.bincount(blocks, _capped(losses, entries.values, _CAPPED), len(models))
+    return np.bincount(blocks, _capped(losses, entries.values, _CAPPED), len(models)).astype(float)
 
 
 def fitted_losses(
@@ -102,4 +102,4 @@ def freedom_and_noise_gain(
     ]
     if len(sizes) == 2:
         sizes -= model.rank - 1
-    return max(observed - float(np.mean(unknowns)) + repeated, 0), np.sqrt(sizes).sum() ** 2
+    return max(observed - float(np.array(unknowns).mean()) + repeated, 0), np.sqrt(sizes).sum() ** 2

@@ -126,7 +126,7 @@ class CrossValidation:
             capped = deviance.held_out_losses(task, self.entries, models, tests)
         if self.entries and not tied:
             fitted = deviance.fitted_losses(task, self.entries, fits, self.folds)
-        noise = deviance.freedom_and_noise_gain(task, fits, self.folds, self.observed)
+        freedom, gain = deviance.freedom_and_noise_gain(task, fits, self.folds, self.observed)
         others = [mode for mode in range(len(self.places)) if mode != self.mode]
         return Trial(
             losses.reshape(len(rows), -1),
@@ -134,7 +134,8 @@ class CrossValidation:
             error,
             max(_least_stable(fit, fits, others, task.problem.model.held) for fit in fits),
             fitted * 2 / task.loss.curvature,
-            *((0, 0) if tied else noise),
+            0 if tied else freedom,
+            0 if tied else gain,
             problem.size * problem.unit,
         )
 

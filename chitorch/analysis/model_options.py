@@ -48,7 +48,7 @@ def task_of(
 def for_replicates(task: Task, count: int, starts: int, seed: int, tol: float) -> Task:
     """Return the task for replicates, which have random starts and no `init` or `target`."""
     options = replace(
-        task.options, n_init=count * starts, random_state=seed + 1, tol=tol, target=None
+        task.options, n_init=count * starts, random_state=seed + 1, tol=tol, target=None, n_moves=0
     )
     problem = replace(task.problem, model=replace(task.problem.model, init=()))
     return replace(task, problem=problem, options=options)

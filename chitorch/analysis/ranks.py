@@ -31,6 +31,7 @@ from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
 from chitorch.options import LossOptions, ObjectiveOptions, TuningOptions
 from chitorch.result import Result, SearchState, Status
 from chitorch.result.display import table_as_html, table_as_text
+from chitorch.result.values import starts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -296,6 +297,6 @@ def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, ND
 
 def _stability(result: Result) -> float:
     """Return the mean match score of the other runs with the best, however they ended."""
-    others = (run for run in result.runs if run.index != result.best_index)
+    others = (run for run in starts_of(result) if run.index != result.best_index)
     scores = [match_score(result, run) for run in others if run.status != Status.DIVERGED]
     return float(np.mean(scores or [1.0]))

@@ -37,7 +37,7 @@ def _estimated(task: Task, option: str) -> Loss:
     """Fit the model and the parameter in turn, from the best of several starts."""
     several = len(task.problem.model.free) > 1
     n_init = min(max(task.options.n_init, _FEWEST_STARTS), _MOST_STARTS) if several else 1
-    pilot = task.with_options(n_init=n_init, **_PILOT, **_UNWATCHED)
+    pilot = task.with_options(n_init=n_init, n_moves=0, **_PILOT, **_UNWATCHED)
     for _ in range(_ROUNDS):
         with as_one_step():
             result = pilot.fit()

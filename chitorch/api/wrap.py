@@ -65,17 +65,22 @@ def wrap(
             "pass bounds or init within which it is finite"
         )
     segments, runs = outcome.log.by_run(len(table.age)), []
-    for index, solution in enumerate(outcome.solutions):
+    origins = [(None, None)] * (len(table.age) - len(outcome.moves)) + outcome.moves
+    for index, (solution, (move, parent)) in enumerate(
+        zip(outcome.solutions, origins, strict=True)
+    ):
         point: list[Any] = [*map(torch.from_numpy, solution.arrays)] if home else solution.arrays
         run = Run(
             index=index,
             objective=float(table.best[index]),
             n_iter=int(table.age[index]),
             status=table.status_of(index) or Status.STOPPED,
-            history=table.history[index, 1 : table.age[index] + 1].copy(),
+            history=table.history_of(index)[1:].copy(),
             rounds=segments[index][:, 0].astype(np.int64),
             duplicate_of=None if table.duplicate_of[index] < 0 else int(table.duplicate_of[index]),
             **point_fields(model, point),
+            move=move,
+            parent=parent,
             axes=axes,
             components=fields.get("components"),
         )
@@ -85,7 +90,7 @@ def wrap(
     point = [array.copy() for array in solution.arrays]
     point = _moved_to(home, point) if home else point
     error = solution.error
-    if model == "least_squares" and (initial := table.history[:, 0].min()):
+    if model == "least_squares" and (initial := table.history.at(np.arange(len(runs)), 0).min()):
         error = math.sqrt(best.objective / initial)
     result = Result(
         model=model,

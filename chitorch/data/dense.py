@@ -179,7 +179,8 @@ class Dense(Data):
         seen = weights.array.view(-1)[at].double().cpu().numpy() if weights else np.ones(len(at))
         indices = np.array(np.unravel_index(places, self.shape))
         times = np.full(len(at), self.array.numel() / len(at))
-        return Sample(*(array[..., seen > 0] for array in (indices, values, times, seen)))
+        kept = seen > 0
+        return Sample(indices[:, kept], values[kept], times[kept], seen[kept])
 
     def asymmetry(self) -> float:
         matrix = self.array

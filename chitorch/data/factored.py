@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.data.base import Data, Step, Survey
+from chitorch.data.base import Data, Sample, Step, Survey
 from chitorch.kernels import gpu_kernels
 from chitorch.kernels.interface.pair import Pair
 from chitorch.kernels.reference.compensated import inner
@@ -75,6 +76,16 @@ class Factored(Data):
 
     def squared(self) -> "Factored":
         return Factored([(factor[:, None] * factor).flatten(0, 1) for factor in self.factors])
+
+    def sample(self, count: int) -> Sample:
+        indices = (
+            np.random.default_rng([0, 8]).integers(self.shape, size=(count, len(self.shape))).T
+        )
+        rows = [
+            factor.cpu().numpy()[:, at] for factor, at in zip(self.factors, indices, strict=True)
+        ]
+        times = np.full(count, math.prod(self.shape) / count)
+        return Sample(indices, np.prod(rows, 0, float).sum(0), times, np.ones(count))
 
     def asymmetry(self) -> float:
         return math.sqrt(self.residual([factor[None] for factor in reversed(self.factors)]))

@@ -4,12 +4,14 @@ import math
 import secrets
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from chitorch.engine import memory, stages, watchers
+from chitorch.engine.chains import Chains
 from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.executor import Executor, Local
 from chitorch.engine.interrupt import handling_interrupts
@@ -21,7 +23,7 @@ from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import RunSource, Search, rounds
 from chitorch.kernels.compile_policy import compiling_when_worth_it
 from chitorch.options import Settings
-from chitorch.problems import Problem
+from chitorch.problems import Problem, Solution
 from chitorch.problems.replicates import Replicates
 from chitorch.result import Status
 from chitorch.scheduling import RULES, RunTable, Scheduler
@@ -39,7 +41,7 @@ def minimise(
     replicates: Replicates | None = None,
     source: RunSource | None = None,
 ) -> Outcome:
-    """Minimise `problem` from `options.n_init` starts.
+    """Minimise `problem` from `options.n_init` starts, and then by up to `options.n_moves` moves.
 
     Args:
         began: the `time.monotonic()` of the user's call.
@@ -47,7 +49,7 @@ def minimise(
             checkpoint, and are read only if there is one.
         part: the search's name, in a checkpoint that holds several.
         replicates: minimise each of these instead. `n_init` then counts the starts of them all.
-        source: adds further runs while the search is under way. Replicates cannot have one.
+        source: adds further runs in the place of the moves. Replicates cannot have one.
     """
     assert not (source and replicates), "the groups of replicates have a fixed size"
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
@@ -60,6 +62,8 @@ def minimise(
         checkpoint.notes["resample"] = replicates.name
     if stored := checkpoint.read() if checkpoint else None:
         seed, chosen = stored.seed, stages.resumed(stored.stages, chosen)
+    chains = (stored and stored.chains) or (Chains() if options.n_moves else None)
+    source = partial(chains, began=began) if chains else source
     starts = replicates.starts if replicates else options.n_init
     sketch = RULES[options.discard].needs_sketch and (starts > 1 or source is not None)
     job = Job(
@@ -80,6 +84,8 @@ def minimise(
         else:
             search = _empty_search(chosen, executor, options)
             search.join([None] * options.n_init)
+        if checkpoint and chains:
+            checkpoint.notes["chains"] = vars(chains)  # the fields themselves, which go on changing
         stop = watchers.watch(search, source, bar, checkpoint, began)
         if checkpoint:
             checkpoint.write(search)
@@ -87,9 +93,11 @@ def minimise(
         scheduler = search.scheduler
         watchers.show(scheduler.table, bar)
         table, winners = scheduler.table, executor.winners
-        own = map(executor.solutions.__getitem__, range(executor.n_runs))
+        own = (executor.solutions.get(run, Solution([], f)) for run, f in enumerate(table.best))
         solutions = winners.solutions(table) if winners else list(own)
-        return Outcome(table, scheduler.log, solutions, seed, scheduler.target, stop, winners)
+        moves = list(zip(chains.moves, chains.parents, strict=True)) if chains else []
+        ending = scheduler.target, stop, winners, moves
+        return Outcome(table, scheduler.log, solutions, seed, *ending)
 
 
 def minimise_from(

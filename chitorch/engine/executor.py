@@ -108,7 +108,7 @@ class Executor(ABC):
             runs = list(range(first, min(first + self.width, total)))
             results = self._retrying(partial(self._begin_calls, runs, new))
             if not (self.winners and values):  # later replicates are begun again in their turn
-                self._move([placed for placed, _ in results], total)
+                self._move([placed for placed, _ in results])
             for placed, reply in results:
                 values.update(zip(placed.runs, reply, strict=True))
         return np.array([values[run] for run in new])
@@ -121,10 +121,12 @@ class Executor(ABC):
             self._unmeasured.update(missing)
 
     def release(self, runs: list[int]) -> None:
-        """Free the states and the solutions of these measured runs."""
+        """Free the states and the solutions of these runs."""
         batches = self._batches_of(runs)
         for run in runs:
-            del self._batch_of[run], self.solutions[run]
+            del self._batch_of[run]
+            self.solutions.pop(run, None)
+        self._unmeasured.difference_update(runs)
         self._shrink(batches, on_host=True)
 
     def _begin_calls(self, runs: list[int], starts: dict[int, Start]) -> list[Call]:
@@ -153,7 +155,7 @@ class Executor(ABC):
 
     def commit(self, segments: Segments) -> list[tuple[Runs, Report]]:
         """Make the new states of a round the current ones, and return the scheduler's reports."""
-        self._move([placed for placed, _ in segments], self.n_runs)
+        self._move([placed for placed, _ in segments])
         return [(np.array(placed.runs), report) for placed, report in segments]
 
     def measure(self, among: Iterable[int]) -> None:
@@ -174,15 +176,16 @@ class Executor(ABC):
         self._register([PlacedBatch(batch, batch.runs, on_host=True) for batch in batches])
         self.n_runs, self._unmeasured = n_runs, set(self._batch_of)
 
-    def _move(self, batches: list[PlacedBatch], n_runs: int) -> None:
+    def _move(self, batches: list[PlacedBatch]) -> None:
         """Assign runs to these new batches, and free the memory of their old states.
 
-        If the `n_runs` of the search do not fit in one round, those that wait go to the host.
+        If the runs that have a state do not fit in one round, those that wait go to the host.
         """
         runs = [run for placed in batches for run in placed.runs]
         self._unmeasured.update(runs)
-        left, crowded = self._batches_of(runs), n_runs > self.width
+        left = self._batches_of(runs)
         self._register(batches)
+        crowded = len(self._batch_of) > self.width
         self._shrink(dict.fromkeys([*left, *self._latest] if crowded else left), on_host=crowded)
         self._latest = batches
 

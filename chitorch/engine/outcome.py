@@ -1,6 +1,6 @@
 """The outcome of a search, before it is turned into a `Result`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
@@ -51,6 +51,8 @@ class Outcome:
 
     `table` and `solutions` have an entry for every run that joined, so there may be more than
     `n_init`. A search of replicates keeps only its `winners`, and `solutions` are views of those.
+    `moves` has the move and the parent of each of the last runs. One that was released has a
+    solution without arrays.
     """
 
     table: RunTable
@@ -60,3 +62,4 @@ class Outcome:
     target: float
     stop: Stop | None
     winners: Winners | None = None
+    moves: list[tuple[str, int | None]] = field(default_factory=list)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from chitorch.engine.chains import Chains
 from chitorch.engine.outcome import Winners
 from chitorch.engine.runner import Batch
 from chitorch.engine.search import Search
@@ -16,6 +17,7 @@ from chitorch.engine.stages import STAGES, Stage
 from chitorch.result import Status
 from chitorch.result.archive import Arrays, Header, folder
 from chitorch.scheduling import Log, Runs, RunTable
+from chitorch.scheduling.histories import Histories
 from chitorch.scheduling.table import CODE, COLUMNS, OPEN
 from chitorch.solvers import SolverSpec
 from chitorch.solvers.fading import Fade
@@ -40,6 +42,7 @@ class Snapshot(NamedTuple):
     stage_index: Runs
     batches: list[Batch]
     winners: Winners | None
+    chains: Chains | None
 
 
 def encode(search: Search) -> tuple[Header, Arrays]:
@@ -51,6 +54,7 @@ def encode(search: Search) -> tuple[Header, Arrays]:
         "seed": executor.job.seed,
         "tol": plan.options.tol,
         "starts": table.starts,
+        "first": table.first,
         "target": scheduler.target,
         "rule": scheduler.rule.get_state(),
         "stages": [
@@ -64,6 +68,7 @@ def encode(search: Search) -> tuple[Header, Arrays]:
         "states": [_text(batch.solver) for batch in batches],
     }
     arrays = {f"runs/{name}": getattr(table, column) for name, column in _COLUMNS.items()}
+    arrays["runs/history"] = np.concatenate([*map(table.history_of, range(len(table.age)))])
     statuses = [str(table.status_of(run) or "open") for run in range(len(table.age))]
     arrays |= {"runs/status": np.array(statuses), "runs/stage": plan.stage_index}
     for place, batch in enumerate(batches):
@@ -80,8 +85,12 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
     if header["version"] == 1:
         header, arrays = _from_version_1(header, arrays)
     codes = [OPEN if name == "open" else CODE[Status(name)] for name in arrays["runs/status"]]
-    columns = {column: arrays[f"runs/{name}"] for name, column in _COLUMNS.items()}
-    table = RunTable(status=np.array(codes, np.int8), starts=header["starts"], **columns)
+    ages, values = arrays["runs/n_iter"], arrays["runs/history"]
+    arrays = {"runs/released": np.zeros(len(ages), bool)} | arrays  # which older versions lack
+    history = Histories(values if values.ndim == 2 else np.split(values, np.cumsum(ages + 1)[:-1]))
+    columns: dict[str, Any] = {column: arrays[f"runs/{name}"] for name, column in _COLUMNS.items()}
+    columns |= {"status": np.array(codes, np.int8), "history": history}
+    table = RunTable(starts=header["starts"], first=header.get("first", 0), **columns)
     stages = [STAGES[s["name"]](_solver(s["solver"]), dict(s["due"])) for s in header["stages"]]
     batches = []
     for place, solver in enumerate(header["states"]):
@@ -92,8 +101,8 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
     settings = header["seed"], header["tol"], header["target"], header["rule"]
     kept = folder(arrays, "winners/")
     winners = Winners(kept.pop("known"), [kept[str(m)] for m in range(len(kept))]) if kept else None
-    log = Log(arrays["segments"])
-    return Snapshot(*settings, table, log, stages, arrays["runs/stage"], batches, winners)
+    log, chains = Log(arrays["segments"]), header.get("chains") and Chains(**header["chains"])
+    return Snapshot(*settings, table, log, stages, arrays["runs/stage"], batches, winners, chains)
 
 
 def _text(solver: SolverSpec) -> list[object]:

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from chitorch.engine.executor import Executor
 from chitorch.engine.interrupt import uninterrupted
 from chitorch.engine.stages import Plan
-from chitorch.engine.starts import Start
+from chitorch.engine.stages.growth import Growth
+from chitorch.engine.starts import Derived, Start
 from chitorch.scheduling import Runs, Scheduler
 
 
@@ -18,20 +21,24 @@ class Search(NamedTuple):
     executor: Executor
 
     def join(self, starts: Sequence[Start]) -> None:
-        """Add a run for each start, in the first stage. This is the only way that runs enter."""
+        """Add a run for each start. This is the only way that runs enter."""
         values = self.executor.begin(starts)
+        partial = [isinstance(start, Derived) and start.partial for start in starts]
         with uninterrupted():
             self.executor.n_runs += len(starts)
-            self.plan.add(len(starts))
+            self.plan.add([Growth if own else None for own in partial])
             self.scheduler.add(values)
 
     def measure(self, runs: Runs | None = None) -> None:
         """Set the best values of these runs, or of all that have a state, to exact ones."""
         table, solutions = self.scheduler.table, self.executor.solutions
-        wanted = range(len(table.age)) if runs is None else runs.tolist()
+        wanted = (np.flatnonzero(~table.released) if runs is None else runs).tolist()
         self.executor.measure(wanted)
         exact, measured = table.best.copy(), [run for run in wanted if run in solutions]
         exact[measured] = [solutions[run].objective for run in measured]
+        if table.released.any():  # their values are running sums, which must not win by rounding
+            lowest = np.nextafter(exact[~table.released].min(), np.inf)
+            exact[table.released] = exact[table.released].clip(min=lowest)
         table.correct(exact)
 
 
@@ -40,7 +47,6 @@ RunSource = Callable[[Search], Sequence[Start]]
 
 It is asked before each round, and when all runs have ended (`scheduler.finished`), where an empty
 answer ends the search. It is not asked once the target is reached or the iterations are used up.
-A checkpoint does not store it, so it should decide from the search alone.
 """
 
 
@@ -71,7 +77,11 @@ def _prepare_round(search: Search, source: RunSource | None) -> bool:
             plan.reopen_winner()
     if scheduler.iterations_left <= 0:
         return False
-    if source and not scheduler.at_target.any() and (starts := source(search)):
-        search.join(starts)
-        return True
+    if source and not scheduler.at_target.any():
+        with uninterrupted():  # or a checkpoint could hold the source's choice without its runs
+            was_finished = scheduler.finished
+            if starts := source(search):
+                search.join(starts)
+            if starts or scheduler.finished != was_finished:
+                return True
     return not scheduler.finished

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
-
-from chitorch.problems import Problem
 
 
 @dataclass(frozen=True)
@@ -19,10 +18,12 @@ class Derived:
             `[parents, *shape]`, and a generator that depends only on the seed and the new run's
             index. It is called where the run will live, and again if that call is lost, so it
             must be picklable and depend on nothing but its arguments.
+        partial: the start has components that are zero, and are to stay so.
     """
 
     parents: tuple[int, ...]
-    make: Callable[[Problem, Tensor, np.random.Generator], Tensor]
+    make: Callable[[Any, Tensor, np.random.Generator], Tensor]
+    partial: bool = False
 
 
 Start = Derived | Tensor | None

@@ -1,12 +1,13 @@
 """Plots of a search: the progress of its runs, its schedule and its minima."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from chitorch.drawing.axes import BLUE, GREEN, GREY, RED, axes_or_new, integer_ticks
 from chitorch.result import Result, Run, Status
+from chitorch.result.values import starts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,13 +22,15 @@ _STYLES = {
     Status.STALLED: ("#8c564b", "v"),
     Status.STOPPED: ("#e69f00", "|"),
 }
+_MOVE_STYLES = {"swap": ("#cc79a7", "^"), "cross": ("#e69f00", "P"), "grow": (GREEN, "s")}
 
 
 def race(result: Result, ax: "Axes | None" = None) -> "Axes":
     """Plot the objective f against the iterations of every run, and mark how each ended.
 
     The height is f's relative excess over the best value, on a logarithmic scale, so that minima
-    that differ in the fourth digit are told apart. For an exact fit it is f itself.
+    that differ in the fourth digit are told apart. For an exact fit it is f itself. Moves follow
+    the starts, each as a mark where it ended, and a line joins those that led to the winner.
 
     Args:
         result: the result of a factorization or of `least_squares`.
@@ -52,12 +55,13 @@ def race(result: Result, ax: "Axes | None" = None) -> "Axes":
     def heights(run: Run) -> np.ndarray:
         return run.history if exact else run.history / result.objective - 1
 
-    runs = [run for run in result.runs if run.n_iter]
+    runs = [run for run in starts_of(result) if run.n_iter]
     for run in runs:
         style: dict[str, Any] = {"color": _STYLES[run.status][0], "linewidth": 0.8, "alpha": 0.6}
         if run.index == result.best_index:
             style = {"color": RED, "linewidth": 2.2, "zorder": 3, "label": "winner"}
         ax.plot(np.arange(1, run.n_iter + 1), heights(run), **style)
+    _mark_moves(ax, result, heights)
     _mark_ends(ax, [(run, run.n_iter, heights(run)[-1]) for run in runs])
     linear = max(result.target, result.objective, 1e-300) if exact else 1e-6
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(linear)), linscale=0.5)
@@ -123,7 +127,9 @@ def minima(result: Result, ax: "Axes | None" = None) -> "Axes":
         'f'
     """
     ax = axes_or_new(ax)
-    ends = sorted((result.original(run).objective, run.objective, run.index) for run in result.runs)
+    ends = sorted(
+        (result.original(run).objective, run.objective, run.index) for run in starts_of(result)
+    )
     marks = [(result.runs[i], place, f) for place, (f, _, i) in enumerate(ends, 1) if f < np.inf]
     ax.axhline(result.objective, color=RED, linewidth=1, label="best")
     _mark_ends(ax, marks)
@@ -131,6 +137,28 @@ def minima(result: Result, ax: "Axes | None" = None) -> "Axes":
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="starts, best first", ylabel="f")
     return ax
+
+
+def _mark_moves(ax: "Axes", result: Result, heights: Callable[[Run], np.ndarray]) -> None:
+    """Mark where each move ended, at the iteration that the search had reached by then."""
+    moves = [run for run in result.runs if run.move and run.n_iter]
+    if not moves:
+        return
+    segment = max(run.n_iter / len(run.rounds) for run in moves)
+
+    def end(run: Run) -> tuple[float, float]:
+        return run.n_iter + (segment * run.rounds[0] if run.move else 0), heights(run)[-1]
+
+    for name in sorted({str(run.move) for run in moves}):
+        colour, marker = _MOVE_STYLES.get(name, ("#000000", "."))
+        x, y = np.transpose([end(run) for run in moves if run.move == name])
+        ax.scatter(x, y, 14, colour, marker=marker, linewidths=0, label=f"{name} ({len(x)})")
+    lineage = [result.runs[result.best_index]]
+    while (parent := lineage[-1].parent) is not None:
+        lineage.append(result.runs[parent])
+    if lineage[0].move:
+        x, y = np.transpose([end(run) for run in lineage if run.n_iter])
+        ax.plot(x, y, "o-", color=RED, linewidth=1.5, markersize=4, zorder=3, label="winner")
 
 
 def _mark_ends(ax: "Axes", marks: Sequence[tuple[Run, float, float]]) -> None:

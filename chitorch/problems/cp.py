@@ -62,7 +62,9 @@ class CP(Factorization):
         sets = tuple(constraints)
         model = CPModel(data.shape, rank, sets, survey.occupied, fixed, init, units, profiles)
         typical = survey.weight * (norm2 / survey.weight) ** (loss.degree / 2)
-        sums = {2: norm2} | ({1: total} if profiles else {})  # of X to the power of the degree
+        sums: dict[float, float] = {2.0: norm2} | (
+            {1.0: total} if profiles else {}
+        )  # of X to the power of the degree
         size = loss.curvature / 2 * sums.get(loss.degree, typical)
         parts = model, loss.in_units(scale, weight_unit), Penalty.of(model, l1, l2, unit)
         return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
@@ -90,7 +92,11 @@ class CP(Factorization):
         return starts.start(self.model, run, generator)
 
     def starts(self, seed: int, runs: Sequence[int]) -> Tensor:
-        points, model = super().starts(seed, runs), self.model
+        return self.feasible(super().starts(seed, runs))
+
+    def feasible(self, points: Tensor) -> Tensor:
+        """Project the points, in place, on the constraints that the kernels do not impose."""
+        model = self.model
         for mode in model.projected:
             free = model.factors(points)[mode][:, model.held[mode] :]
             free.copy_(model.project(mode, free))
@@ -99,7 +105,9 @@ class CP(Factorization):
     @cached_property
     def spare(self) -> Tensor:
         """The point, `[1, rank, Σn]`, from which a component restarts after it has become zero."""
-        return torch.from_numpy(starts.spare(self.model))[None].to(self.device, self.dtype)
+        return torch.from_numpy(starts.spare(self.model) * self.revives)[None].to(
+            self.device, self.dtype
+        )
 
     def value(self, points: Tensor) -> Tensor:
         factors = self.model.factors(points)
@@ -143,13 +151,22 @@ class CP(Factorization):
         return bounds.to(self.device, self.dtype) if modes else None
 
     @cached_property
+    def row_metric(self) -> Tensor:
+        """`[Σn]` weights of the factors' rows, under which squared distances approximate the loss.
+
+        A loss such as KL weighs an entry by a power of its size.
+        """
+        if not (profiles := self.model.profiles):
+            return torch.ones(self.shape[1], dtype=torch.float64, device=self.device)
+        sizes = torch.from_numpy(np.concatenate(profiles)).to(self.device)
+        share = (self.loss.curvature / 2) ** (0.5 / len(profiles))
+        return torch.where(sizes > 0, share * sizes ** (self.loss.degree / 2 - 1), 0)
+
+    @cached_property
     def _probes(self) -> list[Tensor]:
         signs = np.random.default_rng([0, 2]).integers(0, 2, (self.shape[1], SKETCH_SIZE), np.int8)
         probes = torch.from_numpy(2 * signs - 1).to(self.device, self.dtype)
-        if profiles := self.model.profiles:  # the loss weighs an entry by a power of its size
-            sizes = torch.from_numpy(np.concatenate(profiles)).to(self.device)[:, None]
-            share = (self.loss.curvature / 2) ** (0.5 / len(profiles))
-            probes *= torch.where(sizes > 0, share * sizes ** (self.loss.degree / 2 - 1), 0)
+        probes *= self.row_metric[:, None]
         return list(probes.split(list(self.model.sizes)))
 
     def sketch(self, points: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ DIRECT_LIMIT = 1200
 """The most unknowns for which JᵀJ is built."""
 
 _LEAST_IN_FLOAT32 = 1e-12
+_SAMPLE = 2**15  # entries
 _COST_OF_ENTRY = 5  # under an entrywise loss, against that under least squares
 
 
@@ -29,6 +30,7 @@ class Factorization(Problem):
         data: X divided by `scale`, with weights of at most 1.
         survey: the statistics of X, in the user's units.
         norm2: Σ weight·data².
+        revives: whether a component that has become zero is started anew.
     """
 
     data: Data
@@ -41,6 +43,7 @@ class Factorization(Problem):
     norm2: float
     size: float
     result_dtype: torch.dtype
+    revives: bool = True
 
     portable = True
     how_to_shrink = "lower the rank, or the size of the problem"
@@ -52,6 +55,16 @@ class Factorization(Problem):
     def untied(self) -> Any:
         """The CP problem on the same data, in which every mode has a factor of its own."""
         return self
+
+    def untie(self, points: Tensor) -> Tensor:
+        """Return the same models as points of `untied`."""
+        return points
+
+    @cached_property
+    def sampled_entries(self) -> tuple[Tensor, ...]:
+        """The arrays of a `Sample` of the data, on its device."""
+        indices, *numbers = map(torch.from_numpy, self.data.sample(_SAMPLE))
+        return indices.to(self.device), *(a.to(self.device, self.dtype) for a in numbers)
 
     @abstractmethod
     def linearize(self, points: Tensor) -> Linearization:

@@ -34,6 +34,9 @@ class Symmetric(Factorization):
         model = CPModel(**_fields(self.model, CPModel))
         return CP(**_fields(self, Factorization, model=model))
 
+    def untie(self, points: Tensor) -> Tensor:
+        return twice(points)
+
     def start(self, run: int, generator: np.random.Generator) -> NDArray[np.float64]:
         point, other = np.hsplit(self.untied.start(run, generator), 2)
         if run < len(self.model.init):

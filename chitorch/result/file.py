@@ -37,19 +37,23 @@ _RUN_COLUMNS: dict[str, tuple[type, object]] = {
     "status": (Status, None),
     "duplicate_of": (int, -1),
     "n_iter": (int, None),
+    "move": (str, ""),
+    "parent": (int, -1),
 }
 
 
 def encode(fields: Mapping[str, Any]) -> tuple[Header, Arrays]:
     """Return the header and arrays for a result's fields. Warn of labels that cannot be kept."""
     runs, axes = fields["runs"], fields["axes"]
-    points = [[run.x] if run.factors is None else run.factors for run in runs]
+    kept = [run for run in runs if run.factors or run.x is not None]
+    points = [run.factors or [run.x] for run in kept]
     header = {name: fields[name] for name in _SCALARS} | {
         "torch": isinstance(points[0][0], torch.Tensor),
         "modes": len(points[0]),
         "axes": axes and [axis.name for axis in axes],
     }
     arrays: Arrays = {
+        "kept": np.array([run.index for run in kept]),
         "history": np.concatenate([run.history for run in runs]),
         "n_rounds": np.array([len(run.rounds) for run in runs]),
         "rounds": np.concatenate([run.rounds for run in runs]),
@@ -85,8 +89,10 @@ def decode(header: Header, arrays: Arrays) -> dict[str, Any]:
         "components": named and decode_axis(named[0], named[1], arrays),
     }
     runs = []
-    for index in range(len(arrays["n_iter"])):
-        point = [convert(arrays[f"point_{mode}"][index]) for mode in range(header["modes"])]
+    count, modes = len(arrays["n_iter"]), range(header["modes"])
+    rows = {int(index): row for row, index in enumerate(arrays.get("kept", range(count)))}
+    for index in range(count):
+        point = [convert(arrays[f"point_{mode}"][rows[index]]) for mode in modes if index in rows]
         own = point_fields(header["model"], point) | labels
         for name, (kind, none) in _RUN_COLUMNS.items():
             if name in arrays:

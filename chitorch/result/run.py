@@ -46,10 +46,10 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run(Generic[Array]):
-    """The record of one start of a search, as found in `Result.runs`.
+    """The record of one run of a search, as found in `Result.runs`.
 
     Attributes:
-        index: its place among the starts.
+        index: its place in `Result.runs`.
         objective: f, the function that was minimised, at its best point. It is infinite if
             the run never had a finite value.
         n_iter: its number of iterations.
@@ -57,10 +57,14 @@ class Run(Generic[Array]):
         history: f after each iteration, `[n_iter]`.
         rounds: the rounds of the search, from 0, in which it ran.
         duplicate_of: for a duplicate, the index of the better run with the same model.
-        factors: its best point, one `[n_mode, rank]` array per mode, always on the CPU.
+        factors: its best point, one `[n_mode, rank]` array per mode, always on the CPU. Of the runs
+            that moves have made, only the best few keep theirs, and the others have `None`.
         x: its best point under `least_squares`, otherwise `None`.
         axes: the labels of each mode, if X had any.
         components: the names of the components, if they have any.
+        move: `None` for one of the `n_init` starts, and else the move that made it: `"swap"`,
+            `"cross"`, `"grow"` or `"restart"`.
+        parent: the index of the run that the move started from, or `None`.
 
     Examples:
         >>> import chitorch, numpy
@@ -81,6 +85,8 @@ class Run(Generic[Array]):
     x: Array = field(repr=False)
     axes: tuple[Axis, ...] | None = field(default=None, repr=False)
     components: Axis | None = field(default=None, repr=False)
+    move: str | None = field(default=None, repr=False)
+    parent: int | None = field(default=None, repr=False)
 
     @property
     def finished(self) -> bool:
@@ -125,4 +131,4 @@ class SearchState:
 def point_fields(model: str, arrays: list[Array]) -> dict[str, Any]:
     """Return a point as the fields `factors` and `x`, of which the unused one is None."""
     general = model == "least_squares"
-    return {"factors": None if general else arrays, "x": arrays[0] if general else None}
+    return {"factors": None if general else arrays or None, "x": arrays[0] if general else None}

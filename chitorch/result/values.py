@@ -45,7 +45,7 @@ class Result(Generic[Array]):
             `least_squares`, the residual's norm over its lowest norm at a start.
         converged: whether the best run converged or reached the target.
         degenerate: whether its components grow without bound and cancel.
-        runs: every run, in the order of the starts.
+        runs: every run: the `n_init` starts in their order, and then any moves.
         best_index: the index of the best run in `runs`.
         random_state: the seed, which repeats the search when passed back.
         target: the value of f at which the search would stop, or did.
@@ -113,10 +113,11 @@ class Result(Generic[Array]):
         """The number of starts that reached the best minimum.
 
         These are the best run, finished runs whose f is within 1e-5 (relative) of its own, and
-        duplicates of them. A discarded or stopped run has reached nothing.
+        duplicates of them. A discarded or stopped run has reached nothing. Only the `n_init` starts
+        count, since moves are not independent, so it is 0 if a move has found a lower minimum.
         """
         level = max(self.objective * (1 + SAME_MINIMUM), self.target)
-        ends = (self.original(run) for run in self.runs)
+        ends = map(self.original, starts_of(self))
         return sum(
             run.index == self.best_index or (run.finished and run.objective <= level)
             for run in ends
@@ -176,10 +177,10 @@ class Result(Generic[Array]):
 
     def reconstruct(self) -> Array:
         """Return the fitted model as a dense array of X's shape."""
-        first, *middle, last = self._factors("reconstruct()")
+        first, *middle, last = factors = self._factors("reconstruct()")
         for factor in middle:
             first = (first[:, None] * factor).flatten(0, 1)
-        full = (first @ last.T).reshape([len(factor) for factor in self.factors])
+        full = (first @ last.T).reshape([len(factor) for factor in factors])
         return cast(Array, full if isinstance(self.factors[0], torch.Tensor) else full.numpy())
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -196,18 +197,17 @@ class Result(Generic[Array]):
             flags += f", variance {self.overdispersion:.3g} times Poisson's"
         return (
             f"<Result of {title_of(self)}: objective {self.objective:.8g}, relative error "
-            f"{self.relative_error:.4g}, reached by {self.n_reached} of {len(self.runs)} starts"
-            f"{flags}>"
+            f"{self.relative_error:.4g}, reached by {_reached(self)}{flags}>"
         )
 
     def _repr_html_(self) -> str:
-        counts = Counter(run.status for run in self.runs)
+        counts = Counter(run.status for run in starts_of(self))
         rows = {
             "objective": f"{self.objective:.8g}",
             "relative error": f"{self.relative_error:.4g}",
             "time": f"{self.elapsed:.3g} s, {self.n_iter} iterations",
             "starts": ", ".join(f"{counts[end]} {end}" for end in Status if counts[end]),
-            "reached the best minimum": f"{self.n_reached} of {len(self.runs)}",
+            "reached the best minimum": _reached(self),
         }
         if self.overdispersion is not None:
             rows["variance of the counts"] = f"{self.overdispersion:.3g} times Poisson's"
@@ -221,6 +221,24 @@ class Result(Generic[Array]):
         if self.factors is None:
             raise AttributeError(f"{purpose} is for factorizations; least_squares gives x")
         return [f if isinstance(f, torch.Tensor) else torch.from_numpy(f) for f in self.factors]
+
+
+def starts_of(result: Result) -> list[Run]:
+    """Return the runs that are independent evidence: the `n_init` starts, without the moves."""
+    return [run for run in result.runs if run.move is None]
+
+
+def _reached(result: Result) -> str:
+    """Return who reached the best minimum, such as "3 of 10 starts"."""
+    starts = len(starts_of(result))
+    text = f"{result.n_reached} of {starts} starts"
+    if not (moves := len(result.runs) - starts):
+        return text
+    return text + (
+        f"; {moves} moves found none lower"
+        if result.n_reached
+        else f", but by one of {moves} moves"
+    )
 
 
 def encode_result(result: Result) -> tuple[archive.Header, archive.Arrays]:
@@ -258,8 +276,10 @@ def _advice(result: Result) -> Iterator[str]:
         )
     if result.degenerate:
         yield "The fit is degenerate: components grow and cancel. Lower the rank."
-    if result.converged and result.n_reached == 1 and result.objective > result.target:
+    alone = result.n_reached == 1 and not result.runs[-1].move
+    if result.converged and alone and result.objective > result.target:
+        moves = "pass <code>n_moves</code>, such as 200, or " * (result.factors is not None)
         yield (
             "Only one start reached this minimum, so a better one may exist: "
-            "raise <code>n_init</code>."
+            f"{moves}raise <code>n_init</code>."
         )

@@ -39,7 +39,9 @@ class Scheduler:
         """Judge the runs of a stored search anew, by the present `tol` and this target."""
         table, self.target = self.table, target
         table.tol[:] = max(self.tol, LEAST_TOL)
-        table.status[table.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER)] = OPEN
+        table.status[
+            table.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER) & ~table.released
+        ] = OPEN
         runs = table.open
         table.end(runs[table.converged(runs)], Status.CONVERGED)
         table.end(runs[table.best[runs] <= target], Status.TARGET)
@@ -47,7 +49,7 @@ class Scheduler:
     def revise_max_iter(self) -> None:
         """Let the runs of a stored search go on as far as `max_iter` now allows."""
         table = self.table
-        table.status[table.has(Status.MAX_ITER)] = OPEN
+        table.status[table.has(Status.MAX_ITER) & ~table.released] = OPEN
         table.end(table.open[table.age[table.open] >= self.max_iter], Status.MAX_ITER)
 
     @property

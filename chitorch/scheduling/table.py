@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.result import Status
+from chitorch.scheduling.histories import Histories
 
 Runs = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -45,7 +46,7 @@ class RunTable:
     """The history and status of every run.
 
     Attributes:
-        history: `[runs, capacity]`, f at the start and after each iteration.
+        history: f at the start and after each iteration.
         age: iterations done (h).
         best: the lowest value of the history.
         status: `OPEN`, or a place in `STATUSES`.
@@ -54,10 +55,12 @@ class RunTable:
         priority: χ, lowest first.
         duplicate_of: the better run that has the same model, or −1.
         floor, promise, sketch: as in the latest `Report`.
+        released: the run has ended for good, since its factors were freed.
+        first: the runs before this one no longer compete with those from it on.
         starts: how many consecutive runs form a group. A run competes only within its group.
     """
 
-    history: Floats
+    history: Histories
     age: Runs
     best: Floats
     status: NDArray[np.int8]
@@ -68,7 +71,9 @@ class RunTable:
     floor: Floats
     promise: Floats
     sketch: Floats
+    released: NDArray[np.bool_]
     starts: int
+    first: int = 0
     _buffers: dict[str, NDArray[Any]] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
@@ -77,7 +82,7 @@ class RunTable:
         n, finite = len(initial), np.isfinite(initial)
         best = np.where(finite, initial, np.inf)
         return RunTable(
-            history=best[:, None].copy(),
+            history=Histories(best[:, None]),
             age=np.zeros(n, np.int64),
             best=best,
             status=np.where(finite, OPEN, CODE[Status.DIVERGED]).astype(np.int8),
@@ -88,6 +93,7 @@ class RunTable:
             floor=np.zeros(n),
             promise=np.zeros(n),
             sketch=np.zeros((n, 0)),
+            released=np.zeros(n, bool),
             starts=starts or n,
         )
 
@@ -95,9 +101,10 @@ class RunTable:
         """Add the runs of `new`, which have not advanced yet. A sole group grows to hold them.
 
         Each column is a view of a buffer that doubles when it is full, so that adding a few runs
-        does not copy the histories of all the others.
+        does not copy the sketches of all the others.
         """
         first, total = len(self.age), len(self.age) + len(new.age)
+        self.history.append(new.best[:, None])
         for name in COLUMNS:
             old, added, buffer = getattr(self, name), getattr(new, name), self._buffers.get(name)
             if buffer is None or old.base is not buffer or len(buffer) < total:
@@ -126,10 +133,16 @@ class RunTable:
         """Return all the runs of these groups."""
         return (groups[:, None] * self.starts + np.arange(self.starts)).ravel()
 
+    def rivals(self, excluded: NDArray[np.bool_] | bool = False) -> Floats:
+        """Return the best values as `[groups, starts]`, with ∞ for runs that do not compete."""
+        values = np.where(excluded, np.inf, self.best)
+        values[: self.first] = np.inf
+        return self.by_group(values)
+
     def leader_of(self, runs: Runs) -> Runs:
         """Return, for each of these runs, the run with the lowest value in its group."""
         groups = runs // self.starts
-        return groups * self.starts + self.by_group(self.best).argmin(1)[groups]
+        return groups * self.starts + self.rivals().argmin(1)[groups]
 
     def has(self, *statuses: Status) -> NDArray[np.bool_]:
         """Return whether each run has one of these statuses."""
@@ -143,20 +156,22 @@ class RunTable:
 
     def reopen(self, runs: Runs | int) -> None:
         """Queue the runs again, to go on from their best points with another solver."""
-        self.status[runs], self.duplicate_of[runs], self.solver_since[runs] = (
-            OPEN,
-            -1,
-            self.age[runs],
-        )
+        runs = np.compress(~np.ravel(self.released[runs]), runs)
+        self.status[runs], self.duplicate_of[runs] = OPEN, -1
+        self.solver_since[runs] = self.age[runs]
 
     def restart(self, runs: Runs) -> None:
         """Queue the runs again, as they were before their first iteration."""
-        self.age[runs], self.priority[runs], self.best[runs] = 0, 0, self.history[runs, 0]
+        self.age[runs], self.priority[runs], self.best[runs] = 0, 0, self.history.at(runs, 0)
         self.reopen(runs)
 
     def value(self, runs: Runs | int, ago: Runs | int = 0) -> Floats:
         """Return f `ago` iterations before the latest, but no earlier than the start."""
-        return self.history[runs, np.maximum(self.age[runs] - ago, 0)]
+        return self.history.at(runs, np.maximum(self.age[runs] - ago, 0))
+
+    def history_of(self, run: int) -> Floats:
+        """Return a view of a run's f at the start and after each iteration."""
+        return self.history.of(run, self.age[run])
 
     def window(self, runs: Runs, length: int) -> Floats:
         """Return the latest `length` values of each run, latest first."""
@@ -173,14 +188,12 @@ class RunTable:
         runs, values = runs[finite], report.values[finite]
 
         ages = self.age[runs, None] + np.arange(1, values.shape[1])
-        if (needed := ages.max(initial=0) + 1) > self.history.shape[1]:
-            self.history = np.concatenate([self.history, np.zeros((len(self.age), needed))], 1)
         # The solver may have measured anew the point that the segment began at.
         restarted = self.solver_since[runs] == self.age[runs]
         known = np.where(restarted, self.best[runs], self.value(runs))
         moved = np.abs(values[:, 0] - known) > 1e-13 * values[:, -1]
         self._shift(runs[moved], values[moved, 0], known[moved])
-        self.history[runs[:, None], ages] = values[:, 1:]
+        self.history.write(runs, ages, values[:, 1:])
         self.age[runs] = ages[:, -1]
         self.best[runs] = np.minimum(self.best[runs], values[:, 1:].min(1))
 
@@ -196,11 +209,11 @@ class RunTable:
 
         A history is a sum of accurate changes, so a better value for one point corrects all of it.
         """
-        if len(runs):
+        for run, to, was in zip(runs.tolist(), new, old, strict=True):
             with np.errstate(invalid="ignore"):
-                shifted = (self.history[runs] - old[:, None]) + new[:, None]
-                self.history[runs] = np.maximum(shifted, 0)
-                self.best[runs] = np.maximum((self.best[runs] - old) + new, 0)
+                history = self.history_of(run)
+                np.maximum((history - was) + to, 0, out=history)
+                self.best[run] = np.maximum((self.best[run] - was) + to, 0)
 
     def flat(self, runs: Runs) -> NDArray[np.bool_]:
         """Return whether the last three values agree to `tol`, or as far as rounding allows.
@@ -219,5 +232,7 @@ class RunTable:
         return self.flat(runs) & (half > 0) & (middle - now <= np.abs(before - middle) + noise)
 
 
-COLUMNS = [f.name for f in fields(RunTable) if f.name not in ("starts", "_buffers")]
+COLUMNS = [
+    f.name for f in fields(RunTable) if f.name not in ("history", "starts", "first", "_buffers")
+]
 """The arrays with one entry per run. A checkpoint stores them all: see `engine/schema.py`."""

@@ -12,6 +12,7 @@ from chitorch.scheduling.table import Runs, RunTable
 
 _SPAN = 10  # iterations between two judgements of a run, if a segment has fewer
 _RECENT = 2  # iterations over which a run's speed is taken
+_CROWDING = 1.2
 _LAST_PLACE = 16  # a run with more than this many ahead of it counts as having this many
 _LEADERS = 64  # a duplicate of a run further behind is not looked for
 
@@ -24,11 +25,15 @@ class Trend(Rule):
     horizon = 4000.0
     """The runner-up stays while this many iterations at its present speed would make it the best.
 
-    A run behind k others gets a kth of them, or as many as its age if that is more.
+    A run behind k others gets them divided by k^`_CROWDING`, or as many as its age if that is more.
     """
 
-    duplicate_distance = 5e-4
-    """Two models are the same when their squared distance is below this fraction of f."""
+    duplicate_distance = 3.4e-3
+    """Two models are the same when their squared distance is below this fraction of f.
+
+    That is at ten iterations, and it shrinks in proportion to the age: young runs that are close
+    are on their way to one minimum, while old ones may have settled in two that are near.
+    """
 
     def judge(self, table: RunTable, runs: Runs) -> None:
         span, age = max(self.segment, _SPAN), table.age[runs]
@@ -39,11 +44,13 @@ class Trend(Rule):
 
     def _drop_slow(self, table: RunTable, runs: Runs) -> None:
         """Discard the runs that would not reach the best f in time at their present speed."""
-        values = np.where(table.has(Status.DUPLICATE, Status.DIVERGED), np.inf, table.best)
-        lowest = np.sort(table.by_group(values))[runs // table.starts, :_LAST_PLACE]
+        values = table.rivals(table.has(Status.DUPLICATE, Status.DIVERGED))
+        lowest = np.sort(values)[runs // table.starts, :_LAST_PLACE]
         ahead = (lowest < table.best[runs, None]).sum(1).clip(min=1)
         speed = (np.ptp(table.window(runs, _RECENT + 1), axis=1) + table.promise[runs]) / _RECENT
-        reach = table.best[runs] - speed * np.maximum(self.horizon / ahead, table.age[runs])
+        reach = table.best[runs] - speed * np.maximum(
+            self.horizon / ahead**_CROWDING, table.age[runs]
+        )
         table.end(runs[reach > table.best[table.leader_of(runs)]], Status.DISCARDED)
 
     def _drop_duplicates(self, table: RunTable, runs: Runs) -> Runs:
@@ -51,13 +58,14 @@ class Trend(Rule):
         if not table.sketch.size:
             return runs
         lost = table.has(Status.DISCARDED, Status.DUPLICATE, Status.DIVERGED) | (table.age == 0)
-        values, groups = np.where(lost, np.inf, table.best), runs // table.starts
-        order = np.argsort(table.by_group(values), kind="stable")[:, :_LEADERS]
+        values, groups = table.rivals(lost), runs // table.starts
+        order = np.argsort(values, kind="stable")[:, :_LEADERS]
         leaders = order[groups] + (groups * table.starts)[:, None]
         distance = np.square(table.sketch[runs, None] - table.sketch[leaders]).sum(2)
-        own, other = table.best[runs, None], values[leaders]
+        own, other = table.best[runs, None], values.ravel()[leaders]
         ahead = (other < own) | ((other == own) & (leaders < runs[:, None]))
-        same = ahead & (distance <= self.duplicate_distance * own)
+        near = self.duplicate_distance * _SPAN / table.age[runs, None] * own
+        same = ahead & (distance <= near)
         found = same.any(1)
         if found.any():
             table.duplicate_of[runs[found]] = leaders[found, same[found].argmax(1)]

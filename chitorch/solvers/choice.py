@@ -1,6 +1,7 @@
 """The choice of a solver for a problem, as a plain value from which the solver can be built."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -37,6 +38,8 @@ class SolverSpec(NamedTuple):
 
     def build(self, problem: Any) -> Solver:
         """Return the solver, for a problem that is in `dtype` and has named this `method`."""
+        if self.method == "partial":
+            return _ALTERNATING[type(problem)](replace(problem, revives=False), False)
         if self.method in ("anls", "gcd"):
             return _ALTERNATING[type(problem)](problem, self.method == "gcd", self.fade)
         if self.method == "lm":

@@ -7,6 +7,7 @@ from chitorch.engine.stages.coarse import Coarse
 from chitorch.engine.stages.compression import Compression
 from chitorch.engine.stages.differences import Differences
 from chitorch.engine.stages.exact import ExactFit
+from chitorch.engine.stages.growth import Growth
 from chitorch.engine.stages.polish import LastDigits, Polish
 from chitorch.options import Settings
 from chitorch.problems import Problem
@@ -23,6 +24,7 @@ STAGES: dict[str, type[Stage]] = {
     "exact fit": ExactFit,
     "polish": Polish,
     "last digits": LastDigits,
+    "growth": Growth,
 }
 """All stages in the order in which a run meets them, under their names in a checkpoint."""
 

@@ -84,9 +84,10 @@ class Plan:
         self.scheduler, self.table = scheduler, scheduler.table
         self._index_of = {type(stage): place for place, stage in enumerate(stages)}
 
-    def add(self, count: int) -> None:
-        """Put `count` new runs in the first stage."""
-        self.stage_index = np.append(self.stage_index, np.zeros(count, np.int64))
+    def add(self, kinds: list[type[Stage] | None]) -> None:
+        """Put new runs in these stages. None stands for the first."""
+        places = [self._index_of[kind] if kind else 0 for kind in kinds]
+        self.stage_index = np.append(self.stage_index, np.array(places, np.int64))
 
     def stage_of(self, run: int) -> Stage:
         return self.stages[self.stage_index[run]]
