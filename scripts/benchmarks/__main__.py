@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from benchmarks import (
     discarding,
     footprint,
     intervals,
+    moves,
     overdispersion,
     race,
     ranks,
@@ -39,7 +41,7 @@ from benchmarks import (
 from benchmarks.count_peers import MOST_SECONDS
 from benchmarks.datasets import from_folder
 
-_PARTS = {
+_PARTS: dict[str, Callable[..., Any]] = {
     "products": race.against_products,
     "memory": footprint.measure,
     "batching": batching.measure,
@@ -53,7 +55,7 @@ _PARTS = {
     "small": small.measure,
     "paths": special_paths.measure,
 }
-_ALL = ["peers", "defaults", "counts", "overdispersion", "replicates", "curves", *_PARTS]
+_ALL = ["peers", "defaults", "counts", "overdispersion", "moves", "replicates", "curves", *_PARTS]
 _ALL += ["attribution"]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
@@ -122,6 +124,8 @@ def main() -> None:
             keep("counts", [*results.get("counts", []), row])
     if "overdispersion" in given.only:
         keep("overdispersion", overdispersion.measure(given.data, given.device, given.quick))
+    if "moves" in given.only:
+        keep("moves", moves.measure(given.data, given.jobs, given.device, given.quick))
     if "replicates" in given.only:
         for row in replicates.measure(given.data, given.jobs, given.device, given.quick):
             keep("replicates", [*results.get("replicates", []), row])
@@ -132,8 +136,9 @@ def main() -> None:
         keep("attribution", attribution.measure(given.data, given.device, given.quick))
     if "curves" in given.only:
         keep("curves", curves.measure(given.data, given.quick))
-    parts = _PARTS | {
+    parts: dict[str, Callable[..., Any]] = _PARTS | {
         "memory": partial(footprint.measure, words=given.jobs),
+        "discarding": partial(discarding.measure, folder=given.data),
         "paths": partial(special_paths.measure, names=given.jobs),
     }
     for part in parts:

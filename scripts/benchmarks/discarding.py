@@ -3,14 +3,16 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
 import sklearn.datasets
 
 import chitorch
-from benchmarks.datasets import shipped
+from benchmarks.datasets import shipped, variable_genes
 from chitorch import cp, ncp, nmf, symnmf
 from chitorch.options import Settings
 from chitorch.scheduling import Report, Runs, RunTable, Scheduler
@@ -83,12 +85,7 @@ def tuning_cases() -> Iterator[Case]:
     yield Case("wine with gaps, NMF 4", nmf, _with_gaps(wine / wine.std(0), 0.2), 4)
     yield Case("Pines band with gaps, NMF 6", nmf, _with_gaps(pines[::2, ::2, 100], 0.3), 6)
     yield Case("other digits, KL 7", _kl, digits[3::8], 7)
-
-
-def held_out_cases() -> Iterator[Case]:
-    """The same kinds of problem. A change that looks at these needs new ones."""
-    digits, cube, pines = shipped("digits"), shipped("digits cube"), shipped("Pines cube")
-    cancer, iris = sklearn.datasets.load_breast_cancer().data, sklearn.datasets.load_iris().data
+    iris = sklearn.datasets.load_iris().data
     flower, cancer = sklearn.datasets.load_sample_image("flower.jpg") / 255, cancer / cancer.std(0)
     yield Case("flower, NMF 10", nmf, flower[::4, ::4, 1], 10)
     yield Case("Pines row, NMF 7", nmf, pines[70], 7)
@@ -102,6 +99,31 @@ def held_out_cases() -> Iterator[Case]:
     yield Case("breast cancer with gaps, NMF 5", nmf, _with_gaps(cancer[::3], 0.2), 5)
     yield Case("flower with gaps, NMF 6", nmf, _with_gaps(flower[::8, ::8, 0], 0.3), 6)
     yield Case("an eighth of the digits, KL 8", _kl, digits[5::8], 8)
+
+
+def held_out_cases(folder: Path) -> Iterator[Case]:
+    """Problems from other sources. A change that looks at these needs new ones."""
+
+    def read(name: str, array: str = "X") -> Any:
+        return np.load(folder / f"{name}.npz")[array].astype(float)
+
+    words = scipy.sparse.load_npz(folder / "classic.npz").tocsr()[::12]
+    words, trips = words[:, np.flatnonzero((words > 0).sum(0) >= 3)], read("bike_oslo").sum(1)
+    yield Case("leukemia, NMF 8", nmf, read("leukemia")[::5], 8)
+    yield Case("words, NMF 10", nmf, words, 10)
+    yield Case("words, KL 5", _kl, words, 5)
+    yield Case("cells, NMF 8", nmf, variable_genes(folder / "pbmc.npz")[::10, ::4].sqrt(), 8)
+    yield Case("breast tumours, KL 6", _kl, read("mutations_breast"), 6)
+    yield Case("PCAWG tumours, KL 10", _kl, read("mutations_pcawg")[:, ::20], 10)
+    yield Case(
+        "Baltimore's air, NMF 7", nmf, read("air_baltimore") / read("air_baltimore", "U").mean(0), 7
+    )
+    yield Case("amino acids, nonnegative CP 5", ncp, read("amino")[:, ::2, ::2], 5)
+    yield Case("Dorrit, nonnegative CP 6", ncp, read("dorrit")[:, ::2], 6)
+    yield Case("goldenrod, nonnegative CP 5", ncp, read("goldenrod")[:, ::3, ::2], 5)
+    yield Case("bicycles, nonnegative CP 8", ncp, trips[::3].sum(1), 8)
+    yield Case("bicycles by month, CP 4", cp, trips[1::3].sum(2), 4)
+    yield Case("karate club, symmetric 6", symnmf, read("karate"), 6)
 
 
 def record(case: Case, starts: int) -> list[list[Report]]:
@@ -180,13 +202,15 @@ def in_equal_time(case: Case, device: str, repeats: int) -> dict[str, float]:
     return {rule: float(np.mean(values)) for rule, values in found.items()}
 
 
-def measure(device: str, quick: bool) -> dict[str, list[dict[str, Any]]]:
+def measure(
+    device: str, quick: bool, folder: Path | None = None
+) -> dict[str, list[dict[str, Any]]]:
     if quick:
         return {"held-out": [row(Case("COVID, CP 2", cp, shipped("COVID"), 2), device, 20, 5, 1)]}
-    return {
-        "tuning": [row(case, device, 40, 100, 0) for case in tuning_cases()],
-        "held-out": [row(case, device, 40, 100, 3) for case in held_out_cases()],
-    }
+    found = {"tuning": [row(case, device, 40, 100, 0) for case in tuning_cases()]}
+    if folder:
+        found["held-out"] = [row(case, device, 40, 100, 3) for case in held_out_cases(folder)]
+    return found
 
 
 def row(case: Case, device: str, starts: int, groups: int, repeats: int) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def _jobs(folder: Path | None, quick: bool) -> Iterator[Job]:
     yield "pancreas, 300 tumours, α = 20", X, signatures, signatures.shape[1]
 
 
-def _found(signatures: np.ndarray, factor: np.ndarray) -> int:
+def found(signatures: np.ndarray, factor: np.ndarray) -> int:
     unit = [a / np.linalg.norm(a, axis=0).clip(min=1e-300) for a in (signatures, factor)]
     cosines = unit[0].T @ unit[1]
     return int((cosines[linear_sum_assignment(cosines, maximize=True)] > _FOUND).sum())
@@ -45,7 +45,7 @@ def _found(signatures: np.ndarray, factor: np.ndarray) -> int:
 
 def measure(folder: Path | None, device: str, quick: bool) -> list[dict[str, Any]]:
     """Return a row for each catalogue: the signatures that each loss finds, and its seconds."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, X, signatures, rank in _jobs(folder, quick):
         row: dict[str, Any] = {"job": name, "true": signatures.shape[1]}
         for loss in ("kl", "negative-binomial"):
@@ -53,7 +53,7 @@ def measure(folder: Path | None, device: str, quick: bool) -> list[dict[str, Any
             if not rows and not quick:
                 chitorch.nmf(X, rank, **options)  # compiles the kernels
             result = chitorch.nmf(X, rank, **options)
-            row[f"{loss}, found"] = _found(signatures, result.factors[0])
+            row[f"{loss}, found"] = found(signatures, result.factors[0])
             row[f"{loss}, s"] = round(result.elapsed, 2)
         rows.append(row | {"dispersion": result.dispersion})
     return rows

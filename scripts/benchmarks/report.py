@@ -32,6 +32,10 @@ def _listing(values: dict[str, Any]) -> str:
     return table(["", "value"], rows)
 
 
+def _records(rows: list[dict[str, Any]]) -> str:
+    return table(list(rows[0]), [list(row.values()) for row in rows])
+
+
 def _ratio(ours: dict[str, float], theirs: dict[str, float]) -> str:
     """A time counts only for an answer that is as good."""
     ratio = f"{theirs['seconds'] / ours['seconds']:.1f}×"
@@ -216,7 +220,8 @@ _TABLES: dict[str, Any] = {
     "paths": special_paths.table,
     "peers": _peers,
     "counts": _counts,
-    "overdispersion": lambda rows: table(list(rows[0]), [row.values() for row in rows]),
+    "overdispersion": _records,
+    "moves": lambda parts: "\n\n".join(_records(rows) for rows in parts if rows),
     "replicates": _replicates,
     "attribution": attribution.as_table,
     "curves": curves.as_table,
