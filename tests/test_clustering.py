@@ -345,3 +345,14 @@ def test_each_thread_issues_its_own_warnings_as_scikit_learns(monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         hasty, _ = pool.map(fit, [1, 1000])
     assert issued == [(hasty, ConvergenceWarning)]
+
+
+def test_distances_are_noticed_with_gaps_and_in_predict():
+    points = np.random.default_rng(0).normal(size=(30, 2)) + 5 * (np.arange(30) % 2)[:, None]
+    distances = np.linalg.norm(points - points[:, None], axis=2)
+    fitted = SymNMFClustering(2, affinity="precomputed", random_state=0).fit(np.exp(-distances))
+    with pytest.warns(UserWarning, match="like distances"):
+        fitted.predict(distances)
+    distances[[1, 2], [2, 1]] = np.nan
+    with pytest.warns(UserWarning, match="like distances"):
+        chitorch.symnmf(distances, 1, n_init=1, random_state=0)

@@ -399,6 +399,8 @@ def test_complex_residuals(library, imaginary):
         return residual(x).view(float) if imaginary else residual(x).real
 
     assert_fits_as_scipy(partial(residual, convert=library.asarray), parts, [3, 0.5], bounds=(0, 5))
+    if not imaginary:  # then it is the real part that is always zero
+        assert_fits_as_scipy(lambda x: 1j * residual(x, library.asarray), parts, [3, 0.5])
 
 
 @pytest.mark.parametrize(

@@ -171,3 +171,13 @@ def test_the_race_shows_the_moves():
     swaps = sum(run.move == "swap" for run in found.runs)
     assert f"swap ({swaps})" in [text.get_text() for text in legend.get_texts()]
     chitorch.plot.minima(found, Figure().subplots())
+
+
+def test_a_move_without_factors_says_why():
+    X = np.random.default_rng(0).random((12, 10))
+    result = chitorch.nmf(X, 4, n_moves=60, random_state=0)
+    freed = next(run for run in result.runs if run.factors is None)
+    with pytest.raises(ValueError, match="not among the best"):
+        chitorch.match_score(result, freed)
+    with pytest.raises(ValueError, match="not among the best"):
+        chitorch.nmf(X, 4, init=freed)

@@ -99,3 +99,20 @@ def test_the_cell_that_is_no_number_is_quoted_and_the_remedy_works(text):
 def test_a_column_of_text_gets_the_remedy_that_suits_it(cell, remedy):
     with pytest.raises(TypeError, match=remedy):
         fit(CLEAN.assign(z=cell))
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_a_total_is_found_beside_other_measurements(order):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.random((30, 6)).round(3), columns=list("abcdef"))
+    table = table.assign(t=table.sum(axis=1), pH=5 + 3 * random.random(30))
+    table.insert(0, "depth", 100 * random.random(30))
+    with pytest.warns(UserWarning, match="column 't' holds the totals"):
+        chitorch.nmf(table.iloc[:, order], 1, n_init=1)
+
+
+def test_an_estimator_names_the_cell_that_is_no_number():
+    from chitorch.estimators import NMF
+
+    with pytest.raises(ValueError, match=r"column 'Pb'.*'<LOD' in row 1"):
+        NMF(1).fit(pd.DataFrame({"Zn": [1.0, 2.0], "Pb": ["0.1", "<LOD"]}))

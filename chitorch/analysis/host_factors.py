@@ -44,7 +44,7 @@ def axes_of(name: str, model: object) -> Axes:
 def _parts(name: str, model: Any) -> tuple[object, list[Labelled]]:
     """Return a model's weights, or None, and its factors with their labels."""
     if isinstance(model, Result | Run):
-        if model.factors is None:
+        if model.factors is None and not getattr(model, "move", None):
             raise TypeError(f"{name} is from least_squares, and has no factors")
         return None, labelled_factors(model)
     try:

@@ -118,9 +118,11 @@ def _diagnose_run(
     root = left[:, kept] / values[kept] / scale[:, None]  # a square root of (JᵀJ)⁻¹
     null = (np.square(left[:, kept]).sum(1) < 1 - eps**0.4) & (lower < upper)
     observed = problem.function.observed
-    if problem.function.is_complex:  # an imaginary part that is always zero is no observation
+    if problem.function.is_complex:  # a part that is always zero is no observation
         moves = (np.abs(jacobian) > eps**0.5 * norms[:, None]).any(0)
-        observed[1::2] &= (moves | (np.abs(residual) * len(residual) ** 0.5 > rounding))[1::2]
+        nonzero = moves | (np.abs(residual) * len(residual) ** 0.5 > rounding)
+        nonzero[::2] |= ~nonzero[1::2]  # an entry of zero is one observation
+        observed &= nonzero
     freedom = int(observed.sum() - (lower < upper).sum())
     covariance = root @ root.T * (misfit**2 / max(freedom, 1))
     covariance[null | (freedom <= 0)] = covariance[:, null | (freedom <= 0)] = np.inf

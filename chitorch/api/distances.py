@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from chitorch.data import Data, Dense
+from chitorch.data.masked import Masked
 from chitorch.errors import warn
 
 _FEWEST, _MOST = 8, 120  # how many samples are looked at
@@ -13,9 +15,12 @@ _ROUNDING = 1e-6  # relative to the largest entry
 _BROKEN_TRIANGLES = 0.002  # the share allowed, since not every dissimilarity is a metric
 
 
-def warn_if_distances(M: Tensor) -> None:
+def warn_if_distances(data: Data) -> None:
     """Warn if the matrix that `symnmf` was given holds distances."""
-    if are_distances(M):
+    if not isinstance(data, Dense | Masked):
+        return
+    M = (data.values if isinstance(data, Masked) else data).array
+    if are_distances(M, data.weights.array if isinstance(data, Masked) else None):
         warn(
             "M looks like distances, which are small for like samples, but symnmf needs "
             "similarities: pass exp(−(M / σ)²), or chitorch.similarity of the points",
@@ -23,7 +28,7 @@ def warn_if_distances(M: Tensor) -> None:
         )
 
 
-def are_distances(matrix: Any) -> bool:
+def are_distances(matrix: Any, weights: Tensor | None = None) -> bool:
     """Return whether a square array, tensor or CSR matrix holds distances or their squares.
 
     Affinities may have a zero diagonal too, and those of a wide kernel even obey the triangle
@@ -34,6 +39,9 @@ def are_distances(matrix: Any) -> bool:
     part = matrix[some[:, None], some]
     part = part.cpu().double().numpy() if isinstance(part, Tensor) else part
     part = part if isinstance(part, np.ndarray) else part.toarray()
+    if weights is not None:  # a gap gets the mean, or on the diagonal a zero
+        seen = weights[some[:, None], some].cpu().numpy() > 0
+        part = np.where(seen, part, part[seen].sum() / max(seen.sum(), 1) * (1 - np.eye(len(some))))
     if n < _FEWEST or not part.max() > 0:
         return False
     part = part / part.max()

@@ -112,6 +112,11 @@ class Layout(NamedTuple):
 
 def labelled_factors(model: Result | Run) -> list[Labelled]:
     """Return the factors, with numbers for any labels that they lack."""
+    if isinstance(model, Run) and model.move and not model.factors:
+        raise ValueError(
+            f"run {model.index} is a move that was not among the best, so its factors were not "
+            "kept: take the runs whose factors are not None"
+        )
     found = []
     for mode, factor in enumerate(model.factors or ()):
         rows, columns = (Axis(None, np.arange(n)) for n in factor.shape)

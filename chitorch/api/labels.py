@@ -151,9 +151,9 @@ def _is_shuffled_range(name: str, given: Axis, wanted: Axis, owner: str) -> bool
         return True
     who = (name, owner) if plain is given else (owner, name)
     warn(
-        "{} has only pandas' default index and is used by position, but the labels of {} are the "
-        "same numbers in another order. To align them, call sort_index() on it; if the positions "
-        "are right, reset_index(drop=True)".format(*who),
+        "{0} has only pandas' default index and is used by position, but the labels of {1} are the "
+        "same numbers in another order. To align them, sort the labels of {1}, as sort_index() "
+        "does with the right axis; if the positions are right, drop them".format(*who),
         UserWarning,
     )
     return False

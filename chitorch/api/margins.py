@@ -24,6 +24,7 @@ _TOTAL_LABEL = re.compile(r"((grand|row|col|column)[ _.]?)?(totals?|sums?|all)",
 _ENTRIES = 2**16  # that are looked at, in as many rows as the next line allows
 _FEWEST_ROWS, _MOST_ROWS = 8, 64
 _EDGE = 3  # the columns at either end that are tried as row numbers in any order
+_NEARLY = 0.01  # the relative gap within which a run of columns is tried as a total
 _WITNESSES = 64  # the columns that are asked whether the table is made by a formula
 
 # Without a telling label, fewer than these could well be a coincidence.
@@ -154,7 +155,25 @@ def _total(table: _Table, counters: list[int], counting_rows: list[int]) -> int 
     if counters and (column := _sum_among(table, sample)) is not None:
         return column
     sample[:, counters] = 0
-    return _sum_among(table, sample)
+    if (column := _sum_among(table, sample)) is not None:
+        return column
+    for order in (np.s_[:], np.s_[::-1]):  # a total follows its terms, or precedes them
+        if (inside := _run_before_total(np.nan_to_num(sample[:, order]))) is not None:
+            return _sum_among(table, np.where(inside[order], sample, 0))
+    return None
+
+
+def _run_before_total(sample: Matrix) -> NDArray[np.bool_] | None:
+    """Return which columns form a run whose last is about the sum of the rest, if any do.
+
+    The run begins at one of the first columns. The others are further measurements, such as a pH.
+    """
+    places, firsts = np.arange(sample.shape[1]), np.arange(sample.shape[1])[: _EDGE + 1]
+    before = sample.cumsum(1) - sample
+    gaps = abs((sample - before)[:, None] + before[:, firsts, None]).sum(0) / abs(sample).sum(0)
+    gaps[(places < firsts[:, None] + _TERMS) | np.isnan(gaps)] = np.inf
+    first, last = np.unravel_index(gaps.argmin(), gaps.shape)
+    return (first <= places) & (places <= last) if gaps[first, last] < _NEARLY else None
 
 
 def _sum_among(table: _Table, sample: Matrix) -> int | None:

@@ -13,7 +13,7 @@ from chitorch.api import count_noise, degeneracy, distances, factors, inputs, lo
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import is_one_step, wrap
 from chitorch.checks import Integer, whole_number
-from chitorch.data import Chunked, Dense
+from chitorch.data import Chunked
 from chitorch.engine import Outcome, minimise
 from chitorch.errors import TooLargeError, warn
 from chitorch.gpus import CPU, warn_of_full
@@ -63,8 +63,8 @@ class Task:
             raise ValueError(f"{name} must be a matrix, not of shape {shape}: see ncp")
         if symmetric:
             _check_symmetric(given, options)
-            if given is not X and isinstance(given.data, Dense):
-                distances.warn_if_distances(given.data.array)
+            if given is not X:
+                distances.warn_if_distances(given.data)
         device = inputs.factorizing_device(options, given.home)
         constraints = factors.constraints(nonnegative, options.constraints, len(shape))
         all_nonnegative = all(constraint.nonnegative for constraint in constraints)

@@ -209,9 +209,10 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = self._read(X, fitting=False)
-        return self._predictor.predict(
-            X if self.affinity in _ON_DISTANCE else self._affinities_to_fitted(X)
-        )
+        rows = X if self.affinity in _ON_DISTANCE else self._affinities_to_fitted(X)
+        if self.affinity in _PRECOMPUTED and X.shape[0] == X.shape[1]:
+            self._check_direction(X, rows)
+        return self._predictor.predict(rows)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. An older one lacks some arguments, and predicts from `labels_`."""

@@ -20,9 +20,22 @@ def readable(X: Any, advice: str) -> Any:
     """
     if any(map(np.ma.is_masked, X if isinstance(X, list | tuple) else [X])):
         raise ValueError(f"X has masked entries, which {advice}")
+    if is_instance(X, "pandas", "DataFrame") and any(dtype.kind == "O" for dtype in X.dtypes):
+        try:
+            X.astype(float)
+        except (TypeError, ValueError):
+            _name_the_text(X)
     if not scipy.sparse.issparse(X) or getattr(X, "has_canonical_format", False):
         return X
     return arrays.widened(X).tocoo().tocsr()
+
+
+def _name_the_text(frame: Any) -> None:
+    """Raise the error that names a cell that is no number, as scikit-learn's `ValueError`."""
+    try:
+        arrays.dense("X", frame)
+    except TypeError as error:
+        raise ValueError(error) from None
 
 
 def labelled(X: Any) -> Labelled:
