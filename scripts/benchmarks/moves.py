@@ -1,6 +1,7 @@
 """Moves between minima against restarts: on exact problems, and on real data of high rank."""
 
 import math
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -53,19 +54,21 @@ def _real_problems(folder: Path | None) -> Iterator[tuple[str, Any, int, str]]:
 def _real(name: str, X: Any, rank: int, loss: str, device: str, seed: int) -> Row:
     """Return f after moves, and after a search of restarts with no fewer iterations or seconds."""
     options: Row = {"loss": loss, "random_state": seed, "device": device}
-    moved = chitorch.ncp(X, rank, n_moves=_ANY_NUMBER, max_total_iter=_REAL_BUDGET, **options)
+
+    def fit(**more: Any) -> tuple[chitorch.Result, dict[str, float]]:
+        began, result = time.process_time(), chitorch.ncp(X, rank, **options, **more)
+        return result, {"iterations": result.n_iter, "CPU seconds": time.process_time() - began}
+
+    fit(n_init=2, n_moves=2, max_iter=10)  # to load the kernels
+    moved, budget = fit(n_moves=_ANY_NUMBER, max_total_iter=_REAL_BUDGET)
     each = np.median([run.n_iter for run in moved.runs[:10]])
-    restarted = chitorch.ncp(X, rank, n_init=int(_REAL_BUDGET / each), **options)
+    restarted, spent = fit(n_init=int(1.2 * _REAL_BUDGET / each))
     row = {"problem": f"{name}, {loss}, rank {rank}", "seed": seed, "moves": moved.objective}
-    for cost, title in (("n_iter", "iterations"), ("elapsed", "seconds")):
-        while (short := getattr(moved, cost) / getattr(restarted, cost)) > 1:
-            restarted = chitorch.ncp(
-                X, rank, n_init=int(1.2 * short * len(restarted.runs)), **options
-            )
-        row[f"over restarts − 1, equal {title}"] = (
-            f"{moved.objective / restarted.objective - 1:.1e}"
-        )
-    return row | {"starts": len(restarted.runs), "seconds": round(moved.elapsed, 1)}
+    for cost in budget:
+        while (short := budget[cost] / spent[cost]) > 1:
+            restarted, spent = fit(n_init=int(1.2 * short * len(restarted.runs)))
+        row[f"over restarts − 1, equal {cost}"] = f"{moved.objective / restarted.objective - 1:.1e}"
+    return row | {"starts": len(restarted.runs), "CPU seconds": round(budget["CPU seconds"], 1)}
 
 
 def _signatures(path: Path, device: str) -> Iterator[Row]:
