@@ -130,7 +130,7 @@ def _is_natural(table: _Table, counter: int, tried: list[int]) -> bool:
     exactly a polynomial in it, as in a table of products or powers.
     """
     columns = sorted({*range(table.values.shape[1])[:_WITNESSES], *tried, counter})
-    block = table.entries(np.ix_(np.arange(min(len(table.values), 4 * _WITNESSES)), columns))
+    block = table.entries(np.s_[: 4 * _WITNESSES, columns])
     counts = block[:, columns.index(counter)]
     block, counts = block[np.isfinite(counts)], counts[np.isfinite(counts)]
     is_copy = np.ptp((block - counts[:, None])[:-1], axis=0) == 0

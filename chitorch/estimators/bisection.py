@@ -57,7 +57,7 @@ def _split(labels: Indices, rows: Matrix, old: int, new: int, cut: Cut) -> None:
 def _best_cut(rows: Matrix) -> Cut:
     """Return the best cut across the rows' principal direction. Its gain is 0 if all are equal."""
     n = rows.shape[0]
-    along: NDArray[np.float64] = np.random.default_rng(0).standard_normal(n)
+    along = np.random.default_rng(0).standard_normal(int(n))
     for _ in range(_POWER_STEPS):
         direction = rows.T @ (along - along.mean())
         direction /= np.linalg.norm(direction) or 1

@@ -65,9 +65,9 @@ class ByAffinity:
         rows = positive(rows)
         labels, (linked, projections) = self._vote(rows), self._projections(rows)
         if len(linked):
-            distance, nearest = (found[:, 0] for found in self.search.kneighbors(projections))
-            fitted = distance < _ROUNDING
-            labels[linked[fitted]] = self.clusters[nearest[fitted]]
+            distances, nearest = self.search.kneighbors(projections)
+            fitted = distances[:, 0] < _ROUNDING
+            labels[linked[fitted]] = self.clusters[nearest[fitted, 0]]
         return labels
 
     def _vote(self, rows: Matrix) -> Indices:
