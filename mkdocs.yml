@@ -6,6 +6,7 @@ nav:
   - data.md
   - losses.md
   - penalties.md
+  - constraints.md
   - curves.md
   - judging.md
   - replicates.md

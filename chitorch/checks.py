@@ -141,5 +141,5 @@ def text(name: str, value: object) -> str:
 
 def mapping(name: str, value: object) -> Mapping[int, object]:
     if not isinstance(value, Mapping):
-        raise TypeError(f"{name} must be a dict {{mode: factor}}, not {type(value).__name__}")
+        raise TypeError(f"{name} must be a dict {{mode: ...}}, not {type(value).__name__}")
     return value

@@ -268,7 +268,7 @@ class SymmetricOptions(SearchOptions, ObjectiveOptions, total=False):
 
 
 class Options(SymmetricOptions, LossOptions, total=False):
-    """The options of `nmf`, `ncp` and `cp`: `SymmetricOptions`, the loss's, `fixed`, `layer`."""
+    """The options of `nmf`, `ncp` and `cp`: `SymmetricOptions`, the loss's, and constraints."""
 
     fixed: Annotated[
         Mapping[Any, object] | None,
@@ -278,6 +278,34 @@ class Options(SymmetricOptions, LossOptions, total=False):
             "`{mode: factor}`: factors that are held as given, in the given order. A mode is a "
             "number, or a dimension's name. A factor with fewer columns than the rank holds the "
             "first components, and the others are found.",
+        ),
+    ]
+    constraints: Annotated[
+        Mapping[Any, object] | None,
+        Option(
+            None,
+            checks.mapping,
+            '`{mode: name}`: each column is `"unimodal"`, `"increasing"` or `"decreasing"`, or '
+            'each row is `"sum-to-one"`. In place of a name, a function may project a tensor of '
+            "factors, `[runs, n, rank]`, on your own set.",
+        ),
+    ]
+    allowed: Annotated[
+        Mapping[Any, object] | None,
+        Option(
+            None,
+            checks.mapping,
+            "`{mode: table}`: `[n, rank]` booleans that are true where the factor may be nonzero. "
+            "The components keep the order of its columns.",
+        ),
+    ]
+    smooth: Annotated[
+        PerMode,
+        Option(
+            0.0,
+            checks.per_mode,
+            "Add `smooth·‖second differences of each column‖²` for each factor: one number, or one "
+            "per mode. It is a penalty like `l2`, under the same rule for scale.",
         ),
     ]
     layer: Annotated[
@@ -332,7 +360,9 @@ class Settings:
     dispersion: float | None = _DEFAULT
     fixed: Mapping[int | str, object] | None = _DEFAULT
     layer: str | None = _DEFAULT
-    constraints: Mapping[int, str] | None = None  # names in `CONSTRAINTS`; not a public option
+    constraints: Mapping[int | str, object] | None = _DEFAULT
+    allowed: Mapping[int | str, object] | None = _DEFAULT
+    smooth: float | tuple[float, ...] = _DEFAULT
 
 
 def parse(function: str, given: Mapping[str, object], taken: type = Options) -> Settings:
@@ -343,7 +373,8 @@ def parse(function: str, given: Mapping[str, object], taken: type = Options) -> 
             nearest = difflib.get_close_matches(name, OPTIONS, n=1, cutoff=0)[0]
             raise TypeError(f"{function}() has no option {name!r}. Did you mean {nearest!r}?")
         option = OPTIONS[name]
-        if value is None and (option.default is None or name in ObjectiveOptions.__annotations__):
+        optional = option.default is None or name in (*ObjectiveOptions.__annotations__, "smooth")
+        if value is None and optional:
             continue
         if name not in taken.__annotations__:
             raise TypeError(f"the option {name!r} has no meaning for {function}()")

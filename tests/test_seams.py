@@ -6,13 +6,10 @@ import scipy.optimize
 from helpers import planted
 
 import chitorch
-from chitorch.api.task import Task
 from chitorch.constraints import Constraint
-from chitorch.engine.runner import quiet_torch
 from chitorch.kernels.elementwise import if_above
 from chitorch.kernels.interface.entries import Terms
 from chitorch.losses import Entrywise
-from chitorch.options import Settings
 
 
 class AtMostOne(Constraint):
@@ -44,8 +41,7 @@ class Relative(Entrywise):
 
 
 def fit(X, rank, **options):
-    with quiet_torch():
-        return Task.of("nmf", X, rank, True, Settings(random_state=0, **options)).fit()
+    return chitorch.nmf(X, rank, random_state=0, **options)
 
 
 @pytest.mark.parametrize("name", [AtMostOne.name, AtMostOneTogether.name])

@@ -244,9 +244,12 @@ def _match(task: Task, result: Result, fits: _Fits, kind: str, mode: int) -> Mat
     held, compared = model.held, model.distinct
     if kind in ("rows", "halves"):
         compared = [other for other in range(len(best)) if other != mode]
+    # A constraint may forbid another scale or, in a signed mode, another sign.
+    free = [own.scale_free and (own.fused or own.nonnegative) for own in model.constraints]
+    kept = [count if is_free else model.rank for count, is_free in zip(held, free, strict=True)]
     for fit in fits.values():
-        paired = matched(fit, best, compared, held)
-        _overwrite(fit, rescaled(paired, best, mode, held) if len(model.distinct) > 1 else paired)
+        paired = matched(fit, best, compared, model.kinds)
+        _overwrite(fit, rescaled(paired, best, mode, kept) if len(model.distinct) > 1 else paired)
     pairs = [(best, fit) for fit in fits.values()]
     if kind == "halves":
         pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
@@ -257,12 +260,16 @@ def _match(task: Task, result: Result, fits: _Fits, kind: str, mode: int) -> Mat
 
 
 def _medians(task: Task, result: Result, stacked: list[Matrix]) -> list[Matrix]:
-    """Return the replicates' median factors, lifted so that no count of X becomes impossible."""
+    """Return the replicates' median factors, feasible, and such that no count is impossible."""
     medians = [quantiles(each, [0.5])[0] for each in stacked]
     if task.problem.loss.positive:
         for median, best in zip(medians, _on_host(result), strict=True):
             lift = np.where(median.any(1, keepdims=True), 1e-6, 1)
             np.copyto(median, lift * best, where=median <= 0)
+    model = task.problem.model
+    for mode in model.projected:
+        free = medians[mode][:, model.held[mode] :].T
+        free[:] = model.project(mode, torch.from_numpy(free)[None])[0].numpy()
     return medians
 
 
@@ -327,4 +334,4 @@ def _order(found: Result, like: list[Matrix]) -> list[int]:
     """Return the order that matches the components of a symmetric fit to those of `like`."""
     factor = _on_host(found)[0]
     numbered = [factor, np.arange(factor.shape[1], dtype=float)[None]]
-    return matched(numbered, like, [0], [0])[1][0].astype(int).tolist()
+    return matched(numbered, like, [0], np.zeros(factor.shape[1], int))[1][0].astype(int).tolist()

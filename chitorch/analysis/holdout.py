@@ -143,7 +143,8 @@ class CrossValidation:
 def _least_stable(
     fit: list[Matrix], fits: list[list[Matrix]], modes: list[int], held: list[int]
 ) -> float:
-    partners = (matched(other, fit, modes, held) for other in fits)
+    kinds = np.arange(fit[0].shape[1]).clip(max=max(held))  # only fixed components keep their place
+    partners = (matched(other, fit, modes, kinds) for other in fits)
     return float(np.median([likeness(fit, other, modes).diagonal() for other in partners], 0).min())
 
 

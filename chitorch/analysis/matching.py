@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chitorch.analysis.host_factors import split_weights
 from chitorch.result import Matrix
@@ -20,17 +21,16 @@ def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int
 
 
 def matched(
-    factors: Sequence[Matrix], like: Sequence[Matrix], modes: Sequence[int], held: Sequence[int]
+    factors: Sequence[Matrix], like: Sequence[Matrix], modes: Sequence[int], kinds: NDArray[np.intp]
 ) -> list[Matrix]:
     """Return `factors` with the components in the order that best matches `like` in `modes`.
 
-    The first `held[mode]` columns of a factor are fixed, and keep their place.
+    Only components of the same `kinds` trade places.
     """
     from scipy.optimize import linear_sum_assignment
 
-    known = max(held)
-    scores = likeness(like, factors, modes)[known:, known:]
-    order = [*range(known), *(known + linear_sum_assignment(scores, maximize=True)[1])]
+    scores = np.where(kinds == kinds[:, None], likeness(like, factors, modes), -np.inf)
+    order = linear_sum_assignment(scores, maximize=True)[1]
     return [factor[:, order] for factor in factors]
 
 

@@ -20,6 +20,7 @@ from chitorch.api.calibration import calibrated
 from chitorch.api.count_noise import has_weights
 from chitorch.api.factorize import Schedule
 from chitorch.api.factors import Modes
+from chitorch.api.inputs import Input
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, whole_number
@@ -28,7 +29,7 @@ from chitorch.engine.dask.clients import sending_once
 from chitorch.engine.progress import Bar
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, DegeneracyWarning, warn
-from chitorch.options import LossOptions, ObjectiveOptions, TuningOptions
+from chitorch.options import LossOptions, ObjectiveOptions, PerMode, Settings, TuningOptions
 from chitorch.result import Result, SearchState, Status
 from chitorch.result.display import table_as_html, table_as_text
 from chitorch.result.values import starts_of
@@ -46,6 +47,9 @@ class SweepOptions(TuningOptions, ObjectiveOptions, LossOptions, total=False):
 
     checkpoint: str | os.PathLike[str] | None
     fixed: Mapping[Any, object] | None
+    constraints: Mapping[Any, object] | None
+    allowed: Mapping[Any, object] | None
+    smooth: PerMode
     layer: str | None
     nonnegative: Modes
     schedule: Schedule
@@ -158,20 +162,27 @@ def sweep_ranks(
     trials: dict[int, Trial] = {}
     with as_one_step(), quiet_torch(), sending_once(settings.client):
         top = task_of(model, X, ranks[-1], settings, options)
+
+        def task_at(rank: int, given: Input, own: Settings) -> Task:
+            if own.allowed and rank < ranks[-1]:  # a lower rank has the first of its columns
+                tables = top.problem.model.allowed.items()
+                own = replace(own, allowed={mode: table[:, :rank] for mode, table in tables})
+            return task_of(model, given, rank, own, options)
+
         known, (judged, wild) = (
             max(top.problem.model.held),
             without_wild_entries(top.given, top.loss),
         )
         ranks = [rank for rank in ranks if rank >= known]
         fitted = sorted({max(ranks[0] - 1, known, 1), *ranks})  # to see what the first one gains
-        validation = CrossValidation(task_of(model, judged, ranks[-1], settings, options))
+        validation = CrossValidation(task_at(ranks[-1], judged, settings))
         name = "rank {}"  # of a fit in the checkpoint
         if top.loss.needs_estimate and top.loss.option:
             # Too low a rank would take components for noise, and one that fits all leaves none.
             most = math.prod(shape := top.given.data.shape) // max(shape) - 1
             highest = max(min(ranks[-1], most), known, 1)
             name += f" with the {top.loss.option} of rank {highest}"
-            pilot = task_of(model, judged, highest, settings, options)
+            pilot = task_at(highest, judged, settings)
             estimate: Any = calibrated(pilot, name.format(fitted[0])).loss.parameter
             settings = replace(settings, **{top.loss.option: estimate})
 
@@ -185,10 +196,10 @@ def sweep_ranks(
             with suppress(KeyboardInterrupt):
                 for rank in fitted:
                     own = replace(each, tol=tol) if rough else each
-                    task = task_of(model, top.given, rank, own, options)
+                    task = task_at(rank, top.given, own)
                     result = task.fit(name.format(rank))
                     each = replace(each, random_state=result.random_state)
-                    task = task_of(model, judged, rank, own, options) if wild else task
+                    task = task_at(rank, judged, own) if wild else task
                     part = f"replicates by folds of {name.format(rank)}"
                     trials[rank] = validation.trial(task, tol, part)
                     results[rank] = result
@@ -199,7 +210,7 @@ def sweep_ranks(
             width = math.prod(top.given.data.shape) // max(top.given.data.shape)
             evidence = Evidence(trials, usable, _variances(top, results, trials), width < _NARROW)
             rank, interrupted = evidence.suggested(), reached != ranks
-            task = task_of(model, top.given, rank, each, options)
+            task = task_at(rank, top.given, each)
             if rough and not interrupted:
                 try:
                     results[rank] = task.fit(f"{name.format(rank)}, in full")

@@ -77,15 +77,17 @@ class Refitter:
         refitted, rows = points.clone(), self.problem.model.rows[self.mode]
         replicates = _GivenRows(len(points), 1, 0, (self.across,), given=weights)
         starts = _scaled(self.problem, points, {self.across: weights})
-        ends = minimise_from(starts, self._one_mode(), replicates, _SOLVER, _OPTIONS)
+        problem = self._one_mode()
+        ends = minimise_from(problem.feasible(starts), problem, replicates, _SOLVER, _OPTIONS)
         refitted[:, :, rows] = ends[:, :, rows]
         return refitted
 
     def refit_left_out(self, points: Tensor, weights: Matrix, rows: Matrix) -> Tensor:
         """Return `refit`, valid only for the rows that are zero in the `[runs, n]` array `rows`."""
-        if not self.problem.loss.entrywise:  # then all the rows share one product
-            return self.refit(points, weights)
         refitted, model = points.clone(), self.problem.model
+        # Under least squares all the rows share one product, and a constraint may tie them.
+        if not self.problem.loss.entrywise or self.mode in model.projected:
+            return self.refit(points, weights)
         for left_out in np.unique(rows == 0, axis=0):
             runs, wanted = ((rows == 0) == left_out).all(1), np.ones(sum(model.sizes), bool)
             wanted[model.rows[self.mode]] = left_out
@@ -121,9 +123,7 @@ class Refitter:
         """Return the problem with the other modes fixed, at whatever each run's point holds."""
         model, penalty, mode = self.problem.model, self.problem.penalty, self.mode
         fixed = {m: np.empty((0, model.rank)) for m in range(len(model.sizes)) if m != mode}
-        if penalty:
-            own = {mode: penalty.l1[mode]}, {mode: penalty.l2[mode]}
-            penalty = replace(penalty, l1=own[0], l2=own[1])
+        penalty = penalty and penalty.of_mode(mode)
         return replace(self.problem, model=replace(model, fixed=fixed), penalty=penalty)
 
 

@@ -1,4 +1,4 @@
-"""The checks of the options that name modes or hold factors: `nonnegative`, `fixed`, `init`."""
+"""The checks of the options that name modes or hold factors, such as `fixed` and `init`."""
 
 import itertools
 import numbers
@@ -10,7 +10,7 @@ import numpy as np
 from chitorch.api import arrays, labels
 from chitorch.api.labels import Axes, Labelled
 from chitorch.checks import Integer
-from chitorch.constraints import CONSTRAINTS, NONNEGATIVE, UNCONSTRAINED, Constraint
+from chitorch.constraints import Constraint
 from chitorch.extras import is_instance, require
 from chitorch.result import Axis, Matrix, Result, Run
 
@@ -34,21 +34,6 @@ def named_mode(key: object, axes: Axes | None, order: int, name: str = "fixed") 
     if names.count(key) != 1:
         raise ValueError(f"{name} names {key!r}, which must be exactly one of the modes {names}")
     return names.index(key)
-
-
-def constraints(
-    nonnegative: object, named: Mapping[int, str] | None, order: int
-) -> list[Constraint]:
-    """Return each mode's constraint, from the modes that are `nonnegative` and any `named` ones."""
-    if nonnegative is None or isinstance(nonnegative, bool | np.bool_):
-        nonnegative = range(order) if nonnegative else ()
-    several = np.iterable(nonnegative) and not isinstance(nonnegative, str)
-    listed: Any = nonnegative if several else [nonnegative]
-    modes = {mode_number("nonnegative", mode, order) for mode in listed}
-    found: list[Constraint] = [NONNEGATIVE if m in modes else UNCONSTRAINED for m in range(order)]
-    for mode, name in (named or {}).items():
-        found[mode] = CONSTRAINTS[name](mode in modes)
-    return found
 
 
 def per_mode(name: str, value: float | tuple[float, ...], order: int) -> list[float]:
@@ -106,7 +91,7 @@ class Layout(NamedTuple):
         if own is not None and own != names[mode] and own in names:
             raise ValueError(
                 f"the rows of {name} are named {own!r}, but {self.owner}'s {own!r} is mode "
-                f"{names.index(own)}, not {mode}: pass fixed={{{own!r}: factor}}, or rename them"
+                f"{names.index(own)}, not {mode}: name the mode as {own!r}, or rename them"
             )
 
 
@@ -144,9 +129,7 @@ def fixed_factors(
         factors[mode] = arrays.matrix(name, values, (shape[mode], width))
     if sum(factor.shape[1] for factor in factors.values()) == rank * len(shape):
         raise ValueError("fixed holds every mode, which leaves nothing to fit")
-    if (known := layout.components) and len(known.labels) < rank:
-        layout = layout._replace(components=_with_new(known, rank))
-    return factors, layout
+    return factors, with_new_components(layout, rank)
 
 
 def _as_column(factor: Any) -> object:
@@ -156,12 +139,15 @@ def _as_column(factor: Any) -> object:
     return factor.to_frame() if hasattr(factor, "to_frame") else factor
 
 
-def _with_new(known: Axis, rank: int) -> Axis:
-    """Return the names of the known components, and then "new 1", "new 2" and so on."""
+def with_new_components(layout: Layout, rank: int) -> Layout:
+    """Return the layout with "new 1", "new 2" and so on after any names of fewer components."""
+    if not (known := layout.components) or len(known.labels) >= rank:
+        return layout
     index = known.index.to_flat_index()
     fresh = (name for n in itertools.count(1) if (name := f"new {n}") not in index)
     names = [*index, *itertools.islice(fresh, rank - len(index))]
-    return Axis.of(require("pandas", "pandas", "labels").Index(names, name=index.name))
+    index = require("pandas", "pandas", "labels").Index(names, name=index.name)
+    return layout._replace(components=Axis.of(index))
 
 
 def starts(init: Any, layout: Layout, rank: int, symmetric: bool) -> list[list[Matrix]]:

@@ -83,7 +83,7 @@ def without_impossible_counts(
 
 def check_problem(problem: CP, options: Settings) -> None:
     """Refuse a dtype, or fixed factors, with which the loss cannot be evaluated."""
-    if options.dtype == torch.float32 and not problem.suits_float32:
+    if options.dtype == torch.float32 and not problem.fits_float32:
         raise ValueError("X spans too many decades for this loss in float32: leave dtype out")
     if problem.loss.positive:
         _check_fixed(problem)

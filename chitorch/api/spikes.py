@@ -72,6 +72,7 @@ def _suspects(weights: Data, units: list[Matrix], mode: int) -> list[tuple[float
     observed = _contracted(weights, [unit**2 for unit in units], mode)
     barely, sizes = observed < _BARELY * observed.mean(0), abs(units[mode])
     peaks = np.where(barely, 0, sizes).max(0)
+    barely &= observed.any(1, keepdims=True)  # a row without data is zero, or interpolated
     rows, components = np.nonzero(barely & (sizes > _TALL * peaks) & (peaks > 0))
     heights = sizes[rows, components] / peaks[components]
     tallest = np.argsort(-heights)[:_MOST_TRIED]

@@ -9,7 +9,15 @@ from typing import Any, TypeVar
 import torch
 
 from chitorch import losses
-from chitorch.api import count_noise, degeneracy, distances, factors, inputs, loss_checks
+from chitorch.api import (
+    constraints,
+    count_noise,
+    degeneracy,
+    distances,
+    factors,
+    inputs,
+    loss_checks,
+)
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import is_one_step, wrap
 from chitorch.checks import Integer, whole_number
@@ -66,29 +74,34 @@ class Task:
             if given is not X:
                 distances.warn_if_distances(given.data)
         device = inputs.factorizing_device(options, given.home)
-        constraints = factors.constraints(nonnegative, options.constraints, len(shape))
-        all_nonnegative = all(constraint.nonnegative for constraint in constraints)
+        sets = constraints.of_modes(nonnegative, options.constraints, given.axes, len(shape))
+        all_nonnegative = all(constraint.nonnegative for constraint in sets)
         given = loss_checks.prepared(given, loss, all_nonnegative)
         layout = factors.Layout(shape, given.axes, owner=name)
         fixed, layout = factors.fixed_factors(options.fixed, layout, rank)
+        allowed, layout = constraints.allowed_entries(options.allowed, layout, rank)
         given = loss_checks.without_impossible_counts(given, loss, fixed, rank)
         init = factors.starts(options.init, layout, rank, symmetric)
-        factors.check_signs(init, constraints, fixed)
+        factors.check_signs(init, sets, fixed)
         if all_nonnegative and not any((factor < 0).any() for factor in fixed.values()):
             _check_positive(name, given)
+        l1, l2, smooth = _penalties(options, len(shape))
         pair = CP.of(
             given.data,
             given.survey,
             rank,
-            constraints,
+            sets,
             result_dtype=options.dtype or given.data.dtype,
             loss=loss,
             init=init,
             fixed=fixed,
-            l1=factors.per_mode("l1", options.l1, len(shape)),
-            l2=factors.per_mode("l2", options.l2, len(shape)),
+            allowed=allowed,
+            l1=l1,
+            l2=l2,
+            smooth=smooth,
             weight_unit=given.weight_unit,
         )
+        constraints.check(pair, l1)
         loss_checks.check_problem(pair, options)
         options = replace(options, n_init=max(options.n_init, len(init)))
         if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
@@ -141,16 +154,23 @@ class Task:
         shape, fixed, starts = given.data.shape, sorted(model.fixed), len(model.init)
         signs = [constraint.nonnegative for constraint in model.constraints]
         yield [shape, model.rank, signs, fixed, starts, given.weight_unit, model.variant]
-        yield [factors.per_mode(name, getattr(options, name), len(shape)) for name in ("l1", "l2")]
+        *l1_l2, smooth = _penalties(options, len(shape))
+        yield [*l1_l2, smooth] if any(smooth) else l1_l2
         if self.loss.entrywise:
             yield [self.loss.name, self.loss.parameter]
-        if options.constraints:
-            yield sorted(options.constraints.items())
+        yield from constraints.identity(model)
         if replicates:
             yield [replicates.name, *astuple(replicates)]
         yield from (model.fixed[mode] for mode in fixed)
         yield from (factor for start in model.init for factor in start)
         yield from given.data.contents()
+
+
+def _penalties(options: Settings, order: int) -> list[list[float]]:
+    """Return `l1`, `l2` and `smooth`, each with one number for each mode."""
+    return [
+        factors.per_mode(name, getattr(options, name), order) for name in ("l1", "l2", "smooth")
+    ]
 
 
 def _check_positive(name: str, given: inputs.Input) -> None:

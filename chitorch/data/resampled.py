@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from chitorch.data.base import Data, Step
+from chitorch.data.factored import Factored
 from chitorch.data.row_blocks import RowBlocks
 from chitorch.kernels.interface.entries import PADDING, Entries, Rows
 
@@ -87,7 +88,8 @@ class Rescaled(Resampled):
     def norm2(self) -> Tensor:
         runs = len(next(iter(self.scales.values())))
         ones = [torch.ones(runs, n, dtype=self.dtype, device=self.device) for n in self.shape]
-        squares = [(self.scales.get(m, one) ** 2)[:, None] for m, one in enumerate(ones)]
+        power = 1 if self.as_weights else 2
+        squares = [(self.scales.get(m, one) ** power)[:, None] for m, one in enumerate(ones)]
         mode = int(np.argmax(self.shape))
         return (self.base.squares.plan(squares, [mode])[0]().double() * squares[mode]).sum((1, 2))
 
@@ -120,6 +122,21 @@ class Rescaled(Resampled):
                 yield scale[:, rows, None]
             else:
                 yield scale.repeat_interleave(entries.starts.diff(), 1, output_size=count)
+
+
+class Reweighted(Rescaled):
+    """X with `[runs, n]` weights on the rows of some modes, under least squares.
+
+    It is for factors whose constraints forbid scaling a row, and costs a Gram matrix for each row.
+    """
+
+    def __init__(self, base: Data, weights: Mapping[int, Tensor]) -> None:
+        super().__init__(base, weights, as_weights=True)
+
+    @property
+    def weights(self) -> Data:
+        ones = [torch.ones(1, n, dtype=self.dtype, device=self.device) for n in self.shape]
+        return Rescaled(self.base.weights or Factored(ones), self.scales)
 
 
 class Redrawn(Resampled):

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,8 @@ class CPModel:
         units: for each mode, what turns its factor into the user's.
         profiles: the factors of a rank-one fit to the data, for a loss that needs m > 0.
         places: for each row of each mode, which column of a random start's numbers it gets.
+        allowed: for some modes, the `[n, rank]` entries that may be nonzero.
+        smoothed: the modes that have a penalty on roughness.
     """
 
     sizes: tuple[int, ...]
@@ -40,6 +42,8 @@ class CPModel:
     units: tuple[float, ...]
     profiles: Sequence[Matrix] | None = None
     places: NDArray[np.int64] | None = None
+    allowed: Mapping[int, NDArray[np.bool_]] = field(default_factory=dict)
+    smoothed: tuple[int, ...] = ()
 
     def tied(self, mode: int) -> tuple[int, ...]:
         """Return the modes that have the same rows and the same factor as this one, with itself."""
@@ -89,16 +93,31 @@ class CPModel:
         return [mode for mode in self.free if not self.constraints[mode].nonnegative]
 
     @cached_property
-    def projected(self) -> list[int]:
-        """The free modes whose constraint is imposed by `project`, and not by the kernels."""
-        return [mode for mode in self.free if not self.constraints[mode].fused]
+    def shaped(self) -> list[int]:
+        """The modes in which a row cannot be rescaled or set to zero on its own."""
+        return [m for m, own in enumerate(self.constraints) if not own.fused or m in self.smoothed]
 
-    def project(self, mode: int, columns: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Return the nearest feasible `[runs, k, n]` columns of this mode, in the model's units."""
-        weights = torch.ones_like(columns) if weights is None else weights.expand_as(columns)
-        return (
-            self.constraints[mode].project(columns * self.units[mode], weights) / self.units[mode]
-        )
+    @cached_property
+    def projected(self) -> list[int]:
+        """The free modes that are updated by projections, and not by the compiled kernels."""
+        return [mode for mode in self.free if mode in self.shaped or mode in self.allowed]
+
+    def zeros(self, mode: int, device: torch.device) -> Tensor | None:
+        """Return which entries of the mode's free columns must be zero, `[k, n]`, if any must."""
+        if mode not in self.allowed:
+            return None
+        return torch.from_numpy(~self.allowed[mode].T[self.held[mode] :]).contiguous().to(device)
+
+    def project(self, mode: int, columns: Tensor) -> Tensor:
+        """Return the nearest feasible values of this mode's free columns, `[runs, k, n]`."""
+        return self.constraints[mode].nearest(self.zeros(mode, columns.device), columns, None)
+
+    @cached_property
+    def kinds(self) -> NDArray[np.intp]:
+        """A number for each component, the same for those that may trade places."""
+        fixed = np.minimum(np.arange(self.rank), max(self.held))
+        traits = np.vstack([fixed, *self.allowed.values()])
+        return np.unique(traits, axis=1, return_inverse=True)[1].ravel()
 
     def factors(self, points: Tensor) -> list[Tensor]:
         """Return each mode's factor, as a `[runs, rank, n]` view of the points."""
@@ -138,7 +157,7 @@ class CPModel:
     def without_idle_parts(self, points: Tensor) -> Tensor:
         """Return a copy with zeros in rows without data, and in components that vanish anyway."""
         points = points.clone()
-        factors, modes = self.factors(points), [m for m in self.free if m not in self.projected]
+        factors, modes = self.factors(points), [m for m in self.free if m not in self.shaped]
         for mode in modes:
             if not (occupied := self.occupied[mode]).all():
                 factors[mode][:, self.held[mode] :] *= torch.from_numpy(occupied).to(points.device)
@@ -148,7 +167,7 @@ class CPModel:
         return points
 
     def canonical(self, points: Tensor) -> Tensor:
-        """Normalise the signs in place, and sort the components that are not fixed by size."""
+        """Normalise the signs in place, and sort by size the components with no given place."""
         factors = self.factors(points)
         for some, modes in self.groups:
             signed = [
@@ -160,7 +179,7 @@ class CPModel:
                 sign = torch.where(factor.sum(2, keepdim=True) < 0, -1, 1)
                 factor *= sign
                 signed[0] *= sign
-        new = slice(max(self.held), None)
+        new = slice(self.rank if self.allowed else max(self.held), None)
         points[:, new] = largest_first(points[:, new], component_norms(factors)[:, new])
         return points
 
@@ -182,6 +201,8 @@ def units_of(
     units = [1.0] * order
     for mode, factor in fixed.items():
         units[mode] = math.sqrt(np.square(factor).sum() / factor.shape[1]) or 1.0
+    if not carriers:
+        return tuple(units)
     share = (scale / math.prod(u for m, u in enumerate(units) if m not in carriers)) ** (
         1 / len(carriers)
     )

@@ -60,7 +60,9 @@ def _random(model: CPModel, generator: np.random.Generator) -> Matrix:
         factor = point[:, rows]
         if not model.constraints[mode].nonnegative:
             factor -= 0.5
-        if model.profiles:
+        if not model.constraints[mode].scale_free:  # such a mode is in the user's units
+            factor *= 2 / model.rank
+        elif model.profiles:
             factor *= model.profiles[mode] / (np.linalg.norm(model.profiles[mode]) or 1) * 3**0.5
         else:
             factor *= model.occupied[mode] * math.sqrt(3 / factor.shape[1])

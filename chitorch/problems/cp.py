@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.constraints import Constraint
@@ -41,8 +42,10 @@ class CP(Factorization):
         loss: Loss | None = None,
         init: Sequence[Sequence[Matrix]] = (),
         fixed: Mapping[int, Matrix] | None = None,
+        allowed: Mapping[int, NDArray[np.bool_]] | None = None,
         l1: Sequence[float] = (),
         l2: Sequence[float] = (),
+        smooth: Sequence[float] = (),
         weight_unit: float = 1.0,
     ) -> "CP":
         """Build the problem from quantities in the user's units.
@@ -51,27 +54,32 @@ class CP(Factorization):
         """
         loss, fixed, order = loss or Squared(), fixed or {}, len(data.shape)
         l1, l2 = l1 or [0.0] * order, l2 or [0.0] * order
+        smooth = [s * (n > 2) for s, n in zip(smooth or [0.0] * order, data.shape, strict=True)]
         # The norm that X would have without its gaps.
         scale = math.sqrt(survey.norm2) * math.sqrt(math.prod(data.shape) / survey.weight) or 1.0
-        unit = weight_unit * scale**loss.degree
         free = [m for m in range(order) if m not in fixed or fixed[m].shape[1] < rank]
-        loose = [mode for mode in free if mode not in fixed] or free
-        units = units_of(scale, order, fixed, [m for m in loose if l1[m] or l2[m]] or loose)
+        # A free mode whose constraint sets its scale stays in the user's units.
+        scalable = [mode for mode in free if constraints[mode].scale_free]
+        loose = [m for m in scalable if m not in fixed] or scalable or list(fixed)
+        scale = scale if loose else 1.0
+        unit = weight_unit * scale**loss.degree
+        carriers = [mode for mode in loose if l1[mode] or l2[mode] or smooth[mode]] or loose
+        units = units_of(scale, order, fixed, carriers)
         data, norm2 = data.scaled(1 / scale), survey.norm2 / scale / scale
         profiles, total = _profiles(data, survey.weight) if loss.positive else (None, 0.0)
         sets = tuple(constraints)
         model = CPModel(data.shape, rank, sets, survey.occupied, fixed, init, units, profiles)
+        smoothed = tuple(mode for mode in range(order) if smooth[mode])
+        model = replace(model, allowed=allowed or {}, smoothed=smoothed)
         typical = survey.weight * (norm2 / survey.weight) ** (loss.degree / 2)
-        sums: dict[float, float] = {2.0: norm2} | (
-            {1.0: total} if profiles else {}
-        )  # of X to the power of the degree
+        sums: dict[float, float] = {2.0: norm2} | ({1.0: total} if profiles else {})  # by degree
         size = loss.curvature / 2 * sums.get(loss.degree, typical)
-        parts = model, loss.in_units(scale, weight_unit), Penalty.of(model, l1, l2, unit)
+        parts = model, loss.in_units(scale, weight_unit), Penalty.of(model, l1, l2, smooth, unit)
         return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
 
     @property
     def _is_plain(self) -> bool:
-        return not (self.penalty or self.model.fixed or self.model.init)
+        return not (self.penalty or self.model.fixed or self.model.init or self.model.projected)
 
     @property
     def overcomplete(self) -> bool:
@@ -105,9 +113,13 @@ class CP(Factorization):
     @cached_property
     def spare(self) -> Tensor:
         """The point, `[1, rank, Σn]`, from which a component restarts after it has become zero."""
-        return torch.from_numpy(starts.spare(self.model) * self.revives)[None].to(
-            self.device, self.dtype
-        )
+        point = self.feasible(torch.from_numpy(starts.spare(self.model))[None].to(self.device))
+        return (point * self.revives).to(self.dtype)
+
+    @cached_property
+    def zeros(self) -> dict[int, Tensor | None]:
+        """`CPModel.zeros` of each mode that has `allowed`, on the problem's device."""
+        return {mode: self.model.zeros(mode, self.device) for mode in self.model.allowed}
 
     def value(self, points: Tensor) -> Tensor:
         factors = self.model.factors(points)
@@ -122,7 +134,7 @@ class CP(Factorization):
         return self.loss.measure(self.data, factors, self.norm2)
 
     def _penalties(self, factors: Sequence[Tensor]) -> Tensor | float:
-        if self.penalty is None or not self.penalised:
+        if self.penalty is None or not self.penalty.modes:
             return self.penalty.constant if self.penalty else 0.0
         return self.penalty.value(factors)
 
@@ -185,10 +197,21 @@ class CP(Factorization):
 
     def conclude(self, points: Tensor) -> list[Solution]:
         model = self.model
-        points = self.balance(model.without_idle_parts(points))
+        points = self.balance(self._with_gaps_filled(model.without_idle_parts(points)))
         if not self.penalised:
             model.scale_like_fixed(points)
         return self.solutions(model.canonical(points))
+
+    def _with_gaps_filled(self, points: Tensor) -> Tensor:
+        """Fill, in place, the constrained rows that neither data nor a penalty bears on."""
+        model, weights = self.model, self.data.weights
+        if model.projected and weights and not (self.penalty or self.data.varies):
+            counts = _row_sums(weights)
+            for mode in (mode for mode in model.projected if not counts[mode].all()):
+                free = model.factors(points)[mode][:, model.held[mode] :]
+                seen = torch.from_numpy(counts[mode] > 0).to(self.device)
+                free.copy_(model.constraints[mode].fill(self.zeros.get(mode), free, seen))
+        return points
 
     def solutions(self, points: Tensor) -> list[Solution]:
         """Round the factors as the user gets them, and measure f for exactly those."""
@@ -214,17 +237,18 @@ class CP(Factorization):
         ]
 
 
+def _row_sums(data: Data) -> list[Matrix]:
+    """Return, for each mode, the sum of the data in each of its rows."""
+    ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
+    with never_compiled("sparse_mttkrp"):
+        steps = data.plan(ones, range(len(ones)))
+        return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
+
+
 def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:
     """Return the rank-one model that has the data's mean in every row, and the data's sum."""
-    ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
-
-    def row_sums(of: Data) -> list[Matrix]:
-        with never_compiled("sparse_mttkrp"):
-            steps = of.plan(ones, range(len(ones)))
-            return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
-
-    sums = row_sums(data)
-    counts = row_sums(data.weights) if data.weights else [np.array(weight / n) for n in data.shape]
+    sums = _row_sums(data)
+    counts = _row_sums(data.weights) if data.weights else [np.array(weight / n) for n in data.shape]
     total = float(sums[0].sum())
     share = (total / weight or 1) ** (1 / len(sums) - 1)
     pairs = zip(sums, counts, strict=True)

@@ -82,8 +82,8 @@ class Factorization(Problem):
 
     @property
     def penalised(self) -> bool:
-        """Whether a penalty bears on a free mode."""
-        return self.penalty is not None and len(self.penalty.unit_modes) < len(self.model.free)
+        """Whether a penalty bears on a free mode whose columns can be rescaled."""
+        return self.penalty is not None and bool(self.penalty.modes - self.penalty.pinned)
 
     @property
     def direct(self) -> bool:
@@ -97,8 +97,10 @@ class Factorization(Problem):
             raise ValueError(
                 f"solver={method!r} is for least squares: leave it out for {self.loss.name!r}"
             )
-        if model.projected and (method != "anls" or self.loss.entrywise or self.penalty):
-            raise ValueError("this constraint needs least squares, no penalty and solver='anls'")
+        if model.projected and method != "anls":
+            raise ValueError(
+                f"solver={method!r} takes no constraints, allowed or smooth: use 'anls'"
+            )
         if method == "lm" and self.penalty and self.penalised:
             if any(self.penalty.l1[mode] for mode in model.signed):
                 raise ValueError(
@@ -125,9 +127,15 @@ class Factorization(Problem):
         return rank * (self.data.cost * (rank if self.has_row_grams else 1) + rank * rows)
 
     @cached_property
-    def suits_float32(self) -> bool:
-        # A loss of degree 0 cares as much for the smallest entry as for the largest.
+    def fits_float32(self) -> bool:
+        """Whether float32 has the range. A loss of degree 0 cares for the smallest entry too."""
         return self.loss.degree > 0 or self.data.lowest()[0] > _LEAST_IN_FLOAT32
+
+    @property
+    def suits_float32(self) -> bool:
+        # Rounding would move a sum away from one, and second differences lose too many digits.
+        cones = all(constraint.scale_free for constraint in self.model.constraints)
+        return cones and not self.model.smoothed and self.fits_float32
 
     @property
     def affords_gauss_newton(self) -> bool:

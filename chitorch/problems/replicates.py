@@ -10,8 +10,9 @@ from typing import ClassVar, TypeVar
 import numpy as np
 import torch
 
-from chitorch.data import Data
-from chitorch.data.resampled import Redrawn, Rescaled
+from chitorch.data import Data, Sparse
+from chitorch.data.resampled import Redrawn, Rescaled, Reweighted
+from chitorch.data.row_blocks import SparseWithZeros
 from chitorch.problems.factorization import Factorization
 from chitorch.result import Matrix
 
@@ -160,17 +161,27 @@ def weighted(problem: Kind, weights: Mapping[int, Matrix]) -> Kind:
 
     Its factors are those of X times `scales_of` these weights.
     """
-    as_weights = not problem.loss.weights_by_scaling
+    data, as_weights = problem.data, not _weights_by_scaling(problem)
     scales = {
         mode: torch.from_numpy(w if as_weights else scales_of(problem, w)).to(
             problem.device, problem.dtype
         )
         for mode, w in weights.items()
     }
-    return replace(problem, data=Rescaled(problem.data, scales, as_weights))
+    if as_weights and not problem.loss.entrywise:
+        return replace(problem, data=Reweighted(data, scales))
+    if as_weights and type(data) is Sparse and data.weights is None:  # its zeros need weights too
+        data = SparseWithZeros(data.shape, data.indices, data.values)
+    return replace(problem, data=Rescaled(data, scales, as_weights))
+
+
+def _weights_by_scaling(problem: Factorization) -> bool:
+    """Return whether a row can be given a weight by scaling the data and the factor there."""
+    return problem.loss.weights_by_scaling and not problem.model.shaped
 
 
 def scales_of(problem: Factorization, weights: Matrix) -> Matrix:
     """Return the factors for a row of the data and the model that give its loss these weights."""
-    loss = problem.loss
-    return weights ** (1 / loss.degree) if loss.weights_by_scaling else np.ones_like(weights)
+    if _weights_by_scaling(problem):
+        return weights ** (1 / problem.loss.degree)
+    return np.ones_like(weights)

@@ -7,15 +7,11 @@ factors' Gram matrices and b from the MTTKRP. A `Block` holds them.
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
-import torch
 from torch import Tensor
 
 from chitorch.data import Step
 from chitorch.kernels import Backend, Block, backend_for
-from chitorch.kernels.interface.block import negligible
 from chitorch.kernels.interface.entries import Entries, Rows, Terms
-from chitorch.kernels.reference.nnls import block_gram
-from chitorch.models.cp import CPModel
 
 
 @dataclass
@@ -60,7 +56,7 @@ class NewtonUpdate(ModeUpdate):
 
 
 @dataclass
-class _NormalEquations(ModeUpdate):
+class NormalEquations(ModeUpdate):
     """An update under least squares, whose equations come from these planned products."""
 
     mttkrp: Step
@@ -74,7 +70,7 @@ class _NormalEquations(ModeUpdate):
 
 
 @dataclass
-class LeastSquaresUpdate(_NormalEquations):
+class LeastSquaresUpdate(NormalEquations):
     """Nonnegative or unconstrained least squares, by the fused kernel."""
 
     kernels: Backend
@@ -82,40 +78,3 @@ class LeastSquaresUpdate(_NormalEquations):
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
         self.kernels.update(self.block, momentum, change)
-
-
-@dataclass
-class ProjectedUpdate(_NormalEquations):
-    """Least squares under any constraint that has a projection, in plain torch.
-
-    For a constraint on each column this is HALS with the projection after each column's step,
-    which is exact (Bro and Sidiropoulos 1998). Otherwise it is projected gradient descent on the
-    whole factor, with the absolute row sums of G as a curvature that bounds the true one.
-    """
-
-    model: CPModel
-
-    def solve(self, momentum: Tensor, change: Tensor) -> None:
-        block, gram, old = self.block, block_gram(self.block), self.block.factor
-        free, least = slice(block.held, old.shape[1]), negligible(old.dtype)
-        groups = [free]
-        if self.model.constraints[block.mode].by_column:
-            groups = [slice(s, s + 1) for s in range(free.start, free.stop)]
-
-        def slope(factor: Tensor, some: slice) -> Tensor:
-            return (gram[:, some] * factor[:, None]).sum(2) - block.rhs[:, some]
-
-        new = old.clone()
-        for some in groups * block.passes:
-            curvature = gram[:, some, some].abs().sum(2).clamp(min=least)
-            goal = new[:, some] - slope(new, some) / curvature
-            new[:, some] = self.model.project(block.mode, goal, curvature)
-
-        further = new.lerp(old, -momentum[:, 0, None, None].to(old.dtype))  # new + β·(new − old)
-        further[:, free] = self.model.project(block.mode, further[:, free])
-        extrapolated, plain = (
-            ((trial - old)[:, free] * 2 * slope((trial + old) / 2, free)).sum((1, 2))
-            for trial in (further, new)
-        )
-        change += torch.minimum(extrapolated, plain)
-        old.copy_(torch.where((extrapolated < plain)[:, None, None], further, new))

@@ -15,12 +15,8 @@ from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
 from chitorch.solvers.base import State
-from chitorch.solvers.mode_updates import (
-    LeastSquaresUpdate,
-    ModeUpdate,
-    NewtonUpdate,
-    ProjectedUpdate,
-)
+from chitorch.solvers.constrained import ProjectedNewtonUpdate, ProjectedUpdate
+from chitorch.solvers.mode_updates import LeastSquaresUpdate, ModeUpdate, NewtonUpdate
 
 _PASS_SHARE = 0.4
 """A mode's inner passes may cost this fraction of an iteration's matrix products."""
@@ -67,13 +63,18 @@ class Updates:
         """The update of each free mode, in the order in which they are applied."""
         data, model, loss = self._problem.data, self._problem.model, self._problem.loss
         if isinstance(loss, Entrywise):
-            return [NewtonUpdate(b, data.by_rows(b.mode), loss.terms) for b in self._blocks]
+            return [
+                ProjectedNewtonUpdate(block, self._problem, data.by_rows(block.mode), loss)
+                if block.mode in model.projected
+                else NewtonUpdate(block, data.by_rows(block.mode), loss.terms)
+                for block in self._blocks
+            ]
         mttkrps, weights = data.plan(self.factors, model.free), data.weights
         grams = (
             plan_row_grams(weights, self.factors, model.free) if weights else [None] * len(mttkrps)
         )
         return [
-            ProjectedUpdate(block, mttkrp, row_grams, model)
+            ProjectedUpdate(block, self._problem, mttkrp, row_grams)
             if block.mode in model.projected
             else LeastSquaresUpdate(block, mttkrp, row_grams, self.kernels)
             for block, mttkrp, row_grams in zip(self._blocks, mttkrps, grams, strict=True)
@@ -115,7 +116,7 @@ class Updates:
     def update_all_penalised(self, columns: ColumnScales, change: Tensor) -> None:
         """Do one iteration under a penalty, which ends with the columns at their best scales."""
         every_mode = range(len(self.factors))
-        self.kernels.measure_columns(columns, every_mode)
+        self._measure(columns, every_mode)
         columns.save()
         for update in self.modes:
             block = update.prepare()
@@ -123,9 +124,16 @@ class Updates:
             block.penalty = columns.surrogate[block.mode]
             update.solve(self.momentum, change)
             update.update_gram()
-            self.kernels.measure_columns(columns, every_mode[block.mode : block.mode + 1])
+            self._measure(columns, every_mode[block.mode : block.mode + 1])
         self.kernels.rebalance(columns, change)
         self.adapt(change)
+
+    def _measure(self, columns: ColumnScales, modes: range) -> None:
+        """Fill `columns.sizes` for these modes, with their roughness if it is penalised."""
+        self.kernels.measure_columns(columns, modes)
+        if penalty := self._problem.penalty:
+            for mode in penalty.smooth.keys() & modes:
+                columns.sizes[mode] = penalty.sizes(mode, self.factors[mode])
 
     def adapt(self, change: Tensor) -> None:
         """Set the extrapolation for the next iteration. The paper's greedy descent has none."""
@@ -161,6 +169,7 @@ def _affords_exact_steps(problem: CP) -> bool:
     """
     free, cost = problem.model.free, 3 + problem.model.rank / 2  # in passes
     able = problem.device.type == "cpu" and len(free) <= 2 and not problem.loss.entrywise
+    able &= not problem.model.projected
     return able and all(_affordable_passes(problem, mode) >= cost for mode in free)
 
 

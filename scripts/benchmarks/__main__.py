@@ -21,6 +21,7 @@ from benchmarks import (
     attribution,
     batching,
     clustering,
+    constraints,
     counts,
     curves,
     defaults,
@@ -54,6 +55,7 @@ _PARTS: dict[str, Callable[..., Any]] = {
     "sharing": sharing.measure,
     "small": small.measure,
     "paths": special_paths.measure,
+    "constraints": constraints.measure,
 }
 _ALL = ["peers", "defaults", "counts", "overdispersion", "moves", "replicates", "curves", *_PARTS]
 _ALL += ["attribution"]

@@ -234,6 +234,7 @@ _TABLES: dict[str, Any] = {
     "clustering": _clustering,
     "ranks": _listing,
     "intervals": _listing,
+    "constraints": _records,
 }
 
 
