@@ -388,6 +388,14 @@ def test_moves_are_spread_like_starts(client):
     assert found.objective == pytest.approx(expected.objective, rel=1e-3)
 
 
+def test_constraints_reach_the_workers(client):
+    options = {"constraints": {0: "unimodal", 1: lambda H: H.clamp(max=1)}, "smooth": [0.1, 0]}
+    options |= {"n_init": 2, "random_state": 0, "tol": 1e-3}
+    found, expected = (chitorch.nmf(X, 2, client=own, **options) for own in (client, None))
+    assert found.factors[1].max() <= 1
+    assert found.objective == pytest.approx(expected.objective, rel=1e-3)
+
+
 def test_what_the_workers_cannot_take_is_named(client):
     with pytest.raises(ValueError, match="'cuda:99' is not available on a worker"):
         chitorch.nmf(X, 2, client=client, device="cuda:99")

@@ -164,7 +164,7 @@ def sweep_ranks(
         top = task_of(model, X, ranks[-1], settings, options)
 
         def task_at(rank: int, given: Input, own: Settings) -> Task:
-            if own.allowed and rank < ranks[-1]:  # a lower rank has the first of its columns
+            if own.allowed and rank < top.problem.model.rank:  # then its first columns hold
                 tables = top.problem.model.allowed.items()
                 own = replace(own, allowed={mode: table[:, :rank] for mode, table in tables})
             return task_of(model, given, rank, own, options)

@@ -123,7 +123,7 @@ def _check_allowed(problem: CP, mode: int) -> None:
     if not (constraint.nonnegative or constraint.takes_signed_zeros):
         raise ValueError(f"{name} beside {constraint.name!r} needs that mode to be nonnegative")
     if constraint.scale_free:
-        ones = torch.ones(1, *model.allowed[mode].T[model.held[mode] :].shape, dtype=torch.float64)
+        ones = torch.from_numpy(np.ones((1, model.rank - model.held[mode], model.sizes[mode])))
         if not (alive := model.project(mode, ones)[0].any(1)).all():
             raise ValueError(
                 f"{name} and constraints[{mode}] together leave nothing but zeros for component "
@@ -142,8 +142,8 @@ def identity(model: CPModel) -> Iterator[object]:
     """Yield what tells these constraints from others, for the fingerprint of a checkpoint."""
     for mode, constraint in enumerate(model.constraints):
         if isinstance(constraint, Custom):  # a function is known by what it does
-            probe = np.random.default_rng(0).normal(size=(7, model.rank, model.sizes[mode]))
-            probe = torch.from_numpy(probe * np.logspace(-6, 6, 7)[:, None, None])
+            noise = np.random.default_rng(0).normal(size=(7, model.rank, model.sizes[mode]))
+            probe = torch.from_numpy(noise * np.logspace(-6, 6, 7)[:, None, None])
             yield from ([mode], constraint.nearest(None, probe, None).float().numpy())
         elif not constraint.fused:
             yield [mode, constraint.name]

@@ -41,7 +41,7 @@ class Custom(Constraint):
                 "they are not allowed: make the projection keep those bounds too"
             )
         distance = (trials - columns).square().sum((2, 3)).masked_fill(outside, torch.inf)
-        return torch.where((distance[0] <= distance[1])[:, None, None], *trials.unbind())
+        return torch.where((distance[0] <= distance[1])[:, None, None], trials[0], trials[1])
 
     def _call(self, columns: Tensor) -> Tensor:
         factors = columns.mT.clone(memory_format=torch.contiguous_format)
@@ -51,7 +51,7 @@ class Custom(Constraint):
                 f"{self.where} must return factors of the shape that it is given, "
                 f"[runs, n, rank] = {tuple(factors.shape)}, not {shape or type(found).__name__}"
             )
-        projected = torch.as_tensor(found).to(columns).mT.clone()
+        projected = torch.as_tensor(found, dtype=columns.dtype, device=columns.device).mT.clone()
         if not projected.isfinite().all() and columns.isfinite().all():
             raise ValueError(
                 f"{self.where} returned NaN or infinity. It must project any factors, also those "

@@ -10,6 +10,7 @@ import tensorly.decomposition
 import chitorch
 
 _RANK = 4
+_PEER_COLUMNS = "speed-up over tensorly", "our f over tensorly's"
 
 
 def _planted(shape: tuple[int, ...], fractions: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +28,8 @@ def _timed(X: np.ndarray, device: str, **options: Any) -> tuple[float, float]:
     return min(fit.elapsed for fit in fits), fits[0].objective
 
 
-def _against_tensorly(X: np.ndarray, seconds: float, objective: float) -> dict[str, Any]:
-    """Time one of its starts, with its default options and a tolerance like ours, for ten."""
+def _against_tensorly(X: np.ndarray, seconds: float, objective: float) -> tuple[float, float]:
+    """Return the speed-up over ten of its default starts, scaled from one, and the ratio of f."""
     began, others = time.monotonic(), dict.fromkeys(range(1, X.ndim), True)
     with warnings.catch_warnings(action="ignore"):
         model = tensorly.decomposition.constrained_parafac(
@@ -36,7 +37,7 @@ def _against_tensorly(X: np.ndarray, seconds: float, objective: float) -> dict[s
         )
     peer = 10 * (time.monotonic() - began)
     f = float(np.square(X - tensorly.cp_to_tensor(model)).sum())
-    return {"speed-up over tensorly": peer / seconds, "our f over tensorly's": objective / f}
+    return peer / seconds, objective / f
 
 
 def measure(device: str, quick: bool) -> list[dict[str, Any]]:
@@ -56,5 +57,6 @@ def measure(device: str, quick: bool) -> list[dict[str, Any]]:
             plain = _timed(data, device, loss=loss)[0]
             row = {"X": shape, "constraint": name, "seconds": seconds, "slowdown": seconds / plain}
             with_peer = name == "unimodal" and not quick
-            rows.append(row | (_against_tensorly(data, seconds, objective) if with_peer else {}))
+            figures = _against_tensorly(data, seconds, objective) if with_peer else ("", "")
+            rows.append(row | dict(zip(_PEER_COLUMNS, figures, strict=True)))
     return rows

@@ -44,6 +44,7 @@ def agree(gpu):
     return check
 
 
+ALLOWED = np.arange(18).reshape(9, 2) != 4
 FITS = {
     "dense": ("nmf", X, {}),
     "float32": ("nmf", X.astype(np.float32), {"dtype": "float32"}),
@@ -63,6 +64,9 @@ FITS = {
     "kl sparse": ("nmf", SPARSE, {"loss": "kl"}),
     "itakura-saito": ("nmf", X, {"loss": "itakura-saito", "mask": WEIGHTS}),
     "huber": ("cp", T, {"loss": "huber", "delta": 0.01}),
+    "unimodal": ("ncp", GAPS, {"constraints": {0: "unimodal"}, "smooth": [0, 0.01, 0]}),
+    "fractions": ("nmf", X, {"constraints": {0: "sum-to-one"}, "allowed": {1: ALLOWED}}),
+    "increasing kl": ("nmf", X, {"constraints": {0: "increasing"}, "loss": "kl", "max_iter": 5}),
 }
 
 
