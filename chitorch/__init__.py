@@ -1,6 +1,6 @@
 """Nonnegative matrix, symmetric and CP factorizations, searched from many starts at once.
 
-Fit with `nmf`, `symnmf`, `ncp`, `cp` or `least_squares`, each of which returns a `Result`.
+Fit with `nmf`, `symnmf`, `ncp`, `cp`, `parafac2` or `least_squares`, which return a `Result`.
 Choose a rank with `sweep_ranks`, and judge a fit with `bootstrap`. `attribute` finds the
 components of a known catalogue that each sample holds.
 
@@ -30,7 +30,7 @@ from chitorch.analysis import (
     match_score,
     sweep_ranks,
 )
-from chitorch.api import cp, least_squares, ncp, nmf, similarity, symnmf
+from chitorch.api import Parafac2Options, cp, least_squares, ncp, nmf, parafac2, similarity, symnmf
 from chitorch.errors import (
     ConvergenceWarning,
     DegeneracyWarning,
@@ -56,6 +56,7 @@ __all__ = [
     "Identification",
     "ModelOptions",
     "Options",
+    "Parafac2Options",
     "RankSweep",
     "Result",
     "Run",
@@ -77,6 +78,7 @@ __all__ = [
     "matmul",
     "ncp",
     "nmf",
+    "parafac2",
     "plot",
     "similarity",
     "sweep_ranks",

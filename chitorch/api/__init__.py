@@ -3,5 +3,15 @@
 from chitorch.api.curve_fit import least_squares
 from chitorch.api.factorize import cp, ncp, nmf, symnmf
 from chitorch.api.graphs import similarity
+from chitorch.api.parafac2 import Parafac2Options, parafac2
 
-__all__ = ["cp", "least_squares", "ncp", "nmf", "similarity", "symnmf"]
+__all__ = [
+    "Parafac2Options",
+    "cp",
+    "least_squares",
+    "ncp",
+    "nmf",
+    "parafac2",
+    "similarity",
+    "symnmf",
+]

@@ -234,10 +234,10 @@ def _stacked(name: str, slices: Sequence[object]) -> Labelled:
             axes = tuple(new if is_default(old) else old for old, new in pairs)
         parts.append(part.values)
     values = arrays.stack(name, parts)
-    return Labelled(values, (_slice_axis(slices), *axes) if axes else None)
+    return Labelled(values, (slice_axis(slices), *axes) if axes else None)
 
 
-def _slice_axis(slices: Sequence[object]) -> Axis:
+def slice_axis(slices: Sequence[object]) -> Axis:
     """Return the labels of the stacked mode: the slices' own if they are unique, else numbers."""
     tags = [_own_labels(part) for part in slices]
     for name in tags[0]:

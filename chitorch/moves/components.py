@@ -5,20 +5,22 @@ import torch
 from torch import Tensor
 
 from chitorch.losses import Entrywise
-from chitorch.problems import Factorization
+from chitorch.problems import Factorization, Parafac2
+
+Movable = Factorization | Parafac2
 
 _MOST_DROPPED = 3
 _FLOOR = 0.3  # of a random column, added where the model must be positive
 
 
-def to_drop(problem: Factorization, point: Tensor, generator: np.random.Generator) -> list[int]:
+def to_drop(problem: Movable, point: Tensor, generator: np.random.Generator) -> list[int]:
     """Return one to three components that are not known, the least useful most often.
 
     A component's usefulness is the rise of f if it goes and the longest mode is refitted without
     bounds: its squared norm in that mode, over its diagonal entry of G⁻¹.
     """
     grams = list(grams_between(problem, point, point))
-    longest = grams.pop(int(np.argmax(problem.model.sizes)))
+    longest = grams.pop(int(np.argmax(problem.model.sizes[: len(grams)])))
     others = np.prod(grams, 0)
     others += np.diag(1e-9 * others.diagonal() + 1e-150)
     known = max(problem.model.held)
@@ -28,11 +30,14 @@ def to_drop(problem: Factorization, point: Tensor, generator: np.random.Generato
     return (known + generator.choice(len(odds), count, False, odds / odds.sum())).tolist()
 
 
-def grams_between(problem: Factorization, one: Tensor, other: Tensor) -> np.ndarray:
+def grams_between(problem: Movable, one: Tensor, other: Tensor) -> np.ndarray:
     """Return each mode's inner products between the components of two points, on the host.
 
     Under a loss such as KL, rows are weighted as that loss weighs their entries.
     """
+    if isinstance(problem, Parafac2):  # as the two factors of the stacked slices
+        sides = zip(*(problem.model.as_matrix(point[None]) for point in (one, other)), strict=True)
+        return torch.cat([a @ b.mT for a, b in sides]).cpu().numpy()
     weights = problem.untied.row_metric
     left, right = (problem.untie(point[None]) * weights for point in (one, other))
     pairs = zip(*map(problem.model.factors, (left.double(), right.double())), strict=True)
@@ -40,13 +45,15 @@ def grams_between(problem: Factorization, one: Tensor, other: Tensor) -> np.ndar
 
 
 def from_residual(
-    problem: Factorization, point: Tensor, count: int, generator: np.random.Generator
+    problem: Movable, point: Tensor, count: int, generator: np.random.Generator
 ) -> Tensor:
     """Return `count` new components, each made of the residual's fibres through one entry.
 
     The entries are drawn by their loss, from a sample of the data. A fibre is one MTTKRP with unit
     vectors, so the residual is never built.
     """
+    if isinstance(problem, Parafac2):
+        return problem.from_residual(point, count, generator)
     model, data = problem.model, problem.data
     factors = [factor[0] for factor in model.factors(problem.untie(point[None]))]
     at, heights = _entries_by_loss(problem, factors, count, generator)
@@ -87,8 +94,8 @@ def _entries_by_loss(
     return indices[:, chosen], (x - m)[chosen]
 
 
-def replaced(problem: Factorization, point: Tensor, places: list[int], new: Tensor) -> Tensor:
+def replaced(problem: Movable, point: Tensor, places: list[int], new: Tensor) -> Tensor:
     """Return a feasible copy of the point, with `new` components in these places."""
     point = point.clone()
     point[places] = new
-    return problem.untied.feasible(point[None])[0]
+    return (problem if isinstance(problem, Parafac2) else problem.untied).feasible(point[None])[0]

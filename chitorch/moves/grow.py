@@ -3,13 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from chitorch.moves.components import from_residual, replaced
-from chitorch.problems import Factorization
+from chitorch.moves.components import Movable, from_residual, replaced
 
 
-def grow(
-    size: int, problem: Factorization, parents: Tensor, generator: np.random.Generator
-) -> Tensor:
+def grow(size: int, problem: Movable, parents: Tensor, generator: np.random.Generator) -> Tensor:
     """Return the parent's first `size` − 1 components, a new one, and zeros for the others."""
     point = parents[0].clone()
     point[size - 1 :] = 0

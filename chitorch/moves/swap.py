@@ -3,11 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from chitorch.moves.components import from_residual, replaced, to_drop
-from chitorch.problems import Factorization
+from chitorch.moves.components import Movable, from_residual, replaced, to_drop
 
 
-def swap(problem: Factorization, parents: Tensor, generator: np.random.Generator) -> Tensor:
+def swap(problem: Movable, parents: Tensor, generator: np.random.Generator) -> Tensor:
     """Return the parent with a few components replaced by fibres of its residual."""
     point = parents[0]
     places = to_drop(problem, point, generator)

@@ -3,7 +3,17 @@
 from chitorch.problems.base import Linearization, Problem, Solution
 from chitorch.problems.cp import CP
 from chitorch.problems.factorization import Factorization
+from chitorch.problems.parafac2 import Parafac2
 from chitorch.problems.residual import Residual
 from chitorch.problems.symmetric import Symmetric
 
-__all__ = ["CP", "Factorization", "Linearization", "Problem", "Residual", "Solution", "Symmetric"]
+__all__ = [
+    "CP",
+    "Factorization",
+    "Linearization",
+    "Parafac2",
+    "Problem",
+    "Residual",
+    "Solution",
+    "Symmetric",
+]

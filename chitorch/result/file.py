@@ -46,7 +46,7 @@ def encode(fields: Mapping[str, Any]) -> tuple[Header, Arrays]:
     """Return the header and arrays for a result's fields. Warn of labels that cannot be kept."""
     runs, axes = fields["runs"], fields["axes"]
     kept = [run for run in runs if run.factors or run.x is not None]
-    points = [run.factors or [run.x] for run in kept]
+    points = [[*(run.factors or [run.x]), *(run.profiles or ())] for run in kept]
     header = {name: fields[name] for name in _SCALARS} | {
         "torch": isinstance(points[0][0], torch.Tensor),
         "modes": len(points[0]),
@@ -100,8 +100,8 @@ def decode(header: Header, arrays: Arrays) -> dict[str, Any]:
                 own[name] = None if value == none else kind(value)
         runs.append(Run(index=index, history=histories[index], rounds=rounds[index], **own))
     best = runs[header["best_index"]]
-    fields = {"runs": tuple(runs), "factors": best.factors, "x": best.x} | labels
-    fields |= {name: convert(arrays[name]) for name in _ARRAYS if name in arrays}
+    fields = {"runs": tuple(runs), "factors": best.factors, "x": best.x, "profiles": best.profiles}
+    fields |= labels | {name: convert(arrays[name]) for name in _ARRAYS if name in arrays}
     return fields | {name: header[name] for name in _SCALARS if name in header}
 
 

@@ -59,6 +59,7 @@ class Run(Generic[Array]):
         duplicate_of: for a duplicate, the index of the better run with the same model.
         factors: its best point, one `[n_mode, rank]` array per mode, always on the CPU. Of the runs
             that moves have made, only the best few keep theirs, and the others have `None`.
+        profiles: under `parafac2`, each slice's profiles at that point, otherwise `None`.
         x: its best point under `least_squares`, otherwise `None`.
         axes: the labels of each mode, if X had any.
         components: the names of the components, if they have any.
@@ -87,6 +88,7 @@ class Run(Generic[Array]):
     components: Axis | None = field(default=None, repr=False)
     move: str | None = field(default=None, repr=False)
     parent: int | None = field(default=None, repr=False)
+    profiles: list[Array] = field(default=None, repr=False)  # type: ignore[arg-type]
 
     @property
     def finished(self) -> bool:
@@ -129,6 +131,8 @@ class SearchState:
 
 
 def point_fields(model: str, arrays: list[Array]) -> dict[str, Any]:
-    """Return a point as the fields `factors` and `x`, of which the unused one is None."""
+    """Return a point as the fields `factors`, `profiles` and `x`. Unused ones are None."""
+    if model == "parafac2":
+        return {"factors": arrays[:3] or None, "profiles": arrays[3:] or None, "x": None}
     general = model == "least_squares"
     return {"factors": None if general else arrays or None, "x": arrays[0] if general else None}

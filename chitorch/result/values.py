@@ -21,6 +21,7 @@ from chitorch.result.write_back import write_back
 if TYPE_CHECKING:
     from pandas import DataFrame
     from tensorly.cp_tensor import CPTensor
+    from tensorly.parafac2_tensor import Parafac2Tensor
 
 Floats: TypeAlias = NDArray[np.floating]
 Matrix: TypeAlias = NDArray[np.float64]
@@ -39,6 +40,8 @@ class Result(Generic[Array]):
         model: the name of the function that made it.
         factors: one `[n_mode, rank]` array per mode. They carry the scale, and the largest
             component comes first. `[W, W]` for `symnmf`, and `None` for `least_squares`.
+            For `parafac2` they are A, which carries the scale, B and C.
+        profiles: for `parafac2`, each slice's `[height, rank]` profiles, otherwise `None`.
         x: the solution of `least_squares`, otherwise `None`.
         objective: f, the function that was minimised, at these factors, with any penalties.
         relative_error: ‖X − model‖ / ‖X‖ over the observed entries, with their weights. For
@@ -94,6 +97,7 @@ class Result(Generic[Array]):
     dispersion: float | None = None
     overdispersion: float | None = None
     covariance: Array = None  # type: ignore[assignment]
+    profiles: list[Array] = None  # type: ignore[assignment]
     # A new field needs a default, which older files and pickles get, and its name in file.py.
 
     @property
@@ -141,6 +145,8 @@ class Result(Generic[Array]):
         """
         import tensorly  # slow to import, and most calls never need it
 
+        if self.profiles:
+            raise AttributeError("a PARAFAC2 model is no CP model: use parafac2_tensor")
         factors = self._factors("cp_tensor")
         norms = [factor.double().norm(dim=0) for factor in factors]
         weights = torch.stack(norms).prod(0).to(factors[0].dtype)
@@ -151,6 +157,23 @@ class Result(Generic[Array]):
         if tensorly.get_backend() != "pytorch":
             parts = [tensorly.tensor(part.cpu().numpy()) for part in parts]
         return tensorly.cp_tensor.CPTensor((parts[0], parts[1:]))
+
+    @property
+    def parafac2_tensor(self) -> "Parafac2Tensor":
+        """The model of `parafac2` as tensorly's `Parafac2Tensor`, in the arrays of its backend."""
+        import tensorly
+        from tensorly.parafac2_tensor import Parafac2Tensor
+
+        if not self.profiles:
+            raise AttributeError(f"parafac2_tensor is for parafac2, not for {self.model}")
+        A, B, C = self._factors("parafac2_tensor")
+        parts = [torch.ones_like(A[0]), A, B, C]
+        for own in map(torch.as_tensor, self.profiles):  # Pₖ is the polar factor of Pₖ·B·Bᵀ
+            left, _, right = torch.linalg.svd(own.double() @ B.double().T, full_matrices=False)
+            parts.append((left @ right).to(B.dtype))
+        if tensorly.get_backend() != "pytorch":
+            parts = [tensorly.tensor(part.cpu().numpy()) for part in parts]
+        return Parafac2Tensor((parts[0], parts[1:4], parts[4:]))
 
     @property
     def labelled_factors(self) -> list["DataFrame"]:
@@ -176,7 +199,11 @@ class Result(Generic[Array]):
         write_back(self.labelled_factors, self.axes is not None, adata, key)
 
     def reconstruct(self) -> Array:
-        """Return the fitted model as a dense array of X's shape."""
+        """Return the fitted model as a dense array of X's shape, or for `parafac2` as a list."""
+        if self.profiles:
+            factors: Any = self.factors
+            A, _, C = factors
+            return cast(Array, [own * a @ C.T for own, a in zip(self.profiles, A, strict=True)])
         first, *middle, last = factors = self._factors("reconstruct()")
         for factor in middle:
             first = (first[:, None] * factor).flatten(0, 1)
@@ -256,6 +283,10 @@ def title_of(result: Result) -> str:
     if result.factors is None:
         return f"{result.model}, {len(result.x)} unknowns"
     shape = "×".join(str(len(factor)) for factor in result.factors)
+    if result.profiles:
+        heights = sorted({len(own) for own in result.profiles})
+        rows = f"({heights[0]} to {heights[-1]})" if len(heights) > 1 else heights[0]
+        shape = f"{len(result.profiles)}×{rows}×{len(result.factors[2])}"
     loss = f", {result.loss} loss" * (result.loss != "squared")
     parameters = {"delta": result.delta, "dispersion": result.dispersion}
     loss += "".join(f" ({name} {value:g})" for name, value in parameters.items() if value)

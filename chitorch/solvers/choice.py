@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 
 from chitorch.options import Settings
-from chitorch.problems import CP, Problem, Symmetric
+from chitorch.problems import CP, Parafac2, Problem, Symmetric
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
 from chitorch.solvers.fading import Fade
 from chitorch.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
+from chitorch.solvers.parafac2 import DirectFit
 from chitorch.solvers.precision import reduced_precision
 from chitorch.solvers.symmetric import SymmetricANLS
 from chitorch.solvers.trust_region import TrustRegion
@@ -38,6 +39,8 @@ class SolverSpec(NamedTuple):
 
     def build(self, problem: Any) -> Solver:
         """Return the solver, for a problem that is in `dtype` and has named this `method`."""
+        if isinstance(problem, Parafac2):
+            return DirectFit(problem)
         if self.method == "partial":
             return _ALTERNATING[type(problem)](replace(problem, revives=False), False)
         if self.method in ("anls", "gcd"):
