@@ -7,6 +7,7 @@ nav:
   - losses.md
   - penalties.md
   - constraints.md
+  - parafac2.md
   - curves.md
   - judging.md
   - replicates.md

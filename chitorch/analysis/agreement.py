@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.analysis.host_factors import axes_of, factors_of, split_weights
+from chitorch.api import slices
 from chitorch.api.factors import mode_number
 from chitorch.errors import warn
-from chitorch.result import Result, Run, Status
+from chitorch.result import Matrix, Result, Run, Status
 from chitorch.result.values import starts_of
 
 _NEGLIGIBLE = 0.025  # a change in the cophenetic correlation, and in the mean entry of the matrix
@@ -24,7 +25,8 @@ def match_score(a: object, b: object, *, weights: bool = True) -> float:
     Zero components are ignored, and one that finds no partner scores 0.
 
     Args:
-        a: a `Result`, one of its `runs`, a tensorly `CPTensor`, or a list of factors.
+        a: a `Result`, one of its `runs`, a tensorly `CPTensor`, or a list of factors. Of a
+            PARAFAC2 model, ours or tensorly's, all slices' profiles together count as mode 1.
         b: another, of the same shape and of any rank.
         weights: also multiply each pair's score by the ratio of the smaller norm to the larger.
 
@@ -44,8 +46,11 @@ def match_score(a: object, b: object, *, weights: bool = True) -> float:
     """
     from scipy.optimize import linear_sum_assignment  # SciPy's larger parts are slow to import
 
-    u, left = split_weights(factors_of("a", a))
-    v, right = split_weights(factors_of("b", b, axes_of("a", a), "a"))
+    if slices.is_model(a) or slices.is_model(b):
+        models = _with_profiles("a", a, None), _with_profiles("b", b, getattr(a, "axes", None))
+    else:
+        models = factors_of("a", a), factors_of("b", b, axes_of("a", a), "a")
+    (u, left), (v, right) = map(split_weights, models)
     shapes = [tuple(len(factor) for factor in factors) for factors in (left, right)]
     if shapes[0] != shapes[1]:
         raise ValueError(
@@ -58,6 +63,16 @@ def match_score(a: object, b: object, *, weights: bool = True) -> float:
     if weights:
         scores *= np.minimum.outer(u, v) / np.maximum.outer(u, v)
     return float(scores[linear_sum_assignment(scores, maximize=True)].sum() / max(scores.shape))
+
+
+def _with_profiles(name: str, model: object, axes: Any) -> list[Matrix]:
+    """Return A, the stacked profiles and C of a PARAFAC2 model, whose B is not unique.
+
+    A sign may be in an amount or in its profile, and is put in the latter.
+    """
+    A, _, C, *profiles = slices.parts_of(name, model, axes)
+    signed = [own * np.sign(amounts) for own, amounts in zip(profiles, A, strict=True)]
+    return [np.abs(A), np.vstack(signed), C]
 
 
 class Consensus(NamedTuple):
@@ -110,6 +125,8 @@ def consensus(result: Result, mode: int = 0) -> Consensus:
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
     factors = factors_of("result", result)
     mode = mode_number("mode", mode, len(factors))
+    if result.profiles and mode == 1:
+        raise ValueError("mode 1 of parafac2 has no rows that the slices share: use mode 0 or 2")
     counts = Counter(end for end in map(result.original, starts_of(result)) if end.finished)
     if not counts:
         raise ValueError(f"result has no run that was finished: {_how_to_finish_runs(result)}")

@@ -18,6 +18,7 @@ from chitorch.analysis.model_options import (
     settings_of,
     task_of,
 )
+from chitorch.analysis.parafac2 import Study, over_slices
 from chitorch.analysis.refit import Refitter
 from chitorch.api.calibration import calibrated
 from chitorch.api.factors import named_mode
@@ -61,7 +62,7 @@ def bootstrap(
     Args:
         X: the data, as the model takes it.
         rank: the number of components.
-        model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
+        model: `"nmf"`, `"symnmf"`, `"ncp"`, `"cp"`, or `"parafac2"`, whose slices are drawn.
         n_replicates: how many copies.
         resample: `"counts"` draws each count anew with itself as the mean, by Poisson's law or
             under that loss by the negative binomial. `"noise"` adds normal noise to each entry,
@@ -93,9 +94,14 @@ def bootstrap(
         >>> bool(found.stability.min() > 0.95), found.interval(1)[0].shape
         (True, (20, 2))
     """
-    settings = settings_of("bootstrap", model, options, ModelOptions)
     count, block = whole_number("n_replicates", n_replicates, 2), whole_number("block", block)
     kind = one_of(*get_args(Resample))("resample", resample)
+    if model == "parafac2":
+        if kind not in ("auto", "rows") or mode != 0 or block != 1:
+            raise ValueError("parafac2 draws whole slices: leave out resample, mode and block")
+        with quiet_torch():
+            return over_slices(Study.of("bootstrap", X, options), rank, count)
+    settings = settings_of("bootstrap", model, options, ModelOptions)
     with quiet_torch(), sending_once(settings.client):
         task = calibrated(task_of(model, X, rank, settings, options), "fit")
         stored = stored_header(

@@ -158,7 +158,7 @@ def decode_bootstrap(header: archive.Header, arrays: archive.Arrays) -> Bootstra
         result=result,
         consensus=consensus,
         stability=arrays["stability"],
-        replicates=[arrays[f"replicates_{mode}"] for mode in range(header["result"]["modes"])],
+        replicates=[arrays[f"replicates_{mode}"] for mode in range(len(result.factors))],
         resample=header["resample"],
         mode=header["mode"],
     )

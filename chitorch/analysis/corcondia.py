@@ -8,11 +8,13 @@ import numpy as np
 import torch
 
 from chitorch.analysis.host_factors import factors_of, split_weights
-from chitorch.api import inputs
+from chitorch.api import inputs, slices
 from chitorch.api.factors import is_factor_list
 from chitorch.data import Data
+from chitorch.data.slices import squared_error
 from chitorch.engine.runner import quiet_torch
 from chitorch.errors import warn
+from chitorch.models.parafac2 import polar
 from chitorch.options import Settings
 from chitorch.result import Matrix, Result
 
@@ -31,7 +33,8 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
 
     Args:
         result: a `Result`, a tensorly `CPTensor`, or a list of factors. The first mode gets the
-            weights of a `CPTensor`, and the components' norms of the others.
+            weights of a `CPTensor`, and the components' norms of the others. A PARAFAC2 model is
+            judged as the CP model of its slices PₖᵀXₖ (Kamstrup-Nielsen, Johnsen and Bro 2013).
         X: the data. NaN means missing, and the core is fitted to the other entries.
         mask: the mask or weights with which the model was fitted.
 
@@ -52,6 +55,11 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
         >>> round(chitorch.core_consistency(factors, X))
         100
     """
+    if slices.is_model(result):
+        if mask is not None:
+            raise TypeError("a PARAFAC2 model takes no mask: set missing entries to NaN")
+        with quiet_torch():
+            result, X = _projected(result, slices.read("X", X))
     with quiet_torch():
         given = inputs.read("X", X, Settings(mask=mask))
     factors = factors_of("result", result, given.axes)
@@ -67,7 +75,8 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
         if data.shape != (shape := tuple(len(factor) for factor in factors)):
             raise ValueError(f"X must have the model's shape {shape}, not {data.shape}")
         if isinstance(result, Result) and given.survey.norm2:
-            _check_same_data(result, data, factors, given.survey.norm2)
+            misfit = float(data.residual([_batch(factor.T) for factor in factors]))
+            _check_same_data(result, math.sqrt(misfit / given.survey.norm2))
         core, caveat = _core(data, factors)
     loss = result.loss if isinstance(result, Result) else "squared"
     if caveat := next(_limits(factors, len(alive), loss), caveat):
@@ -76,9 +85,23 @@ def core_consistency(result: object, X: object, *, mask: object = None) -> float
     return 100 * (1 - float(np.square(core).sum()) / len(core))
 
 
-def _check_same_data(result: Result, data: Data, factors: list[Matrix], norm2: float) -> None:
+def _projected(model: object, given: slices.Slices) -> tuple[list[Matrix], Matrix]:
+    """Return a PARAFAC2 model's factors, and the slices PₖᵀXₖ with its values in their gaps."""
+    parts = given.fitting("result", model, len(slices.parts_of("result", model)[1]))
+    A, B, C, *profiles = map(torch.from_numpy, parts)
+    projected, misfit, norm2 = [], 0.0, 0.0
+    for X, amounts, own in zip(given.matrices, A, profiles, strict=True):
+        misfit += float(squared_error(X, (own * amounts).T[None], C.T[None]))
+        norm2 += float((X.values() if X.is_sparse else X).square().nansum())
+        filled = X if X.is_sparse else torch.where(X.isnan(), own * amounts @ C.T, X)
+        projected.append((filled.T @ polar(B @ own.T).T).T)
+    if isinstance(model, Result):
+        _check_same_data(model, math.sqrt(misfit / norm2))
+    return parts[:3], torch.stack(projected).numpy()
+
+
+def _check_same_data(result: Result, error: float) -> None:
     """Warn if the model's error on this data differs from the one that it was fitted with."""
-    error = math.sqrt(float(data.residual([_batch(factor.T) for factor in factors])) / norm2)
     if not math.isclose(error, result.relative_error, rel_tol=1e-3, abs_tol=1e-5):
         warn(
             f"the model has a relative error of {error:.4g} on this X, but was fitted with "

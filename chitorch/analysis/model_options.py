@@ -10,7 +10,7 @@ from chitorch.api.task import Task
 from chitorch.checks import Integer, one_of
 from chitorch.options import Options, Settings, SymmetricOptions, parse
 
-Model: TypeAlias = Literal["nmf", "symnmf", "ncp", "cp"]
+Model: TypeAlias = Literal["nmf", "symnmf", "ncp", "cp", "parafac2"]
 
 REPLICATE_TOL = 1e-5
 """The default `tol` of a replicate, whose noise far exceeds the error that this leaves."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from chitorch.analysis.agreement import match_score
 from chitorch.analysis.holdout import CrossValidation, Trial
 from chitorch.analysis.model_options import REPLICATE_TOL, Model, settings_of, task_of
+from chitorch.analysis.parafac2 import Study, cross_validated
 from chitorch.analysis.suggestion import Evidence
 from chitorch.analysis.wild_entries import without_wild_entries
 from chitorch.api import degeneracy
@@ -128,7 +129,7 @@ def sweep_ranks(
     Args:
         X: the data, as the model takes it.
         ranks: the ranks to try. They count any `fixed` components, and lower ones are skipped.
-        model: `"nmf"`, `"symnmf"`, `"ncp"` or `"cp"`.
+        model: `"nmf"`, `"symnmf"`, `"ncp"`, `"cp"` or `"parafac2"`.
         **options: for the model, and applied to each fit. `init` belongs to one rank, and is
             refused. One progress bar and one `checkpoint` cover the sweep. Unless `tol` is given
             or the model is `"cp"`, all but the suggested rank have `tol=1e-5`. All ranks have one
@@ -151,11 +152,13 @@ def sweep_ranks(
         >>> chitorch.sweep_ranks(X, range(1, 6), random_state=0).suggested_rank
         3
     """
-    settings = settings_of("sweep_ranks", model, options, SweepOptions)
     if not np.iterable(ranks):
         raise TypeError(f"ranks must be several integers, such as range(1, 9), not {ranks!r}")
     if not (ranks := sorted({whole_number("ranks", rank) for rank in ranks})):
         raise ValueError("ranks is empty")
+    if model == "parafac2":
+        return _sweep_parafac2(X, ranks, options)
+    settings = settings_of("sweep_ranks", model, options, SweepOptions)
     tol = max(settings.tol, REPLICATE_TOL)
     rough = "tol" not in options and model != "cp"  # degeneracy shows only in a fit's slow tail
     results: dict[int, Result] = {}
@@ -219,12 +222,33 @@ def sweep_ranks(
     if interrupted:
         warn(f"the sweep was interrupted after rank {reached[-1]}", ConvergenceWarning)
     with quiet_torch():
-        _warn_of(rank, ranks, results[rank], task)
+        _warn_of(rank, ranks, results[rank])
+        degeneracy.check(results[rank], task.given, task.options, task.problem)
     warned = wild and _warn_of_wild(wild, results[rank], trials[rank], task)
     if not (warned or rank == reached[-1] or evidence.noise_is_known):
         _warn_of_overdispersion(rank, results[rank])
     results = {rank: results[rank] for rank in reached}
     return RankSweep(results, _table(results, trials), rank, evidence.plausible(), known)
+
+
+def _sweep_parafac2(X: object, ranks: list[int], options: Mapping[str, Any]) -> RankSweep:
+    """Return the sweep of a PARAFAC2 model, whose folds hide entries and not rows."""
+    results: dict[int, Result] = {}
+    trials: dict[int, Trial] = {}
+    with as_one_step(), quiet_torch():
+        study = Study.of("sweep_ranks", X, options)
+        if study.options.init is not None:
+            raise TypeError("the option 'init' has no meaning for sweep_ranks()")
+        with Bar(study.options.progress, len(ranks), "ranks", "rank") as bar:
+            study = study._replace(options=replace(study.options, progress=False))
+            for rank in reversed(ranks):  # a rank that is too high is refused at once
+                trials[rank], results[rank] = cross_validated(study, rank), study.fit(rank)
+                bar.update(len(results), f"rank {rank}")
+    results = {rank: results[rank] for rank in ranks}
+    usable = [rank for rank in ranks if not results[rank].degenerate] or ranks
+    evidence = Evidence(trials, usable, variances=None, narrow=False)
+    _warn_of(rank := evidence.suggested(), ranks, results[rank])
+    return RankSweep(results, _table(results, trials), rank, evidence.plausible())
 
 
 def _variances(
@@ -265,7 +289,7 @@ def _warn_of_overdispersion(rank: int, result: Result) -> None:
         )
 
 
-def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
+def _warn_of(rank: int, ranks: list[int], result: Result) -> None:
     """Warn if the suggested rank is the highest tried, or its fit cannot be trusted."""
     if result.degenerate:
         warn(
@@ -285,7 +309,6 @@ def _warn_of(rank: int, ranks: list[int], result: Result, task: Task) -> None:
             "components: try higher ranks",
             UserWarning,
         )
-    degeneracy.check(result, task.given, task.options, task.problem)
 
 
 def _table(results: dict[int, Result], trials: dict[int, Trial]) -> dict[str, NDArray[Any]]:

@@ -125,8 +125,8 @@ def fit(
     for place, X in enumerate(matrices):
         if len(X) < rank:
             raise ValueError(
-                f"slices[{place}] has {len(X)} rows, but needs at least rank={rank} for independent "
-                "profiles: lower the rank, or leave it out"
+                f"slices[{place}] has {len(X)} rows, but needs at least rank={rank} for "
+                "independent profiles: lower the rank, or leave it out"
             )
     signs = [mode.nonnegative for mode in factors.constraints(nonnegative, None, 3)]
     init = [refit] if refit else starts(options.init, slices, rank)

@@ -1,14 +1,14 @@
 """Reading and checking the slices of `parafac2`, and its own starts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch.api import arrays, factors, labels
-from chitorch.api.labels import Labelled
+from chitorch.api import arrays, labels
+from chitorch.api.labels import Axes, Labelled
 from chitorch.extras import is_instance
 from chitorch.result import Axis, Matrix, Result, Run
 
@@ -36,11 +36,14 @@ class Slices(NamedTuple):
         """Return the labels of the rows of A, B and C."""
         return self.columns and (self.names, Axis(None, np.arange(rank)), self.columns)
 
+    def fitting(self, name: str, model: object, rank: int) -> list[Matrix]:
+        """Return the `parts_of` a model, which must have this rank and these slices' shapes."""
+        shape = [len(self.matrices), rank, self.matrices[0].shape[1], *map(len, self.matrices)]
+        return parts_of(name, model, self.axes(rank), shape)
+
 
 def read(name: str, given: Any) -> Slices:
     """Check a list of matrices or a three-way array, and align the columns by their labels."""
-    if isinstance(given, Slices):
-        return given
     listed = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
     if not listed and len(getattr(given, "shape", ())) != 3:
         found = (
@@ -110,7 +113,7 @@ def starts(init: Any, slices: Slices, rank: int) -> list[list[Matrix]]:
     if init is None:
         return []
     several = isinstance(init, list | tuple) and all(map(is_model, init))
-    return [parts_of("init", start, slices, rank) for start in (init if several else [init])]
+    return [slices.fitting("init", start, rank) for start in (init if several else [init])]
 
 
 def is_model(value: object) -> bool:
@@ -119,22 +122,27 @@ def is_model(value: object) -> bool:
     return ours or is_instance(value, "tensorly.parafac2_tensor", "Parafac2Tensor")
 
 
-def parts_of(name: str, model: Any, slices: Slices | None = None, rank: int = 0) -> list[Matrix]:
-    """Return a model's A, B, C and profiles, checked against and aligned with any `slices`."""
+def parts_of(
+    name: str, model: Any, axes: Axes | None = None, shape: Sequence[int] = ()
+) -> list[Matrix]:
+    """Return a model's A, B, C and profiles, in the order of any `axes`.
+
+    `shape` is the number of rows that each of them must have.
+    """
     if not is_model(model):
         raise TypeError(f"{name} must be a Result of parafac2, or tensorly's Parafac2Tensor")
     if isinstance(model, Result | Run):
-        parts: list[Any] = [*model.factors, *model.profiles]
-        if slices and (axes := slices.axes(len(parts[1]))):
-            layout = factors.Layout((), axes, owner="the slices")
-            parts[2] = layout.aligned(name, factors.labelled_factors(model)[2], 2)[0]
+        (A, B, C), profiles = model.factors, model.profiles
+        if axes and model.axes:
+            C = Labelled(C, (model.axes[2], model.axes[1])).like(name, (axes[2], None)).values
+            order = axes[0] and labels.row_order(name, model.axes[0], axes[0], "X")
+            if order is not None:
+                A, profiles = labels.take(A, order, 0), [profiles[k] for k in order]
     else:
         weights, (A, B, C), projections = model
-        parts = [A * weights, B, C, *(P @ B for P in projections)]
-    rank, heights = rank or len(parts[1]), [len(part) for part in parts]
-    if slices:
-        matrices = slices.matrices
-        heights = [len(matrices), rank, matrices[0].shape[1], *map(len, matrices)]
-    names = ["A", "B", "C", *(f"profiles[{k}]" for k in range(len(parts)))]
-    triples = zip(names, parts, heights, strict=False)  # A is refused first if the counts differ
-    return [arrays.matrix(f"{name}'s {own}", part, (n, rank)) for own, part, n in triples]
+        A, profiles = A * weights, [P @ B for P in projections]
+    parts = [A, B, C, *profiles]
+    shape, names = shape or [len(part) for part in parts], ["A", "B", "C"]
+    names += [f"profiles[{k}]" for k in range(len(profiles))]
+    triples = zip(names, parts, shape, strict=False)  # A is refused first if the counts differ
+    return [arrays.matrix(f"{name}'s {own}", part, (n, shape[1])) for own, part, n in triples]

@@ -50,7 +50,7 @@ def _square(X: Tensor) -> Tensor:
 
 
 def squared_error(X: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Return ‖X − leftᵀ·right‖² over the entries that are not NaN, for `[runs, rank, n]` factors."""
+    """Return ‖X − leftᵀ·right‖² where X is not NaN, for `[runs, rank, n]` factors."""
     if X.is_sparse:
         return Sparse(X.shape, X.indices(), X.values()).residual([left, right])
     pairs = zip(left, right, strict=True)

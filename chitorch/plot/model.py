@@ -13,6 +13,7 @@ from chitorch.api.factors import mode_number
 from chitorch.checks import one_of
 from chitorch.drawing.axes import AS_TEXT, axes_or_new, label_ticks, pyplot, text_of
 from chitorch.result import Axis, Matrix, Result
+from chitorch.result.file import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +36,8 @@ def factors(
     """Plot the factors, one mode to a panel, with columns of unit norm and X's labels.
 
     Args:
-        result: the result of a factorization.
+        result: the result of a factorization. Mode 1 of `parafac2` is drawn as lines, one for
+            each slice's profile of each component.
         ax: one axes for each mode that is drawn; new ones if `None`.
         modes: which modes to draw; all by default.
         kind: `"line"`, `"bar"`, `"image"` or `"auto"`, for all modes or for each. `"image"` is a
@@ -67,6 +69,10 @@ def factors(
     kinds = [check("kind", k) for k in ([kind] * len(modes) if isinstance(kind, str) else kind)]
     if len(kinds) != len(modes):
         raise ValueError(f"kind must be one name, or one for each of the {len(modes)} modes")
+    if result.profiles and (
+        1 in shapes or dict(zip(modes, kinds, strict=True)).get(1) in ("bar", "image")
+    ):
+        raise ValueError("mode 1 of parafac2 is drawn as lines, and takes no other kind")
     for mode, shape in shapes.items():
         if len(shape) != 2 or math.prod(shape) != len(matrices[mode]):
             raise ValueError(
@@ -81,7 +87,11 @@ def factors(
     components = result.components
     for panel, mode, name in zip(panels, modes, kinds, strict=True):
         axis = result.axes[mode] if result.axes else None
-        if mode in shapes:
+        if mode == 1 and result.profiles:
+            for profiles in result.profiles:
+                for component, column in enumerate(to_numpy(profiles).T):
+                    panel.plot(column, color=f"C{component}", linewidth=0.8, alpha=0.6)
+        elif mode in shapes:
             _draw_images(panel, matrices[mode], shapes[mode])
         else:
             _draw_factor(panel, matrices[mode], axis, components, name)

@@ -175,7 +175,9 @@ class Parafac2(Problem):
     def _canonical(
         self, A: Tensor, C: Tensor, profiles: list[Tensor]
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Return the same models with unit profiles, mostly positive signs, and the largest first."""
+        """Return the same models with unit profiles, positive signs, and the largest first."""
+        if self.model.refits:
+            return A, C, profiles
         free_A, free_profiles, free_C = (not held for held in self.model.nonnegative)
 
         def sign(factor: Tensor, dim: int, free: bool) -> Tensor:

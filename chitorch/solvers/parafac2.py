@@ -1,6 +1,6 @@
 """Direct fitting of PARAFAC2 (Kiers, ten Berge and Bro 1999), with extrapolation.
 
-A sweep sets each Pₖ to a polar factor, and then updates B, A and C as in a CP model of the slices
+A sweep sets each Pₖ to a polar factor, and then updates A, B and C as in a CP model of the slices
 PₖᵀXₖ. It begins at a point that is extrapolated from the last two, and is undone if that raises f.
 Gaps are filled from the model before each sweep.
 
@@ -23,9 +23,7 @@ _ROUNDING = 16 * 2.0**-52  # of f, which is a difference of numbers near ‖X‖
 _LAG = 3.0  # the extrapolation after k good steps is k / (k + this)
 _KEPT = 0.5  # of k, after a step that was undone
 _MEMORY = 0.8  # of the running mean of the gains
-_INNER = 2  # updates of B and A in a sweep, which do not read the data
 _STIFFNESS = 1.0  # ADMM's ρ, against the curvature of f in a profile
-_DUAL_STEP = 1.0
 
 
 class DirectFit(Solver):
@@ -43,7 +41,7 @@ class DirectFit(Solver):
 
     def start(self, points: Tensor) -> State:
         """Return the state after one sweep, since a start need not have profiles."""
-        sweep = _Sweep(self.problem, points.clone())
+        sweep = _Sweep(self.problem, self.model.normalise(points.clone()))
         dual = torch.zeros_like(sweep.rows) if self.model.nonnegative[1] else None
         misfit, point = sweep(dual), sweep.point
         state = common_state(point, misfit if dual is None else self._bound(point, misfit))
@@ -69,7 +67,7 @@ class DirectFit(Solver):
             misfit, streak = found.where(good, misfit), (streak + 1).where(good, _KEPT * streak)
             latest = misfit
             if dual is not None:
-                moved = dual.lerp((dual + self.model.factors(point)[3]).clamp(max=0), _DUAL_STEP)
+                moved = (dual + self.model.factors(point)[3]).clamp(max=0)
                 dual, latest = choose_runs(good, moved, dual), self._bound(point, misfit)
             changes.append(latest - value)
             value, promise = latest, changes[-1].abs().lerp(promise, _MEMORY)
@@ -78,7 +76,7 @@ class DirectFit(Solver):
         return state | dict(new_state) | duals, torch.stack(changes, 1)
 
     def _violation(self, points: Tensor, weights: Tensor, dual: Tensor | float = 0.0) -> Tensor:
-        """Return the weighted sum of squares of the negative entries of the profiles plus `dual`."""
+        """Return the weighted squares of what is negative in the profiles plus `dual`."""
         negative = self.model.by_slice((self.model.factors(points)[3] + dual).clamp(max=0))
         return (negative.square().sum(3, keepdim=True) * weights).sum((1, 2, 3))
 
@@ -95,18 +93,20 @@ def _weights(A: Tensor) -> Tensor:
 
 
 class _Sweep:
-    """One update of the Pₖ, B, A and C, in place on `point`."""
+    """One update of the Pₖ, A, B and C, in place on `point`."""
 
     def __init__(self, problem: Parafac2, point: Tensor) -> None:
         self.problem, self.point, model = problem, point, problem.model
         self.A, self.B, self.C, self.rows = model.factors(point)
         self._left = torch.empty_like(self.rows)  # the profiles times their amounts
         self._times, self._transposed = problem.data.plan([self._left, self.C], [0, 1])
+        self._kernels, self._rows = backend(point.device), model.by_slice(self.rows)
         self._grams = point.new_zeros(len(point), 3, model.rank, model.rank)
         self._still = initial_momentum(len(point), point.device)
         self._change = point.new_zeros(len(point))
         edges = itertools.pairwise([0, *itertools.accumulate(model.sizes[:3])])
         bounded = model.nonnegative[0], False, model.nonnegative[2]
+        method, passes = (Method.ACTIVE, 2) if point.is_cpu else (Method.CYCLIC, 8)
         self._blocks = [
             Block(
                 point=point,
@@ -117,8 +117,8 @@ class _Sweep:
                 penalty=point.new_zeros(len(point), 2, model.rank),
                 spare=point.new_zeros(1, *point.shape[1:]),
                 nonnegative=bounded[mode],
-                method=Method.CYCLIC if bounded[mode] else Method.EXACT,
-                passes=5,
+                method=method if bounded[mode] else Method.EXACT,
+                passes=passes,
             )
             for mode, ends in enumerate(edges)
         ]
@@ -129,7 +129,6 @@ class _Sweep:
         for mode in (0, 2):
             if model.nonnegative[mode]:
                 self._blocks[mode].factor.clamp_(min=0)
-        model.normalise(self.point)
         if problem.gaps is not None:
             filled = torch.where(
                 problem.gaps, model.as_matrix(self.point)[0].mT @ C, problem.entries
@@ -148,11 +147,9 @@ class _Sweep:
             self._blocks[1].penalty[:, 1], pulled = rho.sum((1, 3)), (pull @ P.mT).sum(1)
         for mode, factor in enumerate((A, B, C)):
             self._grams[:, mode] = factor @ factor.mT
-        for _ in range(_INNER):
-            self._update(0, (projected * B[:, :, None]).sum(3))
-            self._update(1, (projected * A[..., None]).sum(2) + pulled)
-        model.by_slice(self.rows).copy_(B[:, None] @ P)
-        torch.mul(model.by_slice(self.rows), A.mT[..., None], out=model.by_slice(self._left))
+        self._update(0, (projected * B[:, :, None]).sum(3))
+        self._update(1, (projected * A[..., None]).sum(2) + pulled)
+        torch.mul(self._rows.copy_(B[:, None] @ P), A.mT[..., None], out=model.by_slice(self._left))
         rhs = self._transposed() if problem.gaps is None else self._left @ filled
         self._update(2, rhs)
 
@@ -166,4 +163,4 @@ class _Sweep:
     def _update(self, mode: int, rhs: Tensor) -> None:
         if mode == 0 or not self.problem.model.refits:
             self._blocks[mode].rhs = rhs.contiguous()
-            backend(rhs.device).update(self._blocks[mode], self._still, self._change)
+            self._kernels.update(self._blocks[mode], self._still, self._change)

@@ -30,6 +30,7 @@ from benchmarks import (
     intervals,
     moves,
     overdispersion,
+    parafac2,
     race,
     ranks,
     replicates,
@@ -58,7 +59,7 @@ _PARTS: dict[str, Callable[..., Any]] = {
     "constraints": constraints.measure,
 }
 _ALL = ["peers", "defaults", "counts", "overdispersion", "moves", "replicates", "curves", *_PARTS]
-_ALL += ["attribution"]
+_ALL += ["attribution", "parafac2"]
 _PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
 
 
@@ -90,7 +91,7 @@ def main() -> None:
     add("--only", nargs="+", choices=_ALL, default=_ALL)
     add("--jobs", nargs="+", metavar="NAME", help="only these rows of the parts with named jobs")
     add("--patience", type=float, default=math.inf, help="a peer slower than this gets one seed")
-    add("--peer-starts", type=int, default=1, help="in counts: how many are timed (default 1)")
+    add("--peer-starts", type=int, default=1, help="in counts, parafac2: how many are timed")
     add(
         "--peer-limit",
         type=float,
@@ -136,6 +137,11 @@ def main() -> None:
             keep("defaults", [*results.get("defaults", []), row])
     if "attribution" in given.only:
         keep("attribution", attribution.measure(given.data, given.device, given.quick))
+    if "parafac2" in given.only:
+        rows = parafac2.measure(
+            given.data, given.jobs, given.device, given.peer_starts, given.quick
+        )
+        keep("parafac2", list(rows))
     if "curves" in given.only:
         keep("curves", curves.measure(given.data, given.quick))
     parts: dict[str, Callable[..., Any]] = _PARTS | {

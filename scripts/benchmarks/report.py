@@ -221,6 +221,7 @@ _TABLES: dict[str, Any] = {
     "peers": _peers,
     "counts": _counts,
     "overdispersion": _records,
+    "parafac2": _records,
     "moves": lambda parts: "\n\n".join(_records(rows) for rows in parts if rows),
     "replicates": _replicates,
     "attribution": attribution.as_table,
