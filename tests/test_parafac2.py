@@ -195,11 +195,10 @@ def test_core_consistency_is_that_of_the_projected_slices(result):
 def test_bootstrap_over_slices(tmp_path):
     found = chitorch.bootstrap(SLICES, 2, "parafac2", 4, random_state=0)
     assert found.stability.min() > 0.99 and found.replicates[2].std(0).max() > 1e-4
-    for A, B, C in zip(*found.replicates, strict=True):  # each explains all slices, in one order
+    for A, B, C in zip(*found.replicates, strict=True):  # A is the best for its B and C
         P = [scipy.linalg.polar(X @ C * a @ B.T)[0] for X, a in zip(SLICES, A, strict=True)]
-        assert (
-            misfit(SLICES, parafac2_to_slices((None, (A, B, C), P))) < 1.1 * found.result.objective
-        )
+        slopes = [np.diag((own @ B).T @ X @ C) for own, X in zip(P, SLICES, strict=True)]
+        np.testing.assert_allclose(A @ ((B.T @ B) * (C.T @ C)), slopes, rtol=2e-3)
         assert (C.T @ found.result.factors[2]).argmax(1).tolist() == [0, 1]
     assert 1 <= found.consensus.objective / found.result.objective < 1.1
     found.save(tmp_path / "bootstrap")

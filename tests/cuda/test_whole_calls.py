@@ -96,6 +96,18 @@ def test_a_factorization(agree, case, given):
 
 
 @cuda_build
+@pytest.mark.parametrize(("data", "nonnegative"), [(T, [0]), (GAPS, True)], ids=["plain", "gaps"])
+def test_parafac2(agree, data, nonnegative):
+    def call(device):
+        slices = moved(data, device)
+        result = chitorch.parafac2(slices, 2, nonnegative=nonnegative, device=device, **SHORT)
+        assert result.profiles[0].device.type == device
+        return result.objective, *result.reconstruct()
+
+    agree(call, 3000, 1e-2)
+
+
+@cuda_build
 @pytest.mark.parametrize("data", [X, full(random_factors((5, 4), 2))], ids=["noisy", "exact"])
 def test_a_search_to_its_end_in_float64(agree, data):
     def call(device):
