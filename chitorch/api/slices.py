@@ -34,7 +34,7 @@ class Slices(NamedTuple):
 
     def axes(self, rank: int) -> tuple[Axis, ...] | None:
         """Return the labels of the rows of A, B and C."""
-        return self.columns and (self.names, Axis(None, np.arange(rank)), self.columns)
+        return (self.names, Axis(None, np.arange(rank)), self.columns) if self.columns else None
 
     def fitting(self, name: str, model: object, rank: int) -> list[Matrix]:
         """Return the `parts_of` a model, which must have this rank and these slices' shapes."""
@@ -135,7 +135,7 @@ def parts_of(
         (A, B, C), profiles = model.factors, model.profiles
         if axes and model.axes:
             C = Labelled(C, (model.axes[2], model.axes[1])).like(name, (axes[2], None)).values
-            order = axes[0] and labels.row_order(name, model.axes[0], axes[0], "X")
+            order = labels.row_order(name, model.axes[0], axes[0], "X") if axes[0] else None
             if order is not None:
                 A, profiles = labels.take(A, order, 0), [profiles[k] for k in order]
     else:

@@ -9,6 +9,7 @@ from chitorch.data.dense import Dense
 from chitorch.data.sparse import Sparse
 
 _SPARSE_COST = 4  # of a stored entry, against an entry of a dense matrix
+_CANCELS = 1e-4  # of ‖X‖²: a smaller error loses too many digits as a difference
 
 
 def stacked(slices: Sequence[Tensor], least: int, compress: bool) -> Dense | Sparse:
@@ -52,6 +53,11 @@ def _square(X: Tensor) -> Tensor:
 def squared_error(X: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Return ‖X − leftᵀ·right‖² where X is not NaN, for `[runs, rank, n]` factors."""
     if X.is_sparse:
+        norm2, products = X.values().square().sum(), (X @ right.flatten(0, 1).T).T
+        model = ((left @ left.mT) * (right @ right.mT)).sum((1, 2))
+        errors = norm2 - 2 * (products.reshape(left.shape) * left).sum((1, 2)) + model
+        if (errors > _CANCELS * (norm2 + model)).all():
+            return errors
         return Sparse(X.shape, X.indices(), X.values()).residual([left, right])
     pairs = zip(left, right, strict=True)
     seen = ~X.isnan()

@@ -99,12 +99,13 @@ def test_a_factorization(agree, case, given):
 @pytest.mark.parametrize(("data", "nonnegative"), [(T, [0]), (GAPS, True)], ids=["plain", "gaps"])
 def test_parafac2(agree, data, nonnegative):
     def call(device):
-        slices = moved(data, device)
-        result = chitorch.parafac2(slices, 2, nonnegative=nonnegative, device=device, **SHORT)
+        # The devices solve nonnegative modes by different methods, which agree only in the end.
+        options = SHORT | {"max_iter": 100, "nonnegative": nonnegative, "device": device}
+        result = chitorch.parafac2(moved(data, device), 2, **options)
         assert result.profiles[0].device.type == device
         return result.objective, *result.reconstruct()
 
-    agree(call, 3000, 1e-2)
+    agree(call, 30000, 1e-2)
 
 
 @cuda_build
