@@ -340,4 +340,4 @@ def _order(found: Result, like: list[Matrix]) -> list[int]:
     """Return the order that matches the components of a symmetric fit to those of `like`."""
     factor = _on_host(found)[0]
     numbered = [factor, np.arange(factor.shape[1], dtype=float)[None]]
-    return matched(numbered, like, [0], np.zeros(factor.shape[1], int))[1][0].astype(int).tolist()
+    return matched(numbered, like, [0])[1][0].astype(int).tolist()

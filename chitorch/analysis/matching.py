@@ -21,15 +21,20 @@ def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int
 
 
 def matched(
-    factors: Sequence[Matrix], like: Sequence[Matrix], modes: Sequence[int], kinds: NDArray[np.intp]
+    factors: Sequence[Matrix],
+    like: Sequence[Matrix],
+    modes: Sequence[int],
+    kinds: NDArray[np.intp] | None = None,
 ) -> list[Matrix]:
     """Return `factors` with the components in the order that best matches `like` in `modes`.
 
-    Only components of the same `kinds` trade places.
+    If `kinds` are given, only components of the same kind trade places.
     """
     from scipy.optimize import linear_sum_assignment
 
-    scores = np.where(kinds == kinds[:, None], likeness(like, factors, modes), -np.inf)
+    scores = likeness(like, factors, modes)
+    if kinds is not None:
+        scores[kinds != kinds[:, None]] = -np.inf
     order = linear_sum_assignment(scores, maximize=True)[1]
     return [factor[:, order] for factor in factors]
 

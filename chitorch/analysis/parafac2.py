@@ -12,7 +12,7 @@ from chitorch.analysis.bootstrap_result import Bootstrap
 from chitorch.analysis.holdout import Trial
 from chitorch.analysis.matching import likeness, matched
 from chitorch.analysis.model_options import REPLICATE_TOL
-from chitorch.api import factors
+from chitorch.api import constraints
 from chitorch.api.parafac2 import checked_options, fit
 from chitorch.api.slices import Slices, parts_of, read
 from chitorch.api.wrap import as_one_step
@@ -43,7 +43,7 @@ class Study(NamedTuple):
         options = checked_options(function, given)
         if options.checkpoint:
             raise TypeError(f"{function} of parafac2 does not take 'checkpoint': leave it out")
-        modes = factors.constraints(given.get("nonnegative", 0), None, 3)
+        modes = constraints.of_modes(given.get("nonnegative", 0), None, None, 3)
         each = replace(options, init=None, target=None, n_moves=0, progress=False)
         defaults: dict[str, Any] = {"n_init": _STARTS, "tol": REPLICATE_TOL}
         each = replace(each, **{name: v for name, v in defaults.items() if name not in given})
@@ -78,7 +78,7 @@ def over_slices(study: Study, rank: Integer, count: int) -> Bootstrap:
             generator = np.random.default_rng([number, 3, seed])
             drawn = [matrices[k] for k in generator.integers(len(matrices), size=len(matrices))]
             found = study.replicate(drawn, len(best[1]), int(generator.integers(2**62)))
-            _, B, C = matched(parts_of("result", found)[:3], best, [2], [0])
+            _, B, C = matched(parts_of("result", found)[:3], best, [2])
             if 2 not in study.nonnegative and len(study.nonnegative) < 2:
                 signs = np.where((C * best[2]).sum(0) < 0, -1, 1)
                 C, B = C * signs, B if 1 in study.nonnegative else B * np.outer(signs, signs)
@@ -119,7 +119,7 @@ def cross_validated(study: Study, rank: int) -> Trial:
         fits.append([A, B, C])
     alike = np.ones((_FOLDS, _FOLDS, rank))
     for one, other in itertools.permutations(range(_FOLDS), 2):
-        partner = matched(fits[other], fits[one], [0, 2], [0])
+        partner = matched(fits[other], fits[one], [0, 2])
         alike[one, other] = likeness(fits[one], partner, [0, 2]).diagonal()
     size = sum(float(X.square().nansum()) for X in matrices)
     least_stable = float(np.median(alike, axis=1).min(1).max())

@@ -10,7 +10,7 @@ from typing import Unpack, overload
 import numpy as np
 from torch import Tensor
 
-from chitorch.api import factors, inputs
+from chitorch.api import constraints, inputs
 from chitorch.api.factors import Modes
 from chitorch.api.slices import Slices, read, starts
 from chitorch.api.wrap import is_one_step, wrap
@@ -128,7 +128,7 @@ def fit(
                 f"slices[{place}] has {len(X)} rows, but needs at least rank={rank} for "
                 "independent profiles: lower the rank, or leave it out"
             )
-    signs = [mode.nonnegative for mode in factors.constraints(nonnegative, None, 3)]
+    signs = [mode.nonnegative for mode in constraints.of_modes(nonnegative, None, None, 3)]
     init = [refit] if refit else starts(options.init, slices, rank)
     for mode in (0, 2):
         if signs[mode] and any((start[mode] < 0).any() for start in init):

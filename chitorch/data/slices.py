@@ -28,7 +28,8 @@ def stacked(slices: Sequence[Tensor], least: int, compress: bool) -> Dense | Spa
         and _SPARSE_COST * stored < len(slices) * dense_height * width
     ):
         parts = [X if X.is_sparse else X.to_sparse() for X in slices]
-        indices = [X.indices() + torch.tensor([[k * height], [0]]) for k, X in enumerate(parts)]
+        step = torch.tensor([[height], [0]], device="cpu")
+        indices = [X.indices() + k * step for k, X in enumerate(parts)]
         values = torch.cat([X.values() for X in parts])
         if not values.isnan().any():
             return Sparse((len(slices) * height, width), torch.cat(indices, 1), values)

@@ -78,7 +78,9 @@ class ProjectedUpdate(NormalEquations, _Projected):
         far, plain = quadratic.change(trials)
         descends = far <= 0
         change += torch.where(descends, far, plain)
-        self._store(torch.where(descends[:, None, None], trials[0], trials[1]), others.diagonal(0, 1, 2))
+        self._store(
+            torch.where(descends[:, None, None], trials[0], trials[1]), others.diagonal(0, 1, 2)
+        )
 
 
 @dataclass

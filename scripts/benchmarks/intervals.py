@@ -120,7 +120,7 @@ def coverage(kind: Kind, rank: int, resample: str, count: int, device: str) -> d
     X, mask, true = planted(kind, rank)
     found = _bootstrap(kind, X, rank, count, resample=resample, mask=mask, device=device)
     fit, modes, free = [np.asarray(f) for f in found.result.factors], range(X.ndim), [0] * X.ndim
-    true = rescaled(matched(true, fit, modes, np.zeros(rank, int)), fit, kind.mode, free)
+    true = rescaled(matched(true, fit, modes), fit, kind.mode, free)
     inside = [
         ((lower <= factor) & (factor <= upper))[factor != 0]
         for factor, (lower, upper) in zip(true, map(found.interval, modes), strict=True)
@@ -135,6 +135,5 @@ def _noise(kind: Kind, rank: int, device: str) -> dict[str, float]:
     found = _bootstrap(kind, X, rank + 1, 10, device=device)
     fit = [np.asarray(factor) for factor in found.result.factors]
     padded = [np.pad(factor, [(0, 0), (0, 1)]) for factor in true]
-    alike = np.zeros(rank + 1, int)
-    *_, stability = matched([*fit, found.stability[None]], padded, range(X.ndim), alike)
+    *_, stability = matched([*fit, found.stability[None]], padded, range(X.ndim))
     return {"noise least stable": stability.argmin() == rank}
