@@ -130,6 +130,8 @@ def per_mode(name: str, value: object) -> float | tuple[float, ...]:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return tuple(nonnegative_number(name, entry) for entry in value)
+    if isinstance(value, Mapping):
+        raise TypeError(f"{name} must be a number, or a list with one for each mode, not a dict")
     return nonnegative_number(name, value)
 
 

@@ -95,6 +95,8 @@ def test_frames_are_aligned_by_column(result):
     assert turned.n_iter <= 60 and chitorch.match_score(found, turned) > 0.9999
     with pytest.raises(ValueError, match=r"only slices\[1\]'s columns has 'z'"):
         fit([frames[0], frames[1].rename(columns={"a": "z"})])
+    with pytest.raises(ValueError, match=r"slices\[0\], which has no labels"):
+        fit([SLICES[0], frames[1].iloc[:, ::-1], frames[2]])
 
 
 def test_a_three_way_tensor_in_float32():

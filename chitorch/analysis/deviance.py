@@ -37,7 +37,12 @@ def held_out_losses(
     for block, model in enumerate(models):
         at = np.all([(w[block] > 0)[entries.indices[mode]] for mode, w in tests.items()], 0)
         losses[at], blocks[at] = _entry_losses(task, entries, at, model), block
-    return np.bincount(blocks, _capped(losses, entries.values, _CAPPED), len(models)).astype(float)
+    return capped_sums(losses, entries.values, blocks, len(models))
+
+
+def capped_sums(losses: Matrix, x: Matrix, blocks: NDArray[np.intp], count: int) -> Matrix:
+    """Return the sum of the entries' held-out losses in each block, with the largest capped."""
+    return np.bincount(blocks, _capped(losses, x, _CAPPED), count).astype(float)
 
 
 def fitted_losses(

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from chitorch.analysis.bootstrap_result import Bootstrap
+from chitorch.analysis.deviance import capped_sums
 from chitorch.analysis.holdout import Trial
 from chitorch.analysis.matching import likeness, matched
 from chitorch.analysis.model_options import REPLICATE_TOL
@@ -107,22 +108,29 @@ def cross_validated(study: Study, rank: int) -> Trial:
         torch.from_numpy(np.add.outer(*map(generator.permutation, X.shape)) % _FOLDS)
         for X in matrices
     ]
-    losses, fits = np.zeros((_FOLDS, len(matrices))), []
+    values = np.vstack(matrices)
+    slice_of = np.repeat(np.arange(len(matrices)), [len(X) for X in matrices])[:, None]
+    fold_of, predicted, fits = np.vstack(folds), np.zeros_like(values), []
     for fold in range(_FOLDS):
         shown = [
             X.masked_fill(own == fold, torch.nan) for X, own in zip(matrices, folds, strict=True)
         ]
         A, B, C, *profiles = parts_of("result", study.replicate(shown, rank, fold))
-        for k, (X, own) in enumerate(zip(matrices, folds, strict=True)):
-            errors = X.numpy() - profiles[k] * A[k] @ C.T
-            losses[fold, k] = np.nansum(errors[own.numpy() == fold] ** 2)
+        model = (np.vstack(profiles) * A[slice_of[:, 0]]) @ C.T
+        predicted[fold_of == fold] = model[fold_of == fold]
         fits.append([A, B, C])
+    # A row that has few entries left can be fitted by a wild profile, which must not decide.
+    seen, blocks = ~np.isnan(values), fold_of * len(matrices) + slice_of
+    x, count = values[seen], _FOLDS * len(matrices)
+    errors = (x - predicted[seen].clip(x.min(), x.max())) ** 2
+    losses = np.bincount(blocks[seen], errors, count).astype(float).reshape(_FOLDS, -1)
+    capped = capped_sums(errors, x, blocks[seen], count).reshape(_FOLDS, -1)
     alike = np.ones((_FOLDS, _FOLDS, rank))
     for one, other in itertools.permutations(range(_FOLDS), 2):
         partner = matched(fits[other], fits[one], [0, 2])
         alike[one, other] = likeness(fits[one], partner, [0, 2]).diagonal()
-    size = sum(float(X.square().nansum()) for X in matrices)
+    size = float(x @ x)
     least_stable = float(np.median(alike, axis=1).min(1).max())
     return Trial(
-        losses, losses, (losses.sum() / size) ** 0.5, least_stable, np.zeros(1), 0, 0, size
+        losses, capped, (losses.sum() / size) ** 0.5, least_stable, np.zeros(1), 0, 0, size
     )

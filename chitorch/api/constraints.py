@@ -73,7 +73,9 @@ def allowed_entries(
         labelled = Labelled.of(name, table)
         layout.check_mode(name, labelled, mode)
         values, layout = layout.aligned(name, labelled, mode)
-        shape, n = arrays.dense(name, values).shape, layout.shape[mode]
+        values, n = arrays.dense(name, values), layout.shape[mode]
+        values = values[:, None] if values.ndim == 1 else values  # one component
+        shape = values.shape
         width = shape[1] if len(shape) == 2 and 0 < shape[1] < rank else rank
         values = arrays.matrix(name, values, (n, width))
         if not np.isin(values, (0, 1)).all():

@@ -56,7 +56,7 @@ def read(name: str, given: Any) -> Slices:
     if not (parts := list(arrays.sparse(name, given) if arrays.is_sparse(given) else given)):
         raise ValueError(f"{name} is empty")
     matrices: list[Tensor] = []
-    columns = None
+    columns, reordered, unlabelled = None, False, None
     for place, part in enumerate(parts):
         where = f"{name}[{place}]"
         values, axes = Labelled.of(where, part)
@@ -70,6 +70,14 @@ def read(name: str, given: Any) -> Slices:
         if axes and columns:
             order = labels.row_order(f"{where}'s columns", axes[1], columns, "the slices before it")
             X = X if order is None else labels.take(X, order, 1)
+            reordered |= order is not None
+        if not axes or labels.is_default(axes[1]):
+            unlabelled = where
+        if reordered and unlabelled:
+            raise ValueError(
+                f"the labelled {name} have their columns in different orders, so that of "
+                f"{unlabelled}, which has no labels, is unknown: label it too"
+            )
         if axes and (not columns or labels.is_default(columns)):
             columns = axes[1]
         if matrices and X.shape[1] != matrices[0].shape[1]:
