@@ -36,9 +36,9 @@ chitorch.nmf(X, 2, n_init=2.5)  # wrong
 chitorch.nmf(X, 2, n_init=None)  # wrong
 chitorch.ncp(X, 2, discard="all")  # wrong
 chitorch.cp(X, 2, callback=lambda state: state.rounds)  # wrong
-chitorch.symnmf(X, 2, init=[W, W])  # wrong
+chitorch.symnmf(X, 2, fixed={0: W})  # wrong
 chitorch.least_squares(torch.sin, 2, l1=0.1)  # wrong
-chitorch.sweep_ranks(X, [1, 2], fixed={0: W})  # wrong
+chitorch.sweep_ranks(X, [1, 2], init=[W, H])  # wrong
 chitorch.matmul.search(2, 2, 2, 7, tol=0)  # wrong
 W.cuda()  # wrong
 """

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 from numpy.typing import NDArray
 
 from chitorch.analysis.bootstrap_result import Bootstrap
@@ -177,6 +176,7 @@ def _sparse_mixture(entries: Matrix, spectrum: Matrix) -> tuple[Any, Any, float]
     Hanson 1974). Forward selection would begin with the nearest entry, which may only resemble the
     mixture and be no part of it. All columns have unit length.
     """
+    import scipy.optimize  # importing it takes a while
 
     def fit(among: NDArray[np.intp]) -> tuple[NDArray[np.intp], Matrix, float]:
         amounts = scipy.optimize.nnls(entries[:, among], spectrum, maxiter=50 * len(among))[0]
