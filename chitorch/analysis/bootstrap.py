@@ -33,6 +33,7 @@ from chitorch.engine.runner import quiet_torch
 from chitorch.errors import ConvergenceWarning, warn
 from chitorch.problems import replicates as kinds
 from chitorch.result import Matrix, Result, Status
+from chitorch.result.file import float64_arrays
 
 Resample: TypeAlias = Literal["auto", "counts", "noise", "rows", "halves", "starts"]
 _Fits: TypeAlias = dict[int, list[Matrix]]  # by a replicate's number, views of its factors
@@ -235,10 +236,6 @@ def _usable(outcome: Outcome, count: int) -> tuple[list[int], list[Matrix]]:
     return numbers.tolist(), [each[: len(numbers)] for each in stacked]
 
 
-def _on_host(result: Result) -> list[Matrix]:
-    return [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
-
-
 def _overwrite(fit: list[Matrix], new: list[Matrix]) -> None:
     for factor, values in zip(fit, new, strict=True):
         factor[:] = values
@@ -246,7 +243,7 @@ def _overwrite(fit: list[Matrix], new: list[Matrix]) -> None:
 
 def _match(task: Task, result: Result, fits: _Fits, kind: str, mode: int) -> Matrix:
     """Give the fits the order and scale of `result`, in place, and return the stability."""
-    best, model = _on_host(result), task.problem.model
+    best, model = float64_arrays(result.factors), task.problem.model
     held, compared = model.held, model.distinct
     if kind in ("rows", "halves"):
         compared = [other for other in range(len(best)) if other != mode]
@@ -269,7 +266,7 @@ def _medians(task: Task, result: Result, stacked: list[Matrix]) -> list[Matrix]:
     """Return the replicates' median factors, feasible, and such that no count is impossible."""
     medians = [quantiles(each, [0.5])[0] for each in stacked]
     if task.problem.loss.positive:
-        for median, best in zip(medians, _on_host(result), strict=True):
+        for median, best in zip(medians, float64_arrays(result.factors), strict=True):
             lift = np.where(median.any(1, keepdims=True), 1e-6, 1)
             np.copyto(median, lift * best, where=median <= 0)
     model = task.problem.model
@@ -291,7 +288,7 @@ def _refit_samples(task: Task, scheme: kinds.Rows, result: Result, fits: _Fits, 
     Each fit is taken out of `fits` when it is done, so that a second attempt skips it.
     """
     refitter, shape = Refitter(task, mode), task.problem.data.shape
-    gamma_shape = _gamma_shape(_on_host(result)[refitter.across])
+    gamma_shape = _gamma_shape(float64_arrays(result.factors)[refitter.across])
     while numbers := list(fits)[: refitter.width]:
         rows = np.array([scheme.weights(number, shape[mode]) for number in numbers])
         generators = (np.random.default_rng([number, 6, scheme.seed]) for number in numbers)
@@ -338,6 +335,6 @@ def _consensus(task: Task, result: Result, medians: list[Matrix], mode: int) -> 
 
 def _order(found: Result, like: list[Matrix]) -> list[int]:
     """Return the order that matches the components of a symmetric fit to those of `like`."""
-    factor = _on_host(found)[0]
+    factor = float64_arrays(found.factors)[0]
     numbered = [factor, np.arange(factor.shape[1], dtype=float)[None]]
     return matched(numbered, like, [0])[1][0].astype(int).tolist()

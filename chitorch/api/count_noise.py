@@ -10,7 +10,7 @@ from chitorch.losses.negative_binomial import estimate_dispersion
 from chitorch.losses.residuals import Residuals
 from chitorch.models.cp import CPModel
 from chitorch.result import Matrix, Result
-from chitorch.result.file import to_numpy
+from chitorch.result.file import float64_arrays
 
 _SAMPLE = 2**14  # entries
 _HARMLESS = 3.0  # times Poisson's variance; words and single cells stay below this
@@ -23,7 +23,7 @@ Within this range the margin is α, since a very small α mostly shows that the 
 
 def residuals_of(result: Result, given: Input, model: CPModel, count: int = _SAMPLE) -> Residuals:
     """Return about `count` entries of X, with the values that the result has for them."""
-    factors = _factors(result)
+    factors = float64_arrays(result.factors)
     fitted = sum(np.count_nonzero(factors[mode][:, model.held[mode] :]) for mode in model.free)
     scales = sum((some.stop - some.start) * max(len(modes) - 1, 0) for some, modes in model.groups)
     return Residuals.of(given.data, factors, int(fitted - scales), count)
@@ -39,7 +39,9 @@ def overdispersion(result: Result, given: Input, model: CPModel, quiet: bool) ->
         return None
     ratio = residuals.variance_over_poisson()
     if not quiet and ratio > _HARMLESS and len(model.free) > 1 and model.rank > 1:
-        total, weakest = _largest_row_and_weakest_component(_factors(result), max(model.held))
+        total, weakest = _largest_row_and_weakest_component(
+            float64_arrays(result.factors), max(model.held)
+        )
         alpha = estimate_dispersion(residuals)
         if weakest < np.clip(alpha, _LEAST_MARGIN, _MOST_MARGIN) * total / alpha:
             warn(
@@ -77,7 +79,3 @@ def _largest_row_and_weakest_component(factors: list[Matrix], known: int) -> tup
     cosines = others / lengths / lengths[:, None] + 1e-12 * np.eye(len(others))
     explained = longest.diagonal() * lengths**2 / np.linalg.inv(cosines).diagonal()
     return max(map(np.max, totals)), explained[known:].min(initial=math.inf)
-
-
-def _factors(result: Result) -> list[Matrix]:
-    return [to_numpy(factor).astype(float, copy=False) for factor in result.factors]

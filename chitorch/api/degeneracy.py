@@ -15,6 +15,7 @@ from chitorch.errors import DegeneracyWarning, warn
 from chitorch.options import Settings
 from chitorch.problems import Factorization
 from chitorch.result import Matrix, Result
+from chitorch.result.file import float64_arrays
 
 Index = tuple[int, ...]
 
@@ -29,7 +30,7 @@ def check(result: Result, given: Input, options: Settings, problem: Factorizatio
     """Warn if `result` is useless as a model of `given`."""
     if is_one_step() or not given.survey.norm2:
         return
-    factors = [torch.as_tensor(factor, device="cpu").double().numpy() for factor in result.factors]
+    factors = float64_arrays(result.factors)
     fit = _Fit(factors, result.relative_error, given, options, problem)
     signed = result.model == "cp"
     if fault := fit.why_zero(signed) or fit.why_wild_in_a_gap() or fit.why_spiked():

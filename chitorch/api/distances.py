@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data import Data, Dense
-from chitorch.data.masked import Masked
+from chitorch.data.masked import Masked, values_and_weights
 from chitorch.errors import warn
 
 _FEWEST, _MOST = 8, 120  # how many samples are looked at
@@ -17,10 +17,7 @@ _BROKEN_TRIANGLES = 0.002  # the share allowed, since not every dissimilarity is
 
 def warn_if_distances(data: Data) -> None:
     """Warn if the matrix that `symnmf` was given holds distances."""
-    if not isinstance(data, Dense | Masked):
-        return
-    M = (data.values if isinstance(data, Masked) else data).array
-    if are_distances(M, data.weights.array if isinstance(data, Masked) else None):
+    if isinstance(data, Dense | Masked) and are_distances(*values_and_weights(data)):
         warn(
             "M looks like distances, which are small for like samples, but symnmf needs "
             "similarities: pass exp(−(M / σ)²), or chitorch.similarity of the points",

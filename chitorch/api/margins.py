@@ -14,7 +14,7 @@ from torch import Tensor
 
 from chitorch.data import Data
 from chitorch.data.dense import Dense
-from chitorch.data.masked import Masked
+from chitorch.data.masked import Masked, values_and_weights
 from chitorch.errors import warn
 from chitorch.result import Axis, Matrix
 
@@ -36,8 +36,7 @@ def check(name: str, data: Data, axes: Sequence[Axis] | None) -> None:
     """Warn if a dense matrix has a column or row that numbers the others, or adds them up."""
     if not isinstance(data, Dense | Masked) or len(data.shape) != 2 or min(data.shape) < 2:
         return
-    values = (data.values if isinstance(data, Masked) else data).array
-    weights = data.weights.array if isinstance(data, Masked) else None
+    values, weights = values_and_weights(data)
     tables = {
         "column": _Table(values, weights, axes[1] if axes else None),
         "row": _Table(values.T, None if weights is None else weights.T, axes[0] if axes else None),

@@ -88,6 +88,13 @@ class Masked(Data):
         yield from self.weights.contents()
 
 
+def values_and_weights(data: Dense | Masked) -> tuple[Tensor, Tensor | None]:
+    """Return the array of dense data, and that of its weights if it has any."""
+    if isinstance(data, Masked):
+        return data.values.array, data.weights.array
+    return data.array, None
+
+
 def dense_or_masked(array: Tensor, weights: Tensor | None = None) -> Dense | Masked:
     """Return `array` as `Masked` data if it has NaN or weights other than 1, else as `Dense`.
 

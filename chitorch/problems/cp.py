@@ -176,8 +176,7 @@ class CP(Factorization):
 
     @cached_property
     def _probes(self) -> list[Tensor]:
-        signs = np.random.default_rng([0, 2]).integers(0, 2, (self.shape[1], SKETCH_SIZE), np.int8)
-        probes = torch.from_numpy(2 * signs - 1).to(self.device, self.dtype)
+        probes = random_signs(self.shape[1], self.device, self.dtype)
         probes *= self.row_metric[:, None]
         return list(probes.split(list(self.model.sizes)))
 
@@ -235,6 +234,12 @@ class CP(Factorization):
             Solution([array[run] for array in arrays], *values)
             for run, values in enumerate(numbers.T.tolist())
         ]
+
+
+def random_signs(rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Return the `[rows, SKETCH_SIZE]` probes of a sketch, the same ±1 in every process."""
+    signs = np.random.default_rng([0, 2]).integers(0, 2, (rows, SKETCH_SIZE), np.int8)
+    return torch.from_numpy(2 * signs - 1).to(device, dtype)
 
 
 def _row_sums(data: Data) -> list[Matrix]:

@@ -16,13 +16,11 @@ from chitorch.data.gpu_memory import GPUBytes, estimate
 from chitorch.data.slices import squared_error, stacked
 from chitorch.models.parafac2 import Parafac2Model, lifted, polar, root
 from chitorch.problems.base import Problem, Solution
-from chitorch.problems.cp import SKETCH_SIZE
+from chitorch.problems.cp import SKETCH_SIZE, random_signs
 from chitorch.result import Matrix
 
-_PROJECTIONS, _FEASIBLE = (
-    200,
-    1e-7,
-)  # the most alternating projections, and the entry that ends them
+_PROJECTIONS = 200  # the most alternating projections
+_FEASIBLE = 1e-7  # the size of a negative entry at which they end
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +95,8 @@ class Parafac2(Problem):
 
     @cached_property
     def _probes(self) -> list[Tensor]:
-        shape, generator = self.data.shape, np.random.default_rng([0, 2])
-        signs = 2 * generator.integers(0, 2, (sum(shape), SKETCH_SIZE), np.int8) - 1
-        return list(torch.from_numpy(signs).to(self.device, self.dtype).split(list(shape)))
+        shape = self.data.shape
+        return list(random_signs(sum(shape), self.device, self.dtype).split(list(shape)))
 
     def sketch(self, points: Tensor) -> Tensor:
         """Return the models' inner products with random matrices of rank one."""

@@ -1,6 +1,6 @@
 """The fields of a `Result` as the header and arrays of a file. See docs/files.md."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,11 @@ def decode(header: Header, arrays: Arrays) -> dict[str, Any]:
 def to_numpy(array: Any) -> NDArray[Any]:
     """Return a NumPy array, or a tensor on any device, as a NumPy array."""
     return torch.as_tensor(array, device="cpu").numpy()
+
+
+def float64_arrays(arrays: Iterable[Any]) -> list[NDArray[np.float64]]:
+    """Return arrays or tensors as NumPy arrays in float64, which may share their memory."""
+    return [to_numpy(array).astype(float, copy=False) for array in arrays]
 
 
 def _axes(header: Header, arrays: Arrays) -> tuple[Axis, ...]:
