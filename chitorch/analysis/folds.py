@@ -8,7 +8,6 @@ import torch
 from numpy.typing import NDArray
 
 from chitorch.data import Data
-from chitorch.kernels.compile_policy import never_compiled
 from chitorch.problems.replicates import Rows
 from chitorch.result import Matrix
 
@@ -58,6 +57,5 @@ def places_by_size(data: Data) -> list[NDArray[np.int64]]:
 def _row_sums(data: Data, weights: Sequence[Matrix]) -> list[Matrix]:
     """Return the sums of each mode's rows, with these weights on the rows of the other modes."""
     factors = [torch.from_numpy(w).to(data.device, data.dtype)[None, None] for w in weights]
-    with never_compiled("sparse_mttkrp"):
-        steps = data.plan(factors, range(len(factors)))
-        return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
+    steps = data.plan(factors, range(len(factors)))
+    return [step()[0, 0].double().cpu().numpy().copy() for step in steps]

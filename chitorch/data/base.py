@@ -175,10 +175,6 @@ class Data(ABC):
         """Return all observed entries, or about `count` random ones, the same in every call."""
         raise NotImplementedError
 
-    def unfolded(self) -> Tensor | None:
-        """Return a copy of weights·X as a matrix cut at `split_of`, or None unless X is dense."""
-        return None
-
     def workspace(self) -> int:
         """Return how many numbers a plan holds for each component of each run."""
         return sum(self.shape)

@@ -1,7 +1,7 @@
 """Dense data, whose MTTKRP is computed by matrix products with one unfolding of the tensor."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Sample, Step, Survey, some_of, split_of
+from chitorch.kernels import backend
+from chitorch.kernels.interface.block import Call
 from chitorch.kernels.interface.entries import Entries, of_dense
 
 COPY_LIMIT = 2**24
@@ -19,11 +21,9 @@ COPY_LIMIT = 2**24
 LEAST_ON_GPU = 2**18  # the fewest entries in a block that are worth its kernel launches
 BLOCKS_ON_GPU = 32  # with so many, the float64 blocks in use take a third of X in float32
 
-_PANEL = 1024  # columns of one product: MKL is up to 1.6 times slower on a wider float32 output
 _SAFE_SCALE = 1e28  # beyond this, float32 could overflow before the scale is applied
 
-Calls = list[Callable[[], object]]
-"""Torch calls with their inputs and outputs bound, to be repeated in every iteration."""
+Calls = list[Call]
 
 
 class Dense(Data):
@@ -53,9 +53,6 @@ class Dense(Data):
     def is_resident(self) -> bool:
         """Whether the array already has the device and dtype of the work."""
         return (self.array.device, self.array.dtype) == (self.device, self.dtype)
-
-    def unfolded(self) -> Tensor:
-        return self.matrix.to(self.device, self.dtype) * self.scale
 
     def workspace(self) -> int:
         return sum(self.shape) + 2 * sum(self.matrix.shape) * (len(self.shape) > 2)
@@ -123,7 +120,7 @@ class Dense(Data):
                 last_side = side
                 others = _khatri_rao(groups[1 - side], calls)
                 shared = others.new_empty(runs * rank, self.matrix.shape[side])
-                calls += self._product(others, side, shared)
+                calls.append(self._product(others, side, shared))
             place, out = mode - side * self.split, shared
             if before := groups[side][:place]:
                 out = _contract(out, _khatri_rao(before, calls), calls, leading=True)
@@ -194,17 +191,14 @@ class Dense(Data):
         """Split a sequence with one item per mode into the leading and the trailing group."""
         return per_mode[: self.split], per_mode[self.split :]
 
-    def _product(self, others: Tensor, side: int, out: Tensor) -> Calls:
-        """Return calls that write `others` times the matrix to `out`.
+    def _product(self, others: Tensor, side: int, out: Tensor) -> Call:
+        """Return a call that writes `others` times the matrix to `out`.
 
         The product keeps the matrix's rows if `side` is 0, and its columns if it is 1.
         """
         if self.is_resident:
             matrix = self.matrix if side else self.matrix.T
-            panels = [(out, matrix)]
-            if out.is_cpu and self.dtype == torch.float32 and out.shape[1] > 3 * _PANEL:
-                panels = list(zip(out.split(_PANEL, 1), matrix.split(_PANEL, 1), strict=True))
-            return [partial(a.addmm_, others, b, beta=0, alpha=self.scale) for a, b in panels]
+            return backend(self.device).plan_product(others, matrix, out, self.scale)
 
         def by_blocks() -> None:
             out.zero_()
@@ -214,7 +208,7 @@ class Dense(Data):
                 else:
                     out[:, rows].addmm_(others[:, columns], block.T)
 
-        return [by_blocks]
+        return by_blocks
 
     def _tiling(self, copies: int) -> list[tuple[slice, slice]]:
         """Cut the matrix into blocks, of which `copies` fit in the cache or keep a GPU busy."""
@@ -253,7 +247,7 @@ def _khatri_rao(factors: Sequence[Tensor], calls: Calls) -> Tensor:
     product, *rest = factors
     for factor in rest:
         out = product.new_empty(*product.shape, factor.shape[1])
-        calls.append(partial(torch.mul, product[:, :, None], factor[:, None], out=out))
+        calls.append(backend(out.device).plan_product(product[:, :, None], factor[:, None], out, 1))
         product = out.flatten(1)
     return product
 
@@ -267,7 +261,7 @@ def _contract(source: Tensor, factor: Tensor, calls: Calls, *, leading: bool) ->
     out = source.new_empty(len(source), source.shape[1] // factor.shape[1])
     sizes = factor.shape[1], out.shape[1]
     matrices = source.unflatten(1, sizes) if leading else source.unflatten(1, sizes[::-1]).mT
-    calls.append(partial(torch.bmm, factor[:, None], matrices, out=out[:, None]))
+    calls.append(backend(out.device).plan_product(factor[:, None], matrices, out[:, None], 1))
     return out
 
 

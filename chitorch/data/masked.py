@@ -29,9 +29,6 @@ class Masked(Data):
     def weights(self) -> Dense:
         return self._weights
 
-    def unfolded(self) -> Tensor:
-        return self.weighted.unfolded()
-
     def workspace(self) -> int:
         return self.values.workspace()
 

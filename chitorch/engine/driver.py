@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,6 @@ from chitorch.engine.replicates import conclude_all, restart_reopened
 from chitorch.engine.runner import Job
 from chitorch.engine.schema import Snapshot
 from chitorch.engine.search import RunSource, Search, rounds
-from chitorch.kernels.compile_policy import compiling_when_worth_it
 from chitorch.options import Settings
 from chitorch.problems import Problem, Solution
 from chitorch.problems.replicates import Replicates
@@ -70,7 +69,6 @@ def minimise(
         problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch, replicates
     )
     with (
-        _compile_policy(job, options),
         closing(
             _executor(job, options, device, math.inf if source else options.n_init)
         ) as executor,
@@ -125,18 +123,6 @@ def minimise_from(
         for batch in executor.export():
             ends[batch.runs] = batch.state["point"].to(ends)
         return ends
-
-
-def _compile_policy(job: Job, options: Settings) -> AbstractContextManager[None]:
-    """Return a context in which kernels are compiled only if this search makes that pay."""
-    problem, work = job.problem, options.n_init * job.problem.kernel_work
-    if not work:
-        return nullcontext()
-    model = problem.shape, problem.unit, options.loss
-    identity = *model, job.seed, options.n_init, *job.solvers
-    return compiling_when_worth_it(
-        identity, problem.shape[0], work, quiet=options.progress is False
-    )
 
 
 def _executor(job: Job, options: Settings, device: torch.device, most_runs: float) -> Executor:

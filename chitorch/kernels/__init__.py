@@ -1,6 +1,6 @@
 """The computations that must be fast, and the choice of a backend for them.
 
-`interface` defines their arguments. `reference` computes them in plain torch, `cpu` in Numba and
+`interface` defines their arguments. `reference` computes them in plain torch, `cpu` for LLVM and
 `cuda` in Triton. `guard` uses a compiled kernel only after it has passed one of the `trials`.
 """
 
@@ -17,7 +17,7 @@ from chitorch.kernels.interface.entries import Entries, Rows
 
 __all__ = ["Backend", "Block", "Method", "backend", "backend_for", "gpu_kernels"]
 
-_COMPILERS = {"cpu": "Numba", "cuda": "Triton"}
+_COMPILERS = {"cpu": "LLVM", "cuda": "Triton"}
 
 
 @cache

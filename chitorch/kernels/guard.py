@@ -10,15 +10,14 @@ from typing import Any
 import torch
 
 from chitorch.errors import is_out_of_memory, warn
-from chitorch.kernels import compile_policy, reference, trials
+from chitorch.kernels import reference, trials
 
 
 class Guarded:
     """A compiled backend on one device, replaced by the reference once it fails.
 
     It fails if it cannot be imported, raises, or disagrees with the reference. Each variant of a
-    kernel has a trial on a tiny case when it is first needed. The reference also takes the calls of
-    a kernel that is not yet worth compiling: see `compile_policy`.
+    kernel has a trial on a tiny case when it is first needed.
     """
 
     def __init__(self, package: str, compiler: str, device: torch.device) -> None:
@@ -42,8 +41,7 @@ class Guarded:
         A compiler fails before its kernel has written anything, so the call can be repeated.
         """
         kernels, plain = self._kernels, getattr(reference, name)
-        policy = compile_policy.current.get()
-        if (fast := getattr(kernels, name)) is not plain and not (policy and policy.skips(name)):
+        if (fast := getattr(kernels, name)) is not plain:
             try:
                 trial = trials.of_call(kernels, name, arguments)
                 if trial and trial not in self._passed:
@@ -51,9 +49,6 @@ class Guarded:
                         trial.check(kernels, self.device)
                         self._passed.add(trial)
                 return fast(*arguments)
-            except compile_policy.NotCompiled:
-                assert policy
-                policy.record_reference_call(name)
             except Exception:
                 if self._kernels is kernels:  # or another thread has given up already
                     with self._or_give_up():

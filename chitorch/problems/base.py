@@ -126,11 +126,6 @@ class Problem(ABC):
         return 0
 
     @property
-    def kernel_work(self) -> float:
-        """The multiply-adds that one run adds to a call of a compiled kernel, if it uses any."""
-        return 0
-
-    @property
     def suits_float32(self) -> bool:
         """Whether a search may begin in float32, and move to float64 later."""
         return False

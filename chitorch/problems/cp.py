@@ -13,7 +13,6 @@ from torch import Tensor
 from chitorch.constraints import Constraint
 from chitorch.data import Data, Dense, Survey
 from chitorch.data.compressed import Compressed
-from chitorch.kernels.compile_policy import never_compiled
 from chitorch.losses import Loss, Squared
 from chitorch.models import starts
 from chitorch.models.cp import CPModel, component_norms, units_of
@@ -245,9 +244,8 @@ def random_signs(rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
 def _row_sums(data: Data) -> list[Matrix]:
     """Return, for each mode, the sum of the data in each of its rows."""
     ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
-    with never_compiled("sparse_mttkrp"):
-        steps = data.plan(ones, range(len(ones)))
-        return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
+    steps = data.plan(ones, range(len(ones)))
+    return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
 
 
 def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:

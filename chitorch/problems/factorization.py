@@ -121,11 +121,6 @@ class Factorization(Problem):
         """Whether each row of a factor has its own Gram matrix, and not one that all share."""
         return self.loss.entrywise or self.data.weights is not None
 
-    @property
-    def kernel_work(self) -> float:
-        rank, rows = self.model.rank, sum(self.model.sizes)
-        return rank * (self.data.cost * (rank if self.has_row_grams else 1) + rank * rows)
-
     @cached_property
     def fits_float32(self) -> bool:
         """Whether float32 has the range. A loss of degree 0 cares for the smallest entry too."""

@@ -196,10 +196,6 @@ class Parafac2(Problem):
         return "anls"
 
     @property
-    def kernel_work(self) -> float:
-        return self.model.rank * (self.data.cost + math.prod(self.shape))
-
-    @property
     def data_digest(self) -> str:
         return f"{self.unit:.10e}"
 

@@ -7,9 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from chitorch.data.base import split_of
 from chitorch.kernels import Block, Method, backend
-from chitorch.kernels.interface.block import Segment
 from chitorch.kernels.interface.scales import ColumnScales
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
@@ -80,24 +78,8 @@ class Updates:
             for block, mttkrp, row_grams in zip(self._blocks, mttkrps, grams, strict=True)
         ]
 
-    @cached_property
-    def _segment(self) -> Segment | None:
-        """All iterations in one compiled call, where calls would cost more than the arithmetic."""
-        problem, data, (runs, rank, _) = self._problem, self._problem.data, self.point.shape
-        if self._greedy or problem.loss.entrywise or problem.model.projected:
-            return None
-        split, weighted = split_of(data.shape), data.weights is not None
-        worth = self.kernels.segment_pays(data.shape, split, runs, rank, weighted)
-        if not worth or data.dtype != torch.float64 or (matrix := data.unfolded()) is None:
-            return None
-        weights = data.weights.unfolded() if data.weights else None
-        return self.kernels.segment(self._blocks, self.momentum, data.shape, split, matrix, weights)
-
     def iterate(self, changes: Tensor) -> None:
         """Do one iteration for each row of `[iterations, runs]`, and add f's changes to it."""
-        if self._segment:
-            self._segment(changes)
-            return
         needs_grams = not self._problem.loss.entrywise
         for change in changes:
             self.update_all(change, needs_grams)

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from chitorch.constraints.host import Array, Shape, isotonic, smoothing
-from chitorch.kernels.cpu.compiler import cache_on_disk
+from chitorch.constraints.host.cache import cache_on_disk
 
 
 @numba.njit(error_model="numpy", nogil=True)

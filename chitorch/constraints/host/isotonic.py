@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from chitorch.constraints.host import ANY_SPLIT, NO_SPLIT, Array, Shape
-from chitorch.kernels.cpu.compiler import cache_on_disk
+from chitorch.constraints.host.cache import cache_on_disk
 
 WORK = 6
 """The rows, each one longer than a column, of the work space that `regress` needs."""

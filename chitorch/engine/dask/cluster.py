@@ -46,7 +46,7 @@ class _JobPlugin(WorkerPlugin):
             job, device = self.job.open(worker), self.device or default_device()
             if self.device and device.type == "cuda" and (reason := why_unusable(device)):
                 raise ValueError(f"device={str(device)!r} is not available on a worker: {reason}")
-            if self.device is None and job.problem.kernel_work:
+            if self.device is None and job.problem.portable:
                 device = for_factorizing(device)
             self._runner = Runner(job, device)
         return self._runner

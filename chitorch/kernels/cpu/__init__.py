@@ -1,13 +1,14 @@
-"""The kernels for the CPU, compiled by Numba."""
+"""The kernels for the CPU, written in `language` and compiled by LLVM, which comes with Numba."""
 
 # ruff: noqa: F401
+
 from chitorch.kernels.cpu.newton import newton_update, total
 from chitorch.kernels.cpu.nnls import adapt, update
-from chitorch.kernels.cpu.small import segment, segment_pays
+from chitorch.kernels.cpu.product import plan_product
 from chitorch.kernels.cpu.sparse import sparse_mttkrp
 from chitorch.kernels.reference import couple, majorize_penalty, measure_columns, rebalance
 
-NAME = "numba"
+NAME = "llvm"
 
 
 def compiled_rank(rank: int) -> int:

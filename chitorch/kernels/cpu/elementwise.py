@@ -1,86 +1,60 @@
-"""The Numba form of `kernels.elementwise`, and calls from compiled code to a loss's functions."""
+"""The CPU form of `kernels.elementwise`, and the tracing of functions that are written with it."""
 
-import inspect
-import zlib
+import math
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from types import FunctionType
 from typing import Any
 
-import numpy as np
-
 from chitorch.kernels import elementwise
-from chitorch.kernels.cpu import compiler, simd
-from chitorch.kernels.cpu.compiler import Array, generated, inlined
-from chitorch.kernels.cpu.simd import Vectors, if_above
-from chitorch.kernels.interface.entries import Terms
-
-_LOSSES: dict[str, Terms] = {}
-
-
-@cache
-def _tag(value: Callable[..., object]) -> np.dtype[np.void]:
-    source = Path(inspect.getfile(value)).read_bytes()
-    return np.dtype([(f"{value.__module__}_{zlib.crc32(source):08x}", float)])
-
-
-def as_argument(loss: Terms) -> Array:
-    """Return an empty array whose type names the loss, so that each loss gets its own kernel."""
-    tag = _tag(loss.value)
-    _LOSSES[next(iter(tag.fields or ()))] = loss
-    return np.empty(0, tag)
+from chitorch.kernels.cpu import simd
+from chitorch.kernels.cpu.language import (
+    DOUBLE,
+    Operand,
+    Value,
+    Variable,
+    maximum,
+    minimum,
+    when,
+    where,
+)
 
 
-def _of_loss(name: str) -> Any:
-    """Return a compiled `(loss, arguments)` that calls the loss's function of this name."""
-
-    @generated
-    def function(loss: Any, arguments: Any) -> Any:
-        compiled = _compiled(getattr(_LOSSES[next(iter(loss.dtype.fields))], name))
-
-        def call(loss: Any, arguments: Any) -> Any:
-            return compiled(*arguments)
-
-        return call
-
-    return function
+def if_above(x: Value, bound: Operand, then: Operand, otherwise: Operand) -> Value:
+    return where(x > bound, then, otherwise)
 
 
-_compiled = cache(inlined)
-value, derivatives, remainder = map(_of_loss, ("value", "derivatives", "remainder"))
+def clip(x: Value, size: Value) -> Value:
+    return minimum(maximum(x, -size), size)
 
 
-@compiler.implements(elementwise.if_above)
-def _if_above(x: Vectors, bound: Vectors, then: Vectors, otherwise: Vectors) -> Vectors:
-    return if_above(x, bound, then, otherwise)
-
-
-@compiler.implements(elementwise.clip)
-def _clip(x: Vectors, size: float) -> Vectors:
-    return if_above(x, size, size, if_above(-size, x, -size, x))
-
-
-@compiler.implements(elementwise.sqrt)
-def _sqrt(x: Vectors) -> Vectors:
-    return simd.sqrt(x)
-
-
-@compiler.implements(elementwise.log_gap)
-def _log_gap(excess: Vectors, ratio: Vectors) -> Vectors:
+def log_gap(excess: Value, ratio: Value) -> Value:
     """Compute `log_gap` by a series, since LLVM has no fast logarithm of a vector.
 
-    With ratio = 2ᵉ·(1 + u) and z = u / (2 + u), log(1 + u) = u − uz + 2z³(1/3 + z²/5 + …).
+    With ratio = 2ᵉ·(1 + u) and z = u / (2 + u), log(1 + u) = u − uz + 2z³(1/3 + z²/5 + …). Most
+    steps are so short that the Taylor series in `excess` will do.
     """
-    double = simd.is_double(excess)
-    if not simd.any_above(excess * excess, 1e-5 if double else 2e-3):  # as most steps are
-        series = 1 / 2 - excess * (1 / 3 - excess * (1 / 4 - excess * (1 / 5 - excess * (1 / 6))))
-        return excess * excess * series
-    exponent, fraction = simd.split(ratio)
-    u = if_above(exponent * exponent, 0, fraction - 1, excess)
-    z = u / (2 + u)
-    y = z * z
-    series = 2 / 9 + y * (2 / 11)
-    if double:
-        series += y * y * (2 / 13 + y * (2 / 15 + y * (2 / 17 + y * (2 / 19 + y * (2 / 21)))))
-    series = 2 / 3 + y * (2 / 5 + y * (2 / 7 + y * series))
-    return (excess - u - 0.6931471805599453 * exponent) + z * (u - y * series)
+    double, square = excess.type.element == DOUBLE, excess * excess
+    gap = Variable(square * _polynomial(excess, [(-1) ** k / k for k in range(2, 7)]))
+    with when(simd.any_of(square > (1e-5 if double else 2e-3))):
+        exponent, fraction = simd.split(ratio)
+        u = where(exponent == 0, excess, fraction - 1)
+        z = u / (2 + u)
+        series = _polynomial(z * z, [2 / odd for odd in range(3, 22 if double else 12, 2)])
+        gap.set((excess - u - math.log(2) * exponent) + z * (u - z * z * series))
+    return gap
+
+
+def _polynomial(x: Value, coefficients: list[float]) -> Any:
+    """Return c₀ + c₁x + c₂x² + …, by Horner's rule."""
+    first, *rest = coefficients
+    return first + x * _polynomial(x, rest) if rest else first
+
+
+_FORMS = {getattr(elementwise, f.__name__): f for f in (if_above, clip, simd.sqrt, log_gap)}
+
+
+def traceable(function: Callable[..., object]) -> Callable[..., Any]:
+    """Return `function` with the CPU's elementwise functions in its globals."""
+    names = function.__globals__.items()
+    scope = {k: _FORMS.get(v, v) if isinstance(v, FunctionType) else v for k, v in names}
+    return FunctionType(function.__code__, scope)

@@ -3,82 +3,69 @@
 Each row takes its own path, so this is scalar code.
 """
 
-from typing import Any
+from torch import Tensor
 
-import numpy as np
-
-from chitorch.kernels.cpu.compiler import Array, in_parallel, jit
-from chitorch.kernels.cpu.launch import Team, threaded
-from chitorch.kernels.cpu.tile import shrink
+from chitorch.kernels.cpu.language import BOOL, Array, Value, Variable, loop, maximum, when, where
+from chitorch.kernels.cpu.launch import Team, kernel
+from chitorch.kernels.cpu.quadratic import shrink
 from chitorch.kernels.interface.block import GREEDY_FRACTION, GREEDY_STEPS, Block, negligible
 from chitorch.kernels.reference.nnls import block_gram
 
 
-def solve_greedy(block: Block) -> Array:
+def solve_greedy(block: Block) -> Tensor:
     """Return the block's solution, `[runs, rank, n]`."""
-    whole, held = block.factor.numpy().copy(), block.held
-    gram = block_gram(block).permute(0, 3, 1, 2)
-    given = (gram[:, :, held:, :held] * block.factor.mT[:, :, None, :held]).sum(3).mT
-    tensors = gram[:, :, held:, held:], block.rhs[:, held:] - given, block.penalty[:, :, held:]
-    new = whole[:, held:].copy()
-    arrays = (*(tensor.contiguous().numpy() for tensor in tensors), new)
-    _solve(50 * new.size * new.shape[1], arrays, block.nonnegative, negligible(block.point.dtype))
-    whole[:, held:] = new
-    return whole
+    new, grams = block.factor.clone(), block_gram(block).permute(0, 3, 1, 2)
+    arrays = new, grams, block.rhs, block.penalty[:, 0]
+    constants = {"nonnegative": block.nonnegative, "dead": negligible(new.dtype)}
+    _solve.bind(50 * new.numel() * new.shape[1], *arrays, block.held, **constants)()
+    return new
 
 
-@threaded
-def _solve(team: Team, arrays: tuple[Any, ...], nonnegative: bool, dead: float) -> None:
-    _, rank, n = arrays[1].shape
-    _solve_runs(team, (arrays, np.empty((team[0], n, rank)), nonnegative, dead))
+@kernel
+def _solve(
+    team: Team,
+    factor: Array,
+    grams: Array,
+    rhs: Array,
+    l1: Array,
+    held: Value,
+    nonnegative: bool,
+    dead: float,
+) -> None:
+    runs, rank, n = factor.shape
+    residuals = team.scratch(factor.type, n, rank)
 
+    def row_of(run: Value, row: Value) -> tuple[Array, Array, Array]:
+        return factor[run, :, row], grams[run, row % grams.shape[1]], residuals[row]
 
-@in_parallel
-def _solve_runs(thread: int, threads: int, args: tuple[Any, ...]) -> None:
-    (grams, rhs, penalty, new), residuals, nonnegative, dead = args
-    for run in range(thread, len(new), threads):
-        problem = grams[run], rhs[run], penalty[run, 0], nonnegative, dead
-        _solve_run(problem, new[run], residuals[thread])
+    def best_step(run: Value, row: Value) -> tuple[Value, Value, Value]:
+        """Return the largest gain in one coordinate, that coordinate, and its new value."""
+        (a, gram, residual), best = row_of(run, row), (Variable(0.0), Variable(0), Variable(0.0))
+        for s in loop(held, rank):
+            goal = shrink(residual[s] + gram[s, s] * a[s], l1[run, s] / 2, nonnegative) / gram[s, s]
+            step, growth = goal - a[s], abs(goal) - abs(a[s])
+            gain = step * (2 * residual[s] - gram[s, s] * step) - l1[run, s] * growth
+            with when((gram[s, s] > dead) & (gain > best[0])):
+                for variable, value in zip(best, (gain, s, goal), strict=True):
+                    variable.set(value)
+        return best
 
-
-@jit
-def _solve_run(problem: tuple[Any, ...], new: Array, residuals: Array) -> None:
-    grams, rhs, l1, nonnegative, dead = problem
-    rank, n = new.shape
-    largest = 0.0
-    for row in range(n):
-        gram = grams[row % len(grams)]
-        for s in range(rank):
-            if gram[s, s] <= dead:
-                new[s, row] = 0
-        for s in range(rank):
-            residuals[row, s] = rhs[s, row]
-            for t in range(rank):
-                residuals[row, s] -= gram[s, t] * new[t, row]
-        largest = max(largest, _best(gram, residuals[row], new[:, row], l1, nonnegative, dead)[0])
-    for row in range(n):
-        gram, residual = grams[row % len(grams)], residuals[row]
-        for _ in range(GREEDY_STEPS * rank):
-            gain, s, goal = _best(gram, residual, new[:, row], l1, nonnegative, dead)
-            if gain <= GREEDY_FRACTION * largest:
-                break
-            step = goal - new[s, row]
-            new[s, row] = goal
-            for t in range(rank):
-                residual[t] -= gram[s, t] * step
-
-
-@jit
-def _best(
-    gram: Array, residual: Array, row: Array, l1: Array, nonnegative: bool, dead: float
-) -> tuple[float, int, float]:
-    """Return the largest gain of a step in one coordinate, that coordinate, and its new value."""
-    best = (0.0, 0, 0.0)
-    for s in range(len(row)):
-        if gram[s, s] > dead:
-            goal = shrink(residual[s] + gram[s, s] * row[s], l1[s] / 2, nonnegative) / gram[s, s]
-            step = goal - row[s]
-            gain = step * (2 * residual[s] - gram[s, s] * step) - l1[s] * (abs(goal) - abs(row[s]))
-            if gain > best[0]:
-                best = (gain, s, goal)
-    return best
+    for run in team.tasks(runs):
+        largest = Variable(0.0)
+        for row in loop(n):
+            a, gram, residual = row_of(run, row)
+            for s in loop(held, rank):
+                a[s] = where(gram[s, s] <= dead, 0, a[s])
+            for s in loop(rank):
+                residual[s] = rhs[run, s, row]
+                for t in loop(rank):
+                    residual[s] -= gram[s, t] * a[t]
+            largest.set(maximum(largest, best_step(run, row)[0]))
+        for row in loop(n):
+            (a, gram, residual), going = row_of(run, row), Variable(True, BOOL)
+            for _ in loop(GREEDY_STEPS * (rank - held), only_while=going):
+                gain, s, goal = best_step(run, row)
+                with when(going.set(gain > GREEDY_FRACTION * largest)):
+                    step, a[s] = goal - a[s], goal
+                    for t in loop(rank):
+                        residual[t] -= gram[s, t] * step

@@ -1,95 +1,189 @@
-"""Calls of compiled code from Python, with Numba's cache on disk and torch's threads."""
+"""Kernels as Python sees them: compiled for each kind of arguments, and run on torch's threads."""
 
 import ctypes
-import zlib
-from collections.abc import Callable
+import struct
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import numba
-import numpy as np
 import torch
+from llvmlite import ir
+from torch import Tensor
 
-from chitorch.kernels.compile_policy import before_compiling
-from chitorch.kernels.cpu import plain_threads
-from chitorch.kernels.cpu.compiler import address_of, cache_on_disk, event
+from chitorch.kernels.cpu import compiler
+from chitorch.kernels.cpu.language import (
+    BOOL,
+    BYTE,
+    DOUBLE,
+    FLOAT,
+    INT,
+    INT32,
+    Array,
+    Operand,
+    Type,
+    Value,
+    Variable,
+    call,
+    cast,
+    ceil_div,
+    loop,
+    minimum,
+    size_of,
+    trace,
+    when,
+)
+from chitorch.kernels.cpu.simd import LINE_BYTES
 from chitorch.kernels.threads import openmp
 
-Team = tuple[int, int]
-"""The number of threads, and the address of the function that starts them. See `in_parallel`."""
-
-ALONE: Team = 1, 0
-
 _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs more than it saves
-
-_entries: set[Callable[..., Any]] = set()
-
-_SOURCES = "cpu/*.py", "interface/*.py", "elementwise.py"
-"""The files in `kernels` from which compiled code may take functions and constants."""
-
-
-class _Gate(event.Listener):  # type: ignore[misc]
-    """A listener that asks the compile policy before Numba compiles an entry point."""
-
-    def on_start(self, compiling: event.Event) -> None:
-        if compiling.data["dispatcher"].py_func in _entries:
-            before_compiling()
-
-    def on_end(self, compiling: event.Event) -> None:
-        pass
+_SHARES = 4  # of the tasks for each thread, so that a slow thread can leave some to the others
+_TYPES = {torch.float32: FLOAT, torch.float64: DOUBLE, torch.int32: INT32, torch.int64: INT}
+_CLAIMED, _FINISHED, _FAILED, _THREADS, _FIRST_ARGUMENT = range(5)  # the words of a launch
+_ADDRESS = BYTE.as_pointer()
+_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-event.register("numba:compile", _Gate())
+class Team:
+    """The threads that run a kernel. Each runs all of it, but only its share of `tasks`."""
+
+    def __init__(self, words: Array) -> None:
+        self._words, self._last = words, Variable(False, BOOL)
+        self._blocks: list[Any] = []
+
+    def scratch(self, kind: Type, *shape: Operand) -> Array:
+        """Return zeros of this thread's own. It must be called before `tasks`, and in no loop."""
+        builder, strides = trace.builder, [cast(size_of(kind), INT)]
+        for n in reversed(shape):
+            strides.insert(0, strides[0] * n)
+        block = call("calloc", _ADDRESS, (strides[0] + LINE_BYTES).llvm, INT(1))
+        with when((address := Value(builder.ptrtoint(block, INT))) == 0):
+            self._words[_FAILED] = 1
+            self.leave()
+        self._blocks.append(block)
+        aligned = builder.gep(block, [(-address % LINE_BYTES).llvm])
+        return Array(aligned, kind, shape, tuple(strides[1:]))
+
+    def tasks(self, count: Value) -> Iterator[Value]:
+        """Loop over this thread's part of `range(count)`. A kernel has only one such loop."""
+        share, going = ceil_div(count, _SHARES * self._words[_THREADS]), Variable(True, BOOL)
+        for _ in loop(count, only_while=going):
+            first = self._add(_CLAIMED, share)
+            stop = minimum(first + share, count)
+            with when(going.set(first < count)):
+                yield from loop(first, stop)
+                self._last.set(self._add(_FINISHED, stop - first) + stop - first == count)
+
+    def afterwards(self) -> AbstractContextManager[object]:
+        """Return a branch that one thread takes, once all the tasks are finished."""
+        return when(self._last)
+
+    def leave(self) -> None:
+        """Free the scratch arrays, and return from the kernel."""
+        for block in self._blocks:
+            call("free", ir.VoidType(), block)
+        trace.builder.ret_void()
+
+    def _add(self, word: int, amount: Value) -> Value:
+        """Add to a word that the threads share, and return what it was."""
+        pointer = self._words[word:].pointer
+        return Value(trace.builder.atomic_rmw("add", pointer, amount.llvm, "acq_rel"))
 
 
-def entry(function: Callable[..., Any]) -> Any:
-    """Compile on first call, and keep the result on disk if any cache folder can be written."""
-    # Numba watches only the file that holds the function, not those of the functions it calls.
-    function.__qualname__ += f"_{_sources_digest()}"
-    _entries.add(function)
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    cache_on_disk(compiled)
-    return compiled
+class Launch:
+    """A compiled kernel with its arguments, which can be called again and again."""
+
+    def __init__(self, function: Any, words: list[int], threads: int, arguments: object) -> None:
+        self._function, self._threads, self._alive = function, threads, arguments
+        self._words = (ctypes.c_int64 * (_FIRST_ARGUMENT + len(words)))()
+        self._words[_THREADS:] = [threads, *words]
+
+    def __call__(self, first: Tensor | None = None) -> None:
+        """Run it. `first` replaces the first argument, and must have its dtype and layout."""
+        words = self._words
+        words[_CLAIMED] = words[_FINISHED] = 0
+        if first is not None:
+            words[_FIRST_ARGUMENT] = first.data_ptr()
+        if self._threads == 1:
+            self._function(words)
+        elif start := openmp("GOMP_parallel"):  # a second pool would fight torch's for the cores
+            start(self._function, words, self._threads, 0)
+        else:
+            self._on_new_threads(first)
+        if words[_FAILED]:
+            raise MemoryError("a kernel has no room for its workspace")
+
+    def _on_new_threads(self, first: Tensor | None) -> None:
+        """Run it without OpenMP, as on Windows. A thread that cannot start only costs time."""
+
+        def assist(*_: object) -> None:  # the arguments outlive it, even after Ctrl-C
+            self._function(self._words)
+
+        assistants = []
+        with suppress(RuntimeError):
+            for _ in range(self._threads - 1):
+                (thread := threading.Thread(target=assist, args=[first])).start()
+                assistants.append(thread)
+        assist()
+        for thread in assistants:
+            thread.join()
 
 
-@cache
-def _sources_digest() -> str:
-    paths = sorted(path for files in _SOURCES for path in Path(__file__).parents[1].glob(files))
-    return f"{zlib.crc32(b''.join(map(Path.read_bytes, paths))):08x}"
+class kernel:
+    """A decorator that makes a kernel of `body(team, *arguments, **constants)`.
 
-
-class threaded:
-    """A decorator that compiles `function(team, *args)`, to be called as `(work, *args)`.
-
-    The team is torch's own threads, or one if `work` (in multiply-adds) is small. A second pool,
-    such as Numba's, would fight with torch's for the cores, and not survive a fork.
+    The body gets a tensor as an `Array`, a number as a `Value`, and a tuple as a tuple of those.
+    It is compiled anew for other `constants`, dtypes or numbers of axes, but not for other sizes.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._compiled = entry(function)
-        self._addresses: dict[tuple[object, ...], int] = {}
+    def __init__(self, body: Callable[..., None]) -> None:
+        self._body, self._compiled = body, cache(self._compile)
 
-    def __call__(self, work: int, *args: object) -> None:
+    def bind(self, work: float, *arguments: object, **constants: object) -> Launch:
+        """Return its launch on these arguments. `work` is about its number of multiply-adds."""
+        words: list[int] = []
+        function = self._compiled(_pack(arguments, words), **constants)
         threads = torch.get_num_threads() if work >= _WORTH_THREADS else 1
-        self._compiled((threads, _starter()) if threads > 1 else ALONE, *args)
+        return Launch(function, words, threads, arguments)
 
-    def address(self, *args: object) -> int:
-        """Return the address of the code for arguments of these types, for `call_at`."""
-        if (kinds := tuple(map(_kind, args))) not in self._addresses:
-            self._addresses[kinds] = address_of(self._compiled, ALONE, *args)
-        return self._addresses[kinds]
+    def _compile(self, kinds: object, **constants: object) -> Any:
+        module = ir.Module()
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_ADDRESS]), compiler.NAME)
+        trace.builder = builder = ir.IRBuilder(function.append_basic_block())
+        builder.branch(body := function.append_basic_block())  # the first block is for variables
+        builder.position_at_end(body)
+        words = Array(function.args[0], INT, (0,), (8,))
+        team, remaining = Team(words), (words[at] for at in range(_FIRST_ARGUMENT, 2**16))
+        self._body(team, *_unpack(kinds, remaining), **constants)
+        team.leave()
+        return _Function(compiler.address_of(str(module)))
 
 
-def _kind(value: object) -> object:
-    """Return a key for Numba's type of an array or scalar, far quicker to find than the type."""
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.num
-    return type(value)
+def _pack(argument: Any, words: list[int]) -> Any:
+    """Append an argument to `words`, and return its kind, from which `_unpack` rebuilds it."""
+    if isinstance(argument, Tensor):
+        words += (argument.data_ptr(), *argument.shape, *argument.stride())
+        return argument.dtype, argument.dim()
+    if isinstance(argument, tuple):
+        return tuple([_pack(part, words) for part in argument])
+    if isinstance(argument, float):
+        words += struct.unpack("q", struct.pack("d", argument))
+        return float
+    if argument is not None:
+        words.append(int(argument))
+        return int
+    return None
 
 
-@cache
-def _starter() -> int:
-    """Return the address of the function that starts a team of threads."""
-    start = openmp("GOMP_parallel") or plain_threads.starter().address
-    return ctypes.cast(start, ctypes.c_void_p).value or 0
+def _unpack(kind: Any, words: Iterator[Value]) -> Any:
+    if kind is float:
+        return Value(trace.builder.bitcast(next(words).llvm, DOUBLE))
+    if not isinstance(kind, tuple):
+        return kind and next(words)
+    if kind[0] not in _TYPES:
+        return tuple(_unpack(part, words) for part in kind)
+    element, axes = _TYPES[kind[0]], range(kind[1])
+    address = trace.builder.inttoptr(next(words).llvm, _ADDRESS)
+    shape = tuple(next(words) for _ in axes)
+    return Array(address, element, shape, tuple(next(words) * size_of(element) for _ in axes))

@@ -5,200 +5,219 @@ the result does not depend on the number of threads, or on the other runs.
 """
 
 import operator
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
-from numba import types
+import torch
 from torch import Tensor
 
-from chitorch.kernels.cpu import tile
-from chitorch.kernels.cpu.compiler import Array, generated, in_parallel, jit
+from chitorch.kernels.cpu import simd, tile
+from chitorch.kernels.cpu.elementwise import traceable
 from chitorch.kernels.cpu.greedy import solve_greedy
-from chitorch.kernels.cpu.launch import Team, entry, threaded
-from chitorch.kernels.cpu.quadratic import Model, minimise
-from chitorch.kernels.cpu.simd import TILE_BYTES, as_vectors
+from chitorch.kernels.cpu.language import (
+    BOOL,
+    DOUBLE,
+    Array,
+    Value,
+    Variable,
+    ceil_div,
+    loop,
+    maximum,
+    minimum,
+    when,
+    where,
+)
+from chitorch.kernels.cpu.launch import Launch, Team, kernel
+from chitorch.kernels.cpu.quadratic import ActiveSet, Cholesky, Quadratic
 from chitorch.kernels.interface.block import Block, Method, negligible, proximal_ridge
-from chitorch.kernels.interface.momentum import next_momentum
+from chitorch.kernels.interface.momentum import FIELDS, next_momentum
 
 _TASK_ROWS = 512
-_TILES = 6  # of each thread
-_OLD, _SOLVED, _RHS, _NEW, _WORK, _SLOPE = range(_TILES)
 
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
-    tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams
-    tensors += (momentum,)  # type: ignore[assignment]
-    if block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
-        arrays = [None if tensor is None else tensor.numpy() for tensor in tensors]
-        block.cache = tensors, arrays, settings(block)
-    _, arrays, how = block.cache
-    start = solve_greedy(block) if block.method == Method.GREEDY else arrays[0]
-    sweeps = 3 + block.passes * (block.method in (Method.CYCLIC, Method.ACTIVE))
-    sweeps *= 1 + (block.method == Method.ACTIVE)
-    work = arrays[1].size * (arrays[1].shape[1] + 8) * sweeps
-    update_kernel(work, start, *arrays, change.numpy(), how)
+    tensors = block.point, block.rhs, block.spare, block.penalty, block.row_grams, momentum
+    if block.method == Method.GREEDY:
+        block.cache = tensors, _bind(block, solve_greedy(block), momentum, change)
+    elif block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
+        block.cache = tensors, _bind(block, None, momentum, change)
+    block.cache[1](change)
 
 
-def settings(block: Block) -> Array:
-    """Return the block's scalars as one array, in the order in which `_solve_tasks` reads them.
+def _bind(block: Block, solved: Tensor | None, momentum: Tensor, change: Tensor) -> Launch:
+    (runs, rank, n), method = block.rhs.shape, block.method
+    sums = torch.empty(runs, ceil_div(n, _TASK_ROWS), rank + 1, rank, dtype=change.dtype, device="cpu")
+    sweeps = 3 + block.passes * {Method.CYCLIC: 1, Method.ACTIVE: 3}.get(method, 0)
+    return _update.bind(
+        runs * n * rank * (rank + 8) * sweeps,
+        change,
+        (block.factor, solved, block.rhs, block.spare[:, :, block.rows]),
+        (block.grams, block.row_grams, block.penalty, momentum, sums),
+        (block.mode, block.passes, block.held),
+        dtype=block.point.dtype,
+        method=method,
+        nonnegative=block.nonnegative,
+    )
 
-    A ridge asks for exact steps: between the passes, or alone if there are none. A greedy block
-    has neither, because it comes solved, in an array of its own.
-    """
-    dtype, first, method = block.point.dtype, block.rows.start, block.method
-    ridge = proximal_ridge(dtype) if method in (Method.EXACT, Method.ACTIVE) else 0.0
-    passes = block.passes if method in (Method.CYCLIC, Method.ACTIVE) else 0
-    places = block.mode, first, 0 if method == Method.GREEDY else first
-    return np.array([*places, passes, block.held, block.nonnegative, ridge, negligible(dtype)])
+
+@kernel
+def _update(
+    team: Team,
+    change: Array,
+    columns: tuple[Array, Array | None, Array, Array],
+    arrays: tuple[Array, Array | None, Array, Array, Array],
+    numbers: tuple[Value, Value, Value],
+    dtype: torch.dtype,
+    method: Method,
+    nonnegative: bool,
+) -> None:
+    """Update one factor of every run. `sums` holds each task's Gram matrix, and then its change."""
+    (factor, given, rhs, spare), (grams, row_grams, penalty, momentum, sums) = columns, arrays
+    (mode, passes, held), (runs, rank, n), tasks = numbers, factor.shape, sums.shape[1]
+    kind, dead = simd.of_bytes(factor.type, simd.TILE_BYTES), negligible(dtype)
+    model = Quadratic(team, kind, kind if row_grams else factor.type, rank, held, nonnegative)
+    b, old, solved, new = (team.scratch(kind, rank) for _ in range(4))
+    work = team.scratch(kind, rank + 1)
+    factorize, solve = _solver(team, model, method, passes, proximal_ridge(dtype))
+    others = team.scratch(factor.type, rank)  # the squared norms in the other modes
+    gram = team.scratch(simd.of_bytes(factor.type, simd.REGISTER_BYTES), rank, rank)
+
+    def prepare(run: Value) -> None:
+        model.prepare(penalty[run, 1], dead)
+        factorize()
+
+    for index in team.tasks(runs * tasks):
+        run, task, gained = index // tasks, index % tasks, Variable(0.0)
+        for s in loop(rank):
+            model.l1[s], others[s] = penalty[run, 0, s] / 2, _others_gram(grams[run], mode, s, s)
+            for t in loop(0 if row_grams else rank):
+                model.coupling[s, t] = _others_gram(grams[run], mode, s, t)
+        if not row_grams:
+            prepare(run)
+        for row in loop(task * _TASK_ROWS, minimum((task + 1) * _TASK_ROWS, n), kind.count):
+            count = minimum(n - row, kind.count)
+            if row_grams:
+                for s in loop(rank):
+                    tile.read(row_grams[run, s, :, row:], count, model.coupling[s])
+                prepare(run)
+            tile.read(factor[run, :, row:], count, old)
+            tile.read((given or factor)[run, :, row:], count, solved)
+            tile.read(rhs[run, :, row:], count, b)
+            solve(b, solved)
+            _extrapolate(model, old, solved, momentum[run, 0], method, new)
+            gained += _restart(model, b, old, solved, new, work)
+            for s in model.free():
+                with when(others[s] <= dead):
+                    fresh = spare[run % spare.shape[0], s:, row:]
+                    tile.read(fresh, count, new[s:], components=1)
+            _add_gram(new, gram)
+            tile.write(new, count, factor[run, :, row:])
+        sums[run, task, rank, 0] = gained
+        for s in loop(rank):
+            for t in loop(s + 1):
+                sums[run, task, s, t], gram[s, t] = simd.total(gram[s, t]), 0
+
+    with team.afterwards():
+        for run in loop(runs):
+            change[run] += _sum(sums[run, :, rank, 0])
+            for s in loop(rank):
+                for t in loop(s + 1):
+                    grams[run, mode, s, t] = grams[run, mode, t, s] = _sum(sums[run, :, s, t])
+
+
+def _solver(
+    team: Team, model: Quadratic, method: Method, passes: Value, ridge: float
+) -> tuple[Callable[[], None], Callable[[Array, Array], None]]:
+    """Return what the method does for a new G, and its `solve(rhs, a)`, which moves `a`."""
+
+    def cyclic(rhs: Array, a: Array) -> None:
+        for _ in loop(passes if method == Method.CYCLIC else 0):  # a greedy block comes solved
+            model.descend(rhs, a)
+
+    def active(rhs: Array, a: Array) -> None:
+        model.residual(rhs, a, steps.pull)
+        steps.minimise(a, passes - 1)
+
+    def exact(rhs: Array, a: Array) -> None:
+        model.residual(rhs, a, step)
+        cholesky.solve(step)
+        for s in model.free():
+            a[s] = where(model.inverse[s] > 0, a[s] + step[s], 0)
+
+    if method == Method.ACTIVE:
+        steps = ActiveSet(team, model, ridge)
+        return steps.common.factorize if steps.common else lambda: None, active
+    if method == Method.EXACT:
+        cholesky = Cholesky(team, model, model.coupling.type, ridge)
+        step = team.scratch(model.tile, model.rank)
+        return cholesky.factorize, exact
+    return lambda: None, cyclic
+
+
+def _others_gram(grams: Array, mode: Value, s: Value, t: Value) -> Value:
+    """Return an entry of the elementwise product of a run's Gram matrices, but that of `mode`."""
+    product = Variable(1, grams.type)
+    for other in loop(grams.shape[0]):
+        product.set(product * where(other == mode, 1, grams[other, s, t]))
+    return product
+
+
+def _extrapolate(
+    model: Quadratic, old: Array, solved: Array, beta: Value, method: Method, new: Array
+) -> None:
+    for s in loop(model.rank):
+        new[s] = solved[s] + beta * (solved[s] - old[s])
+        if model.nonnegative:
+            with when(s >= model.held):
+                new[s] = maximum(new[s], 0)
+        elif method != Method.EXACT:  # keep the zeros that l1 has made
+            new[s] = where(solved[s] == 0, 0, new[s])
+
+
+def _restart(
+    model: Quadratic, rhs: Array, old: Array, solved: Array, new: Array, work: Array
+) -> Value:
+    """Give the plain solution to the rows that `new` makes worse, and return the change of f."""
+    change, worse = Variable(0, model.tile), Variable(True, BOOL)
+    for attempt in loop(2, only_while=worse):
+        with when(attempt > 0):
+            for s in model.free():
+                new[s] = where(change > 0, solved[s], new[s])
+        for s in loop(model.rank):
+            work[s] = new[s] + old[s]
+        work[model.rank] = 0  # in memory, since the sum over the components takes the registers
+        for s in model.free():
+            pull = model.minus_coupled(2 * rhs[s] - model.diagonal[s] * work[s], s, work)
+            work[model.rank] -= (new[s] - old[s]) * pull
+            with when(model.l1[s] > 0):
+                work[model.rank] += 2 * model.l1[s] * (abs(new[s]) - abs(old[s]))
+        worse.set(simd.any_of(change.set(work[model.rank]) > 0))
+    return simd.total(change)
+
+
+def _add_gram(rows: Array, gram: Array) -> None:
+    """Add a tile's share to the lower triangle of `gram`, whose vectors are still to be summed."""
+    for s in loop(rows.shape[0]):
+        own = rows[s]
+        for t in loop(s + 1):
+            gram[s, t] += simd.dot(own, rows[t], simd.REGISTER_BYTES)
+
+
+def _sum(numbers: Array) -> Value:
+    total = Variable(0, DOUBLE)
+    for i in loop(numbers.shape[0]):
+        total += numbers[i]
+    return total
 
 
 def adapt(momentum: Tensor, change: Tensor) -> None:
     """See `Backend.adapt`."""
-    adapt_kernel(momentum.numpy(), change.numpy())
+    _adapt.bind(0, change, momentum)()
 
 
-_next_momentum = jit(next_momentum)
-
-
-@entry
-def adapt_kernel(momentum: Array, change: Array) -> None:
-    for run in range(len(momentum)):
-        p = momentum[run]
-        new = _next_momentum(change[run], p[0], p[1], p[2], p[3], p[4], p[5])
-        p[0], p[1], p[2], p[3], p[4], p[5] = new
-
-
-@threaded
-def update_kernel(
-    team: Team,
-    start: Array,
-    point: Array,
-    rhs: Array,
-    spare: Array,
-    penalty: Array,
-    grams: Array,
-    row_grams: Array | None,
-    momentum: Array,
-    change: Array,
-    how: Array,
-) -> None:
-    """Update one factor of every run, beginning the solve at `start`. `how` is from `settings`."""
-    (runs, rank, n), threads, mode = rhs.shape, team[0], int(how[0])
-    width = TILE_BYTES // rhs.itemsize
-    sums = np.zeros((runs, -(-n // _TASK_ROWS), rank + 1, rank))  # a Gram matrix, then the change
-    shared = np.empty((threads, 2 * rank + 18, rank), rhs.dtype)  # padded against false sharing
-    own = np.empty((threads, 2 * rank + 2, rank, width), rhs.dtype)
-    tiles = np.empty((threads, _TILES, rank + 2, width), rhs.dtype)
-    arrays = point, start, rhs, spare, penalty, grams, row_grams, momentum
-    _solve_tasks(team, (arrays, (sums, shared, own, tiles), how))
-    for run in range(runs):
-        for task in range(1, sums.shape[1]):
-            for s in range(rank + 1):
-                for t in range(rank):
-                    sums[run, 0, s, t] += sums[run, task, s, t]
-        change[run] += sums[run, 0, rank, 0]
-        for s in range(rank):
-            for t in range(s + 1):
-                grams[run, mode, s, t] = grams[run, mode, t, s] = sums[run, 0, s, t]
-
-
-@in_parallel
-def _solve_tasks(thread: int, threads: int, args: tuple[Any, ...]) -> None:
-    point, start, rhs, spare, penalty, grams, row_grams, momentum = args[0]
-    sums, shared, own = args[1][0], args[1][1][thread], args[1][2][thread]
-    tiles, how = args[1][3][thread], args[2]
-    mode, point_at, start_at, passes = int(how[0]), int(how[1]), int(how[2]), int(how[3])
-    held, nonnegative, ridge, dead = int(how[4]), how[5] > 0, how[6], how[7]
-    (runs, rank, n), tasks, width = rhs.shape, sums.shape[1], tiles.shape[2]
-    old, solved, b = as_vectors(tiles[_OLD]), as_vectors(tiles[_SOLVED]), as_vectors(tiles[_RHS])
-    new, work = as_vectors(tiles[_NEW]), as_vectors(tiles[_WORK])
-    g, exact = _quadratic(row_grams, shared, own, rank), ridge > 0 and passes == 0
-
-    for index in range(runs * tasks * thread // threads, runs * tasks * (thread + 1) // threads):
-        run, task = divmod(index, tasks)
-        l1, l2, beta = penalty[run, 0], penalty[run, 1], momentum[run, 0]
-        vanished = shared[2 * rank + 2]
-        tile.others_gram(grams[run], mode, shared)
-        for s in range(rank):
-            vanished[s] = s >= held and shared[s, s] <= dead
-        for row in range(task * _TASK_ROWS, min(n, (task + 1) * _TASK_ROWS), width):
-            count = min(width, n - row)
-            if _read_gram(row_grams, run, row, count, own) or row == task * _TASK_ROWS:
-                tile.split_diagonal(g, l2, dead, held)
-                if exact:
-                    tile.factorize(g, held, rank, ridge)
-            _read(point[run], point_at + row, count, tiles[_OLD])
-            _read(start[run], start_at + row, count, tiles[_SOLVED])
-            _read(rhs[run], row, count, tiles[_RHS])
-            if exact:
-                tile.solve_exact(g, b, solved, work, rank, held)
-            elif ridge > 0:
-                slope, half_l1 = as_vectors(tiles[_SLOPE]), shared[2 * rank + 3]
-                for s in range(rank):
-                    half_l1[s], g.coupling[s, s] = l1[s] / 2, g.diagonal[s]
-                tile.gradient(g.coupling, b, solved, slope, rank)
-                model = Model(g.coupling, slope, solved, g.inverse, half_l1, held, nonnegative)
-                scratch = as_vectors(own[rank + 2 :]), new, work
-                minimise(model, ridge, passes - 1, scratch)
-                for s in range(rank):
-                    g.coupling[s, s] = 0
-            else:
-                tile.solve_cyclic(g, b, solved, l1, nonnegative, passes, held)
-            sums[run, task, rank, 0] += tile.extrapolate(
-                g, b, old, solved, new, work, l1, beta, nonnegative, not exact, held
-            )
-            for s in range(rank):
-                if vanished[s]:
-                    fresh = spare[run % len(spare), s : s + 1]
-                    _read(fresh, point_at + row, count, tiles[_NEW, s:])
-            tile.add_gram(new, sums[run, task, :rank])
-            _write(tiles[_NEW], point[run], point_at + row, count)
-
-
-@generated
-def _quadratic(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
-    """Return a `Quadratic` of numbers in `shared` or, with `row_grams`, of vectors in `own`."""
-
-    def numbers(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
-        return tile.Quadratic(shared, shared[rank], shared[rank + 1], shared[rank + 2 :])
-
-    def per_row(row_grams: Array | None, shared: Array, own: Array, rank: int) -> Any:
-        diagonal, inverse = as_vectors(own[rank]), as_vectors(own[rank + 1])
-        return tile.Quadratic(as_vectors(own), diagonal, inverse, as_vectors(own[rank + 2 :]))
-
-    return numbers if row_grams == types.none else per_row
-
-
-@jit
-def _read_gram(row_grams: Array | None, run: int, first: int, count: int, own: Array) -> bool:
-    """Copy the rows' own G, and return whether they have any."""
-    if row_grams is None:
-        return False
-    for s in range(own.shape[1]):
-        _read(row_grams[run, s], first, count, own[s])
-    return True
-
-
-@jit
-def _read(source: Array, first: int, count: int, buffer: Array) -> None:
-    """Copy `count` columns into a tile. The places beyond them are zero, and stay so."""
-    vectors, columns = as_vectors(buffer), as_vectors(source[:, first:])
-    for s in range(len(source)):
-        if count == buffer.shape[1]:
-            vectors[s] = columns[s]
-        else:
-            vectors[s] = 0
-            for j in range(count):
-                buffer[s, j] = source[s, first + j]
-
-
-@jit
-def _write(buffer: Array, target: Array, first: int, count: int) -> None:
-    vectors, columns = as_vectors(buffer), as_vectors(target[:, first:])
-    for s in range(len(target)):
-        if count == buffer.shape[1]:
-            columns[s] = vectors[s]
-        else:
-            for j in range(count):
-                target[s, first + j] = buffer[s, j]
+@kernel
+def _adapt(_: Team, change: Array, momentum: Array) -> None:
+    for run in loop(change.shape[0]):
+        state = [momentum[run, field] for field in range(FIELDS)]
+        for field, value in enumerate(traceable(next_momentum)(change[run], *state)):
+            momentum[run, field] = value

@@ -1,84 +1,186 @@
-"""The active-set method of `reference.nnls.active_set`, for a tile of rows on the CPU.
+"""The solvers of `reference.nnls`, for a tile of rows on the CPU.
 
-A vector holds one number of each row. The Hessian holds vectors too, or numbers if all rows share
-it. Components before `held` stay as they are.
+Each row minimises ½ aᵀ H a − bᵀ a + l1ᵀ|a|. The Hessian H holds vectors if each row has its own,
+and numbers if all share it. The components before `held` stay as they are.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
-from chitorch.kernels.cpu.compiler import Array, jit
-from chitorch.kernels.cpu.simd import Vectors, if_above
-from chitorch.kernels.cpu.tile import factorize_row, shrink, substitute
+from chitorch.kernels.cpu import simd
+from chitorch.kernels.cpu.language import (
+    BOOL,
+    Array,
+    Operand,
+    Type,
+    Value,
+    Variable,
+    loop,
+    maximum,
+    minimum,
+    when,
+    where,
+)
+from chitorch.kernels.cpu.launch import Team
 
 
-class Model(NamedTuple):
-    """The rows' quadratic models, with the l1 penalty and the constraint.
+def shrink(value: Value, l1: Value, nonnegative: bool) -> Value:
+    """Return the soft threshold, one-sided if `nonnegative`. NaN passes through."""
+    above = maximum(value - l1, 0)
+    return above if nonnegative else above + minimum(value + l1, 0)
+
+
+class Quadratic:
+    """The problems of a tile's rows, and the workspace for solving them.
 
     Attributes:
-        new: `[rank]`, the current point, at which the gradient is `slope`.
-        inverse: `[rank]`, of the Hessian's diagonal; zero for a dead component.
+        coupling: `[rank, rank]`, H. `prepare` moves its diagonal out, and leaves zeros there.
+        diagonal: `[rank]`.
+        inverse: `[rank]`, of the diagonal; zero for a dead component.
+        l1: `[rank]` numbers.
     """
 
-    hessian: Vectors
-    slope: Vectors
-    new: Vectors
-    inverse: Vectors
-    l1: Array
-    held: int
-    nonnegative: bool
+    def __init__(
+        self, team: Team, tile: Type, entry: Type, rank: Value, held: Value, nonnegative: bool
+    ) -> None:
+        self.tile, self.rank, self.held, self.nonnegative = tile, rank, held, nonnegative
+        self.coupling, self.l1 = team.scratch(entry, rank, rank), team.scratch(tile.element, rank)
+        self.diagonal, self.inverse = team.scratch(entry, rank), team.scratch(entry, rank)
+
+    def free(self) -> Iterator[Value]:
+        """Loop over the components that are not held."""
+        return loop(self.held, self.rank)
+
+    def prepare(self, ridge: Array, dead: float, factor: float = 1) -> None:
+        """Split H, which is `coupling` with `factor` times `ridge` added to its diagonal."""
+        for s in loop(self.rank):
+            self.diagonal[s] = diagonal = self.coupling[s, s] + factor * ridge[s]
+            self.inverse[s] = where(diagonal > dead, 1 / diagonal, 0)
+            self.coupling[s, s] = 0
+
+    def minus_coupled(self, value: Operand, s: Value, a: Array, *bounds: Operand) -> Variable:
+        """Return value − Σ H[s, t]·a[t], over the t other than s in this range, or over all."""
+        rest = Variable(value, self.tile)
+        for t in loop(*(bounds or [self.rank])):
+            rest -= self.coupling[s, t] * a[t]
+        return rest
+
+    def residual(self, rhs: Array, a: Array, out: Array) -> None:
+        """Fill `out` with b − H a, which is minus the gradient."""
+        for s in self.free():
+            out[s] = self.minus_coupled(rhs[s] - self.diagonal[s] * a[s], s, a)
+
+    def descend(self, rhs: Array, a: Array) -> None:
+        """Make a pass of coordinate descent (HALS; Cichocki and Phan 2009)."""
+        for s in self.free():
+            pull = self.minus_coupled(rhs[s], s, a)
+            a[s] = shrink(pull, self.l1[s], self.nonnegative) * self.inverse[s]
 
 
-@jit
-def minimise(model: Model, ridge: float, rounds: int, scratch: tuple[Vectors, ...]) -> None:
-    """Move `model.new` near to the minimum. `scratch` is `[rank, rank]` and twice `[rank]`."""
-    factors, step, room = scratch
-    for done in range(rounds + 1):
-        _coordinate_pass(model)
-        if done < rounds:
-            _solve_free(model, ridge, factors, step)
-            _advance(model, step, room)
+class Cholesky:
+    """H = L D Lᵀ, with a tiny ridge. `factors` holds the rows of L, and 1/D on the diagonal."""
+
+    def __init__(self, team: Team, model: Quadratic, entry: Type, ridge: float) -> None:
+        self.model, self.ridge = model, ridge
+        self.factors = team.scratch(entry, model.rank * (model.rank + 1) // 2)
+        self._scaled = team.scratch(entry, model.rank)
+
+    def row(self, s: Value) -> Array:
+        return self.factors[s * (s + 1) // 2 :]  # type: ignore[no-any-return]
+
+    def factorize(self, a: Array | None = None) -> None:
+        """Factorize H, or its part for the components of `a` that are not at a bound.
+
+        A component that is left out, or whose pivot is lost to rounding, gets 1/D = 0.
+        """
+        model, scaled, kind = self.model, self._scaled, self.factors.type
+        for s in model.free():
+            row, pivot = self.row(s), Variable(model.diagonal[s] * (1 + self.ridge), kind)
+            for t in loop(model.held, s):
+                entry, above = Variable(model.coupling[s, t], kind), self.row(t)
+                for u in loop(model.held, t):
+                    entry -= scaled[u] * above[u]
+                scaled[t], row[t] = entry, entry * above[t]
+            for t in loop(model.held, s):
+                pivot -= scaled[t] * row[t]
+            inverse = where(pivot * model.inverse[s] > self.ridge / 4, 1 / pivot, 0)
+            row[s] = inverse if a is None else where(_at_bound(model, s, a[s]), 0, inverse)
+
+    def solve(self, step: Array) -> None:
+        """Overwrite `step` with H⁻¹ `step`, by forward and back substitution."""
+        model = self.model
+        for s in model.free():
+            value, row = Variable(step[s]), self.row(s)
+            for t in loop(model.held, s):
+                value -= row[t] * step[t]
+            step[s] = value
+        for back in loop(model.rank - model.held):
+            s = model.rank - 1 - back
+            value = Variable(step[s] * self.row(s)[s])
+            for t in loop(s + 1, model.rank):
+                value -= self.row(t)[s] * step[t]
+            step[s] = value
 
 
-@jit
-def _coordinate_pass(model: Model) -> None:
-    """Make one pass of coordinate descent, and keep the slope up to date."""
-    hessian, slope, new, inverse, l1, held, nonnegative = model
-    for s in range(held, len(l1)):
-        value = shrink(hessian[s, s] * new[s] - slope[s], l1[s], nonnegative) * inverse[s]
-        step = value - new[s]
-        new[s] = value
-        for t in range(held, len(l1)):
-            slope[t] += hessian[s, t] * step
+def _at_bound(model: Quadratic, s: Value, a: Value) -> Value:
+    return a == 0 if model.nonnegative else (a == 0) & (model.l1[s] > 0)
 
 
-@jit
-def _solve_free(model: Model, ridge: float, factors: Vectors, step: Vectors) -> None:
-    """Fill `step` with Newton's step in the components that are not at a bound."""
-    hessian, slope, new, inverse, l1, held, nonnegative = model
-    zero = if_above(new[0], 0, 0, 0)  # a vector, even if the Hessian holds numbers
-    for s in range(held, len(l1)):
-        pivot = zero + (hessian[s, s] + ridge * hessian[s, s])
-        factorize_row(hessian, pivot, inverse[s], factors, s, held, ridge)
-        if nonnegative or l1[s] > 0:
-            free = factors[s, s]
-            factors[s, s] = if_above(new[s], 0, free, if_above(0, new[s], free, 0))
-        step[s] = if_above(new[s], 0, -l1[s], l1[s]) - slope[s]
-    substitute(factors, step, held, len(l1))
+class ActiveSet:
+    """The method of `reference.nnls.active_set`: coordinate descent, and exact steps between.
 
+    Attributes:
+        pull: `[rank]`, b − H a. The caller fills it, and `minimise` overwrites it.
+        common: if all rows share H, its factors, which the caller keeps up to date. They serve
+            every tile in which no row is at a bound.
+    """
 
-@jit
-def _advance(model: Model, step: Vectors, room: Vectors) -> None:
-    """Take `step` as far as the first component that it brings to a bound."""
-    hessian, slope, new, _, l1, held, nonnegative = model
-    length = if_above(new[0], 0, 1, 1)
-    for s in range(held, len(l1)):
-        room[s] = 2
-        if nonnegative or l1[s] > 0:
-            part = (0 - new[s]) / step[s]
-            room[s] = if_above(part, 0, part, 2)
-            length = if_above(length, room[s], room[s], length)
-    for s in range(held, len(l1)):
-        move = if_above(room[s], length, length * step[s], 0 - new[s])
-        new[s] += move
-        for t in range(held, len(l1)):
-            slope[t] += hessian[s, t] * move
+    def __init__(self, team: Team, model: Quadratic, ridge: float) -> None:
+        self.model, self._own = model, Cholesky(team, model, model.tile, ridge)
+        self.pull, self._move = (team.scratch(model.tile, model.rank) for _ in range(2))
+        entry = model.coupling.type
+        self.common = None if entry == model.tile else Cholesky(team, model, entry, ridge)
+
+    def minimise(self, a: Array, rounds: Value | int) -> None:
+        """Move `a` near to the minimum, with so many exact steps."""
+        model, pull, move = self.model, self.pull, self._move
+        for done in loop(rounds + 1):
+            for s in model.free():
+                rest = model.minus_coupled(pull[s], s, move, model.held, s)
+                new = shrink(rest + model.diagonal[s] * a[s], model.l1[s], model.nonnegative)
+                move[s] = step = (new := new * model.inverse[s]) - a[s]
+                a[s], pull[s] = new, rest - model.diagonal[s] * step
+            with when(done < rounds):
+                for s in model.free():
+                    pull[s] = model.minus_coupled(pull[s], s, move, s + 1, model.rank)
+                self._find_step(a)
+                self._take_step(a)
+
+    def _find_step(self, a: Array) -> None:
+        """Fill `_move` with Newton's step in the components that are not at a bound."""
+        model, bounded = self.model, Variable(self.common is None, BOOL)
+        for s in model.free():
+            self._move[s] = self.pull[s] - where(a[s] > 0, model.l1[s], -model.l1[s])
+            bounded.set(bounded | simd.any_of(_at_bound(model, s, a[s])))
+        if self.common:
+            with when(~bounded):
+                self.common.solve(self._move)
+        with when(bounded):
+            self._own.factorize(a)
+            self._own.solve(self._move)
+
+    def _take_step(self, a: Array) -> None:
+        """Take `_move` as far as the first component that it brings to a bound."""
+        model, move, length = self.model, self._move, Variable(1, self.model.tile)
+
+        def room(s: Value) -> Value:
+            part = -a[s] / move[s]
+            return where(part > 0 if model.nonnegative else (part > 0) & (model.l1[s] > 0), part, 2)
+
+        for s in model.free():
+            length.set(minimum(length, room(s)))
+        for s in model.free():
+            move[s] = step = where(room(s) > length, length * move[s], -a[s])
+            a[s] += step
+        for s in model.free():
+            rest = self.pull[s] - model.diagonal[s] * move[s]
+            self.pull[s] = model.minus_coupled(rest, s, move, model.held, model.rank)

@@ -5,155 +5,221 @@ entry k, so that the model is m[k] = Σ a[s]·others[s, k]. The sums go through 
 the first-level cache.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from chitorch.kernels.cpu import elementwise, simd
-from chitorch.kernels.cpu.compiler import Array, inlined, jit
-from chitorch.kernels.cpu.simd import Vectors, as_lines, as_registers, if_above, total
+from chitorch.kernels.cpu import simd
+from chitorch.kernels.cpu.elementwise import traceable
+from chitorch.kernels.cpu.language import (
+    DOUBLE,
+    Array,
+    Value,
+    Variable,
+    cast,
+    ceil_div,
+    loop,
+    maximum,
+    minimum,
+    size_of,
+    vector,
+    when,
+    where,
+)
+from chitorch.kernels.cpu.launch import Team
+from chitorch.kernels.interface.entries import Terms
 
-PIECE = 512
-MODEL, SLOPE, CURVATURE, RAMP = range(4)
-"""The rows of `Row.work`. `RAMP` counts 0, 1, 2, …"""
+_PIECE = 512  # entries
+_BLOCK = 3  # a square of the Hessian whose nine sums, and their terms, just fit in the registers
 
 
-class Row(NamedTuple):
-    """A row's `length` entries, from `start` in the data, `at` in `others`, `kept` in `work`."""
+class Layout(NamedTuple):
+    """What the kernels on `Entries` are compiled for. `width` is the bytes of a vector."""
 
+    loss: Terms
+    shared: bool
+    zeros_left_out: bool
+    width: int
+    least: float
+
+
+class Arrays(NamedTuple):
+    """The arrays of `Entries`, with each other mode's part of a point in `others`.
+
+    Attributes:
+        tiles: the rows at which tiles begin.
+        longest: the most entries of a tile, with each row's rounded up to whole vectors.
+    """
+
+    starts: Array
+    places: tuple[Array, ...]
     values: Array
-    weights: Array
-    slot: int
-    start: int
-    length: int
+    weights: Array | None
+    others: tuple[tuple[Value, Value], ...]
+    tiles: Array
+    longest: Value
+    parameter: Value
+
+
+class Workspace:
+    """What a thread keeps of one run, and of the rows of one tile.
+
+    Attributes:
+        sums, norms: of each component, over the other modes; the norms are squared.
+    """
+
+    def __init__(self, team: Team, data: Arrays, layout: Layout, point: Array) -> None:
+        self.data, self.layout, self.point = data, layout, point
+        element, (_, self.rank, size) = point.type, point.shape
+        self.kind, self.register = (simd.of_bytes(element, b) for b in (layout.width, simd.REGISTER_BYTES))
+        self.group = simd.GROUP_BYTES // size_of(element)
+        wide, lanes = ceil_div(self.rank, self.group) * self.group, self.kind.count
+        gathered = data.starts[1] if layout.shared else data.longest
+        # An odd number of vectors keeps the rows of `others` in different sets of the cache.
+        self.others = team.scratch(element, wide + _BLOCK, (ceil_div(gathered, lanes) | 1) * lanes)
+        self.table, self.model = team.scratch(element, size, wide), team.scratch(element, data.longest)
+        self.slope, self.curvature = (team.scratch(element, _PIECE) for _ in range(2))
+        self.sums, self.norms = (team.scratch(DOUBLE, self.rank) for _ in range(2))
+        self.run = Variable(-1)
+
+    def load(self, run: Value) -> None:
+        """Transpose the other modes' factors of a run, unless they are here already."""
+        with when(~(self.run == run)):
+            self.run.set(run)
+            for s in loop(self.rank):
+                self.sums[s] = self.norms[s] = 1
+                for part in self.data.others:
+                    plain, squares = Variable(0.0), Variable(0.0)
+                    for i in loop(*part):
+                        self.table[i, s] = entry = self.point[run, s, i]
+                        plain += entry
+                        squares += entry * entry
+                    self.sums[s] *= plain
+                    self.norms[s] *= squares
+            if self.layout.shared:
+                self.gather(0, self.data.starts[1], self.others)
+
+    def gather(self, start: Value | int, count: Value, others: Array) -> None:
+        """Fill `others` for so many entries from `start` on, transposing in the registers."""
+        across = self.register.count
+        for k in loop(0, count, across):
+            sources = [
+                [self.table[places[start + k + lane]] for lane in range(across)]
+                for places in self.data.places
+            ]
+            for s in loop(0, self.rank, self.group):
+                each_mode = [simd.columns_of(rows, s) for rows in sources]
+                for j, (product, *columns) in enumerate(zip(*each_mode, strict=True)):
+                    for column in columns:
+                        product *= column
+                    others.vectors(across)[s + j, k] = product
+
+    def rows(self, tile: Value, fetch: bool) -> Iterator[tuple[Value, "Row"]]:
+        """Loop over a tile's rows and their places in it. `fetch` gathers their `others` first."""
+        data, first, at = self.data, self.data.tiles[tile], Variable(0)
+        slot = self.run % data.values.shape[0]
+        for j in loop(data.tiles[tile + 1] - first):
+            start = data.starts[first + j]
+            length = data.starts[first + j + 1] - start
+            others = self.others if self.layout.shared else self.others[:, at:]
+            if fetch and not self.layout.shared:
+                self.gather(start, length, others)
+            weights = data.weights and data.weights[slot, start:]
+            yield j, Row(self, length, data.values[slot, start:], weights, others, self.model[at:])
+            at += ceil_div(length, self.kind.count) * self.kind.count
+
+
+@dataclass
+class Row:
+    """The `length` entries of a row. `model` is where its values of m are kept."""
+
+    space: Workspace
+    length: Value
+    values: Array
+    weights: Array | None
     others: Array
-    at: int
-    work: Array
-    kept: int
-    loss: Array
-    parameter: float
+    model: Array
+
+    def _entries(self, first: Value | int, stop: Value) -> Iterator[tuple[Value, ...]]:
+        """Loop over vectors of entries, as their place, values, weights, and which ones count."""
+        kind = self.space.kind
+        for k in loop(first, stop, kind.count):
+            x, seen = self.values.vectors(kind.count)[k], simd.ramp(kind) < self.length - k
+            w = self.weights.vectors(kind.count)[k] if self.weights else cast(1, kind)
+            yield k, x, w, (seen & (w > 0) if self.weights else seen)
+
+    def _model(self, a: Array, k: Value, offset: float) -> Value:
+        m = Variable(offset, self.space.kind)
+        for s in loop(self.space.rank):
+            m += a[s] * self.others.vectors(m.type.count)[s, k]
+        return m
+
+    def value(self, a: Array) -> Value:
+        """Return the loss in float64, for the row `a` of the factor."""
+        space, layout = self.space, self.space.layout
+        loss, listed = (Variable(0, vector(DOUBLE, space.kind.count)) for _ in range(2))
+        for k, x, w, seen in self._entries(0, self.length):
+            m = self._model(a, k, layout.least)
+            loss += where(seen, traceable(layout.loss.value)(x, m, w, space.data.parameter), 0)
+            listed += where(seen, m, 0)
+        if not layout.zeros_left_out:
+            return simd.total(loss)
+        whole = Variable(0.0)
+        for s in loop(space.rank):
+            whole += a[s] * space.sums[s]
+        return simd.total(loss) + maximum(whole - simd.total(listed), 0)
+
+    def remainder(self, step: Array) -> Value:
+        """Return the change of the loss beyond first order, for this step of the row."""
+        space, sums = self.space, Variable(0, self.space.kind)
+        for k, x, w, seen in self._entries(0, self.length):
+            m, d = self.model.vectors(sums.type.count)[k], where(seen, self._model(step, k, 0), 0)
+            found = traceable(space.layout.loss.remainder)(x, m, d, w, space.data.parameter)
+            sums += where(seen, found, 0)
+        return simd.total(sums)
+
+    def derivatives(self, a: Array, hessian: Array, gradient: Array) -> None:
+        """Fill the Hessian's lower triangle and the gradient, with vectors that are to be summed.
+
+        The zeros that are left out have the slope 1, which the caller adds for all entries.
+        """
+        space, layout, lanes = self.space, self.space.layout, self.space.kind.count
+        for first in loop(0, maximum(self.length, 1), _PIECE):
+            stop = minimum(first + _PIECE, self.length)
+            for k, x, w, seen in self._entries(first, stop):
+                self.model.vectors(lanes)[k] = m = self._model(a, k, layout.least)
+                slope, curvature = traceable(layout.loss.derivatives)(x, m, w, space.data.parameter)
+                space.slope.vectors(lanes)[k - first] = where(seen, slope - layout.zeros_left_out, 0)
+                space.curvature.vectors(lanes)[k - first] = where(seen, curvature, 0)
+            for s in loop(0, space.rank, _BLOCK):
+                for t in loop(0, s, _BLOCK):
+                    self._add_block(first, stop, s, t, hessian, None)
+                self._add_block(first, stop, s, s, hessian, gradient)
+
+    def _add_block(
+        self, first: Value, stop: Value, s: Value, t: Value, hessian: Array, gradient: Array | None
+    ) -> None:
+        """Sum a square of the Hessian over a piece, or on the diagonal a triangle and `gradient`."""
+        space, lanes, block = self.space, self.space.register.count, range(_BLOCK)
+        pairs = [(i, j) for j in block for i in block if not gradient or j <= i]
+        sums = [Variable(0, space.register) for _ in pairs]
+        slopes = [Variable(0, space.register) for _ in block if gradient]
+        others = self.others[:, first:].vectors(lanes)
+        for k in loop(0, stop - first, lanes):
+            down, across = ([others[at + i, k] for i in block] for at in (s, t))
+            for total, own in zip(slopes, down, strict=False):
+                total += space.slope.vectors(lanes)[k] * own
+            scaled = [space.curvature.vectors(lanes)[k] * own for own in down]
+            for total, (i, j) in zip(sums, pairs, strict=True):
+                total += scaled[i] * across[j]
+        places = [(hessian[s + i], t + j) for i, j in pairs]
+        places += [(gradient, s + i) for i in block if gradient]
+        for total, (array, at) in zip(sums + slopes, places, strict=True):
+            with when(first > 0):
+                total += array[at]
+            array[at] = total
 
 
-@jit
-def gather(table: Array, places: Array, start: int, count: int, others: Array, at: int) -> None:
-    """Fill `others` from the `[total, rank]` transpose of a point, one square block at a time."""
-    source, target = as_registers(table), as_registers(others)
-    width = simd.REGISTER_BYTES // table.itemsize
-    padded = count + (-count) % (simd.LINE_BYTES // table.itemsize)
-    for s in range(0, table.shape[1], width):
-        for k in range(0, padded, width):
-            for j, column in enumerate(simd.columns_of(source, places[0], start + k, s)):
-                target[s + j, at + k] = column
-        for mode in range(1, len(places)):
-            for k in range(0, padded, width):
-                for j, column in enumerate(simd.columns_of(source, places[mode], start + k, s)):
-                    target[s + j, at + k] *= column
-
-
-@inlined
-def _weights(row: Row, k: int) -> Vectors:
-    """Return the weights of the entries from k on, with zeros past the end of the row."""
-    inside = if_above(row.length - k, as_lines(row.work)[RAMP, 0], 1, 0)
-    if len(row.weights):
-        return if_above(inside, 0, as_lines(row.weights)[row.slot, row.start + k], 0)
-    return inside
-
-
-@inlined
-def _model(row: Row, a: Array, column: int, k: int) -> Vectors:
-    others = as_lines(row.others)
-    m = a[0, column] * others[0, row.at + k]
-    for s in range(1, len(a)):
-        m += a[s, column] * others[s, row.at + k]
-    return m
-
-
-@jit
-def value(row: Row, a: Array, column: int, least: float) -> tuple[float, float]:
-    """Return the loss and the sum of the model, for the row `a[:, column]` of the factor."""
-    x, loss, listed = as_lines(row.values), 0.0, 0.0
-    for k in range(0, row.length, simd.LINE_BYTES // a.itemsize):
-        m, w = _model(row, a, column, k) + least, _weights(row, k)
-        terms = elementwise.value(row.loss, (x[row.slot, row.start + k], m, w, row.parameter))
-        loss += total(if_above(w, 0, terms, 0))
-        listed += total(if_above(w, 0, m, 0))
-    return loss, listed
-
-
-@jit
-def add_derivatives(
-    row: Row, a: Array, column: int, least: float, slope_left_out: float, sums: Array
-) -> None:
-    """Add the Hessian's lower triangle to `sums[:-1]`, and the gradient to `sums[-1]`."""
-    x, work = as_lines(row.values), as_lines(row.work)
-    for first in range(0, row.length, PIECE):
-        count = min(PIECE, row.length - first)
-        for k in range(first, first + count, simd.LINE_BYTES // a.itemsize):
-            m, w = _model(row, a, column, k) + least, _weights(row, k)
-            arguments = x[row.slot, row.start + k], m, w, row.parameter
-            slope, curvature = elementwise.derivatives(row.loss, arguments)
-            work[MODEL, row.kept + k] = m
-            work[SLOPE, k - first] = if_above(w, 0, slope - slope_left_out, 0)
-            work[CURVATURE, k - first] = if_above(w, 0, curvature, 0)
-        for s in range(0, len(a), 3):
-            for t in range(0, s, 3):
-                _add_square(row.others, row.at + first, count, row.work, s, t, sums)
-            _add_triangle(row.others, row.at + first, count, row.work, s, sums)
-
-
-@jit
-def remainder(row: Row, steps: Array, column: int) -> float:
-    """Return the change of the loss beyond first order, for the step `steps[:, column]`."""
-    x, work = as_lines(row.values), as_lines(row.work)
-    sums = 0 * work[RAMP, 0]
-    for k in range(0, row.length, simd.LINE_BYTES // steps.itemsize):
-        m, w = work[MODEL, row.kept + k], _weights(row, k)
-        d = if_above(w, 0, _model(row, steps, column, k), 0)
-        arguments = x[row.slot, row.start + k], m, d, w, row.parameter
-        sums += elementwise.remainder(row.loss, arguments)
-    return total(sums)
-
-
-@inlined
-def _add_square(
-    others: Array, at: int, count: int, work: Array, s: int, t: int, sums: Array
-) -> None:
-    """Add a 3×3 block of the Hessian. Its nine sums and their terms just fit in the registers."""
-    h, terms = as_registers(others), as_registers(work)
-    h00 = h01 = h02 = h10 = h11 = h12 = h20 = h21 = h22 = if_above(terms[RAMP, 0], 0, 0, 0)
-    for k in range(0, count, simd.REGISTER_BYTES // others.itemsize):
-        c = terms[CURVATURE, k]
-        s0, s1, s2 = c * h[s, at + k], c * h[s + 1, at + k], c * h[s + 2, at + k]
-        t0, t1, t2 = h[t, at + k], h[t + 1, at + k], h[t + 2, at + k]
-        h00, h10, h20 = h00 + s0 * t0, h10 + s1 * t0, h20 + s2 * t0
-        h01, h11, h21 = h01 + s0 * t1, h11 + s1 * t1, h21 + s2 * t1
-        h02, h12, h22 = h02 + s0 * t2, h12 + s1 * t2, h22 + s2 * t2
-    _add_three(sums, s, t, h00, h01, h02)
-    _add_three(sums, s + 1, t, h10, h11, h12)
-    _add_three(sums, s + 2, t, h20, h21, h22)
-
-
-@inlined
-def _add_triangle(others: Array, at: int, count: int, work: Array, s: int, sums: Array) -> None:
-    """Add a 3×3 block on the Hessian's diagonal, which has six sums, and three of the gradient."""
-    h, terms = as_registers(others), as_registers(work)
-    h00 = h10 = h11 = h20 = h21 = h22 = g0 = g1 = g2 = if_above(terms[RAMP, 0], 0, 0, 0)
-    for k in range(0, count, simd.REGISTER_BYTES // others.itemsize):
-        slope, c = terms[SLOPE, k], terms[CURVATURE, k]
-        t0, t1, t2 = h[s, at + k], h[s + 1, at + k], h[s + 2, at + k]
-        g0, g1, g2 = g0 + slope * t0, g1 + slope * t1, g2 + slope * t2
-        s0, s1, s2 = c * t0, c * t1, c * t2
-        h00, h10, h11 = h00 + s0 * t0, h10 + s1 * t0, h11 + s1 * t1
-        h20, h21, h22 = h20 + s2 * t0, h21 + s2 * t1, h22 + s2 * t2
-    sums[s, s] += total(h00)
-    sums[s + 1, s] += total(h10)
-    sums[s + 1, s + 1] += total(h11)
-    _add_three(sums, s + 2, s, h20, h21, h22)
-    _add_three(sums, len(sums) - 1, s, g0, g1, g2)
-
-
-@inlined
-def _add_three(
-    sums: Array, s: int, t: int, first: Vectors, second: Vectors, third: Vectors
-) -> None:
-    sums[s, t] += total(first)
-    sums[s, t + 1] += total(second)
-    sums[s, t + 2] += total(third)
+def padded(rank: Value) -> Value:
+    """Return the size that the Hessian and the gradient of `Row.derivatives` need."""
+    return ceil_div(rank, _BLOCK) * _BLOCK  # type: ignore[no-any-return]

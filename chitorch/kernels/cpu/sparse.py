@@ -1,94 +1,114 @@
-"""The MTTKRP of a sparse tensor on the CPU: for each nonzero, a product of rows added to a row."""
+"""The MTTKRP of a sparse tensor on the CPU: for each nonzero, a product of rows added to a row.
+
+A task takes a strip of components, transposed so that a row of it is one cache line. The nonzeros
+are sorted into blocks of the longest mode, of which only one block is transposed at a time. So that
+mode's factor streams through the first-level cache once, however few nonzeros its rows have.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from chitorch.kernels.cpu import simd
-from chitorch.kernels.cpu.compiler import Array, in_parallel, jit
-from chitorch.kernels.cpu.launch import Team, threaded
-from chitorch.kernels.cpu.simd import as_lines, as_registers, columns_of
+from chitorch.kernels.cpu.language import Array, Value, ceil_div, loop, minimum, size_of, when
+from chitorch.kernels.cpu.launch import Team, kernel
+
+_BLOCK = 256  # rows of the longest mode
+_patterns = WeakIdKeyDictionary()  # by indices: the sorted ones, their order, the blocks' starts
+_values = WeakIdKeyDictionary()  # by values: the order, and the values in it
 
 
 def sparse_mttkrp(
     indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor
 ) -> None:
     """See `Backend.sparse_mttkrp`."""
-    others = np.array([other for other in range(len(factors)) if other != mode])
-    # Flat views give Numba one array type, whatever the factors' strides.
-    flat = tuple(_flat(factors[other]) for other in others)
-    layout = np.array([(factors[other].shape[1], factors[other].stride(0)) for other in others])
-    arrays = (indices.numpy(), values.numpy(), flat, layout, others, out.numpy())
-    _scatter(8 * indices.numel() * len(out), arrays, mode)
+    sizes = [factor.shape[1] for factor in factors]
+    longest = sizes.index(max(sizes))
+    patterns = _patterns.setdefault(indices, {})
+    if (key := (longest, max(sizes))) not in patterns:
+        patterns[key] = _sorted_into_blocks(indices, *key)
+    places, order, starts = patterns[key]
+    if (ordered := _values.get(values)) is None or ordered[0] is not order:
+        ordered = _values[values] = order, values.index_select(0, order)
+    modes = [longest, *(other for other in range(len(sizes)) if other != longest)]
+    arrays = tuple(out if other == mode else factors[other] for other in modes)
+    arguments = arrays, tuple(places[other] for other in modes), ordered[1], starts
+    _scatter.bind(8 * indices.numel() * len(out), *arguments, mode=modes.index(mode))()
 
 
-def _flat(factor: Tensor) -> Array:
-    width, n = factor.shape
-    return factor.as_strided(((width - 1) * factor.stride(0) + n,), (1,)).numpy()
+def _sorted_into_blocks(indices: Tensor, mode: int, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the indices sorted by their block of `mode`, that order, and where blocks start."""
+    count = ceil_div(n, _BLOCK)
+    blocks = (indices[mode].numpy() // _BLOCK).astype(np.min_scalar_type(count))
+    narrow = torch.int32 if max(n, len(blocks)) < 2**31 else torch.int64
+    order = torch.from_numpy(np.argsort(blocks, kind="stable")).to(narrow)
+    places = indices.to(narrow).index_select(1, order)
+    places[mode] %= _BLOCK
+    return places, order, torch.from_numpy(np.append(0, np.bincount(blocks, None, count).cumsum()))
 
 
-@threaded
-def _scatter(team: Team, arrays: tuple[Any, ...], mode: int) -> None:
-    _, _, factors, layout, _, out = arrays
-    strip = simd.LINE_BYTES // out.itemsize
-    threads = min(team[0], -(-len(out) // strip))
-    rows = np.empty((threads, len(factors), layout[:, 0].max(), strip), out.dtype)
-    sums = np.empty((threads, out.shape[1], strip), out.dtype)
-    places = np.empty((threads, 2, 4 * strip), np.int64)  # padded against false sharing
-    _scatter_strips((threads, team[1]), (arrays, mode, rows, sums, places))
+@kernel
+def _scatter(
+    team: Team,
+    factors: tuple[Array, ...],
+    places: tuple[Array, ...],
+    values: Array,
+    starts: Array,
+    mode: int,
+) -> None:
+    """Fill `factors[mode]` from the others. The longest mode is the first."""
+    line, (width, n) = simd.of_bytes(values.type, simd.LINE_BYTES), factors[0].shape
+    sizes = [_BLOCK, *(factor.shape[1] for factor in factors[1:])]
+    strips = [team.scratch(line, size + line.count) for size in sizes]
+    others, sums = [other for other in range(len(factors)) if other != mode], strips[mode]
+    for task in team.tasks(ceil_div(width, line.count)):
+        own = [factor[task * line.count :] for factor in factors]
+        for other in filter(None, others):
+            _read_strip(own[other], sizes[other], strips[other])
+        for block in loop(starts.shape[0] - 1):
+            rows, count = own[0][:, block * _BLOCK :], minimum(n - block * _BLOCK, _BLOCK)
+            if mode != 0:
+                _read_strip(rows, count, strips[0])
+            for entry in loop(starts[block], starts[block + 1]):
+                product = values[entry]
+                for other in others:
+                    product *= strips[other][places[other][entry]]
+                sums[places[mode][entry]] += product
+            if mode == 0:
+                _write_strip(sums, count, rows)
+        if mode != 0:
+            _write_strip(sums, sizes[mode], own[mode])
 
 
-@in_parallel
-def _scatter_strips(thread: int, threads: int, args: tuple[Any, ...]) -> None:
-    """Compute this thread's strips of components. Transposed, a strip's row is one cache line."""
-    (indices, values, factors, layout, others, out), mode = args[:2]
-    rows, sums, places = args[2][thread], args[3][thread], args[4][thread]
-    (width, n), strip = out.shape, sums.shape[1]
-    row, target = as_lines(rows), as_lines(sums)
-    for first in range(thread * strip, width, threads * strip):
-        count = min(strip, width - first)
-        for k in range(len(others)):
-            for j in range(strip):  # past the last component, any one will do
-                places[0, j], places[1, j] = (first + min(j, count - 1)) * layout[k, 1], j
-            _read_strip(factors[k], places[0], layout[k, 0], rows[k])
-        for i in range(n):
-            target[i] = 0
-        for entry in range(len(values)):
-            product = values[entry] * row[0, indices[others[0], entry]]
-            for k in range(1, len(others)):
-                product *= row[k, indices[others[k], entry]]
-            target[indices[mode, entry]] += product
-        _write_strip(sums, places[1], out[first : first + count])
+def _read_strip(factor: Array, n: Value, strip: Array) -> None:
+    """Set `strip[i][j] = factor[j, i]`. Past the last component, any one will do."""
+    across, group = (b // size_of(factor.type) for b in (simd.REGISTER_BYTES, simd.GROUP_BYTES))
+    for j in loop(0, strip.type.count, across):
+        sources = [factor[minimum(j + lane, factor.shape[0] - 1)] for lane in range(across)]
+        target = strip.numbers()[:, j:]
+        for i in loop(0, n - n % group, group):
+            for down, row in enumerate(simd.columns_of(sources, i)):
+                target.vectors(across)[i + down, 0] = row
+        for i in loop(n - n % group, n):
+            for lane, source in enumerate(sources):
+                target[i, lane] = source[i]
 
 
-@jit
-def _read_strip(flat: Array, starts: Array, length: int, rows: Array) -> None:
-    """Set `rows[i, j] = flat[starts[j] + i]`, by squares that are transposed in the registers."""
-    source, target, side = (
-        as_registers(flat),
-        as_registers(rows),
-        simd.REGISTER_BYTES // flat.itemsize,
-    )
-    for i in range(0, length - side + 1, side):
-        for j in range(0, rows.shape[1], side):
-            for down, column in enumerate(columns_of(source, starts, j, i)):
-                target[i + down, j] = column
-    for i in range(length - length % side, length):
-        for j in range(rows.shape[1]):
-            rows[i, j] = flat[starts[j] + i]
-
-
-@jit
-def _write_strip(sums: Array, ramp: Array, out: Array) -> None:
-    """Set `out[j, i] = sums[i, j]`, by squares that are transposed in the registers."""
-    target, (count, n), side = as_registers(out), out.shape, simd.REGISTER_BYTES // out.itemsize
-    for i in range(0, n - side + 1, side):
-        for j in range(0, count, side):
-            for across, column in enumerate(columns_of(as_registers(sums[i:]), ramp, 0, j)):
-                if j + across < count:
-                    target[j + across, i] = column
-    for i in range(n - n % side, n):
-        for j in range(count):
-            out[j, i] = sums[i, j]
+def _write_strip(strip: Array, n: Value, out: Array) -> None:
+    """Set `out[j, i] = strip[i][j]`, and the strip to zero."""
+    across, group = (b // size_of(out.type) for b in (simd.REGISTER_BYTES, simd.GROUP_BYTES))
+    numbers, count = strip.numbers(), minimum(out.shape[0], strip.type.count)
+    for j in loop(0, count, group):
+        for i in loop(0, n - n % across, across):
+            sources = [numbers[i + lane] for lane in range(across)]
+            for down, column in enumerate(simd.columns_of(sources, j)):
+                with when(j + down < count):
+                    out.vectors(across)[j + down, i] = column
+    for i in loop(n - n % across, n):
+        for j in loop(count):
+            out[j, i] = numbers[i, j]
+    for i in loop(n):
+        strip[i] = 0

@@ -75,8 +75,8 @@ class Block:
         return self.point[:, :, self.rows]
 
 
-Segment = Callable[[Tensor], None]
-"""A function that does an iteration for each row of `[iterations, runs]`, and adds f's change."""
+Call = Callable[[], object]
+"""A kernel or a torch call with its inputs and outputs bound, to be repeated in every iteration."""
 
 
 class Backend(Protocol):
@@ -138,23 +138,11 @@ class Backend(Protocol):
         `indices` are `[modes, nnz]`, and each factor is `[width, n_mode]`.
         """
 
-    def segment_pays(
-        self, shape: Sequence[int], split: int, runs: int, rank: int, weighted: bool
-    ) -> bool:
-        """Return whether a `Segment` of dense float64 data is faster than a call for each step."""
+    def plan_product(self, left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call:
+        """Return a call that writes scale·left·right to `out`, which is contiguous.
 
-    def segment(
-        self,
-        blocks: Sequence[Block],
-        momentum: Tensor,
-        shape: Sequence[int],
-        split: int,
-        matrix: Tensor,
-        weights: Tensor | None,
-    ) -> Segment | None:
-        """Return a compiled loop over `blocks`, or None if the backend has none.
-
-        `matrix` is the data with its first `split` modes as rows.
+        The three are matrices, or batches of them with a scale of 1. The rows of `left` are
+        contiguous, and the rows or the columns of `right`.
         """
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-PADDING = 16
+PADDING = 32
 """The number of zeros after the last entry, so that a whole vector can be read at any entry."""
 
 ROUNDS = 2

@@ -33,7 +33,7 @@ def next_momentum(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Return the state after an iteration that has changed f by `change`.
 
-    It has no branch, so that torch, Numba and Triton can all run it.
+    It has no branch, so that every backend can run it.
     """
     gain = gain - change / (1 - beta * beta)  # what the step would have gained without β
     decay = decay * (beta * sqrt(beta))

@@ -12,15 +12,8 @@ from chitorch.kernels.reference.conjugate import (
 from chitorch.kernels.reference.coupling import couple
 from chitorch.kernels.reference.newton import newton_update, total
 from chitorch.kernels.reference.nnls import adapt, update
+from chitorch.kernels.reference.product import plan_product
 from chitorch.kernels.reference.scales import majorize_penalty, measure_columns, rebalance
 from chitorch.kernels.reference.sparse import listed_squares, sparse_mttkrp
 
 NAME = "torch"
-
-
-def segment_pays(*_: object, **__: object) -> bool:
-    return False
-
-
-def segment(*_: object, **__: object) -> None:
-    return None

@@ -11,7 +11,7 @@ from chitorch.kernels.interface.coupling import adaptive
 from chitorch.kernels.interface.entries import Terms
 from chitorch.kernels.trials import gpu
 from chitorch.kernels.trials.gpu import GPUTrial
-from chitorch.kernels.trials.steps import CouplingTrial, ScalesTrial
+from chitorch.kernels.trials.steps import CouplingTrial, ProductTrial, ScalesTrial
 from chitorch.kernels.trials.updates import NewtonTrial, UpdateTrial
 
 _RANKS = 1, 16, 33, 100
@@ -41,6 +41,8 @@ def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None
             return CouplingTrial(pair.dtype, pair.shape[1], coupling.rule, old.gram.shape[3] > 1)
         case "sparse_mttkrp", (_, values, factors, *_):
             return GPUTrial(name, values.dtype, len(factors))
+        case "plan_product", (left, right, out, _) if out.is_cpu:
+            return ProductTrial.like(left, right, out)
     if name not in gpu.TRIALS:
         return None
     floats = (a.dtype for a in arguments if torch.is_tensor(a) and a.is_floating_point())

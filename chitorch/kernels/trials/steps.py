@@ -1,4 +1,4 @@
-"""Trials of the kernels for penalties and for the coupling in symmetric NMF."""
+"""Trials of the kernels for products, for penalties and for the coupling in symmetric NMF."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -76,7 +76,33 @@ class CouplingTrial(NamedTuple):
         return [change, *(part for part in vars(coupling).values() if isinstance(part, Tensor))]
 
 
-def _compare(backend: Backend, trial: ScalesTrial | CouplingTrial, device: torch.device) -> None:
+class ProductTrial(NamedTuple):
+    """A product of matrices or of batches, whose `[…, height, terms, n]` fill no whole vectors."""
+
+    dtype: torch.dtype
+    transposed: bool
+    sizes: tuple[int, ...]
+
+    @staticmethod
+    def like(left: Tensor, right: Tensor, out: Tensor) -> "ProductTrial":
+        """Return a small trial with the same dtype and layout."""
+        sizes = (8, 7, 19) if left.dim() == 2 else (2, 2, 3, 19 if out.shape[2] >= 8 else 3)
+        return ProductTrial(out.dtype, right.stride(-1) != 1, sizes)
+
+    def check(self, kernels: Backend, device: torch.device) -> None:
+        _compare(kernels, self, device)
+
+    def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
+        draw, (*batch, height, terms, n) = _drawer(self.dtype, device), self.sizes
+        right = draw(*batch, n, terms).mT if self.transposed else draw(*batch, terms, n)
+        out = draw(*batch, height, n)
+        kernels.plan_product(draw(*batch, height, terms), right, out, 1.0 if batch else 0.3)()
+        return [out]
+
+
+def _compare(
+    backend: Backend, trial: ScalesTrial | CouplingTrial | ProductTrial, device: torch.device
+) -> None:
     outcomes = trial.outcome(backend, device), trial.outcome(reference, torch.device("cpu"))
     tolerance = 1e-9 if trial.dtype == torch.float64 else 1e-3
     for found, expected in zip(*outcomes, strict=True):
