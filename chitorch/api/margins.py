@@ -204,7 +204,7 @@ def _sum_among(table: _Table, sample: Matrix) -> int | None:
 
 def _last_digit(values: Matrix) -> float:
     """Return the power of ten, from 1 to 10⁻⁴, to which the values were rounded, or else 0."""
-    for unit in 10.0 ** -np.arange(5):
-        if np.allclose(values, (values / unit).round() * unit, rtol=2e-7, atol=0):
-            return float(unit)
-    return 0.0
+    units = 10.0 ** -np.arange(5)[:, None]
+    rounded = (values.ravel() / units).round() * units
+    whole = (abs(values.ravel() - rounded) <= 2e-7 * abs(rounded)).all(1)
+    return float(units[whole].max(initial=0))

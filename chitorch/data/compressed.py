@@ -1,13 +1,17 @@
 """A low-rank approximation of a dense matrix, on which early iterations are cheaper."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch.data.base import Data
+from chitorch.data.base import Data, Step
+from chitorch.data.dense import run_calls
 from chitorch.data.factored import Factored
+from chitorch.kernels import backend
 
 _POWER_STEPS = 2
 
@@ -27,7 +31,23 @@ class Compressed(Factored):
         for mode in [0, 1] * _POWER_STEPS + [0]:
             factors[mode][0] = torch.linalg.qr(steps[mode]()[0].T).Q.T
         super().__init__([factors[0][0].contiguous(), steps[1]()[0]])
+        self.spectrum = torch.linalg.svdvals(self.factors[1]).tolist()
         self.discarded = max(norm2 - float(self.factors[1].double().square().sum()), 0)
+
+    @property
+    def cost(self) -> float:
+        """That of X, so that the factors are solved for as thoroughly as they would be there."""
+        return math.prod(self.shape)
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        def planned(mode: int) -> Step:
+            other, own = factors[1 - mode].flatten(0, 1), self.factors[mode]
+            overlaps, out = other.new_empty(len(other), len(own)), other.new_empty(factors[mode].shape)
+            products = (other, self.factors[1 - mode].T, overlaps), (overlaps, own, out.flatten(0, 1))
+            calls = [backend(self.device).plan_product(*product, 1) for product in products]
+            return partial(run_calls, calls, out)
+
+        return list(map(planned, modes))
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         """Return the squared error in plain float64, plus what the projection discards.

@@ -126,7 +126,7 @@ class Dense(Data):
                 out = _contract(out, _khatri_rao(before, calls), calls, leading=True)
             if after := groups[side][place + 1 :]:
                 out = _contract(out, _khatri_rao(after, calls), calls, leading=False)
-            steps.append(partial(_run_calls, calls, out.view(runs, rank, -1)))
+            steps.append(partial(run_calls, calls, out.view(runs, rank, -1)))
         return steps
 
     def residual(self, factors: Sequence[Tensor], weights: "Dense | None" = None) -> Tensor:
@@ -134,7 +134,7 @@ class Dense(Data):
         calls: Calls = []
         groups = self._groups([factor.flatten(0, 1) for factor in factors])
         left, right = (_khatri_rao(group, calls).unflatten(0, (runs, rank)) for group in groups)
-        total = _run_calls(calls, left.new_zeros(runs, dtype=torch.float64))
+        total = run_calls(calls, left.new_zeros(runs, dtype=torch.float64))
         for rows, columns, block in self._blocks(runs):
             squares = (left[:, :, rows].mT @ right[:, :, columns]).sub_(block).square_()
             if weights is not None:
@@ -196,7 +196,7 @@ class Dense(Data):
 
         The product keeps the matrix's rows if `side` is 0, and its columns if it is 1.
         """
-        if self.is_resident:
+        if self.is_resident or self.device.type == self.array.device.type == "cpu":
             matrix = self.matrix if side else self.matrix.T
             return backend(self.device).plan_product(others, matrix, out, self.scale)
 
@@ -232,7 +232,7 @@ class Dense(Data):
             yield rows, columns, block.to(self.dtype)
 
 
-def _run_calls(calls: Calls, out: Tensor) -> Tensor:
+def run_calls(calls: Calls, out: Tensor) -> Tensor:
     """Make the calls in order, and return `out`."""
     for call in calls:
         call()

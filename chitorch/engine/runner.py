@@ -1,8 +1,10 @@
 """The runner, which does all the tensor work of a search. Each device in use has one."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,8 +94,9 @@ class Runner:
         known = self._solvers.get(spec)
         if not known or known[0] != runs:
             problem = self.problem(spec.dtype, runs)
-            problem = problem.compressed(spec.terms) if spec.terms else problem
-            known = self._solvers[spec] = runs, spec.build(problem)
+            problem = problem.compressed() if spec.terms else problem
+            solver = spec.build(problem, partial(self.problem, torch.float32, runs))
+            known = self._solvers[spec] = runs, solver
         return known[1]
 
     def begin(
@@ -153,14 +156,16 @@ class Runner:
     def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
         """Reply with the runs' best points in the user's form, measured in float64 if possible."""
         exact = torch.float64 if self._problem.portable else self._problem.dtype
+        points = {
+            run: point
+            for part in parts
+            for run, point in zip(part.runs, part.state["point"].unbind(), strict=True)
+        }
         solutions: dict[int, Solution] = {}
-        for part in self._pick(parts, runs):
-            points = part.state["point"]
-            step = max(1, _CONCLUDE_AT_ONCE // points[0].numel())
-            for first in range(0, len(points), step):
-                some, piece = part.runs[first : first + step], points[first : first + step]
-                found = self.problem(exact, some).conclude(piece.to(exact))
-                solutions.update(zip(some, found, strict=True))
+        step = max(1, _CONCLUDE_AT_ONCE // math.prod(self._problem.shape))
+        for some in (runs[first : first + step] for first in range(0, len(runs), step)):
+            piece = torch.stack([points[run].to(self._problem.device, exact) for run in some])
+            solutions.update(zip(some, self.problem(exact, some).conclude(piece), strict=True))
         return None, solutions
 
     def _pick(self, parts: list[Batch], runs: list[int]) -> Iterator[Batch]:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 
 from chitorch.models.cp import CPModel
 from chitorch.result import Matrix
@@ -37,8 +38,8 @@ def _scaled(model: CPModel, point: Matrix) -> Matrix:
         found = np.prod([point[:, rows].sum(1) for rows in model.rows], axis=0).sum()
         power, found = 1, found / (math.prod(map(np.sum, model.profiles)) or 1)
     else:
-        # einsum and not BLAS, whose threads would spin on the cores that torch is about to use.
-        grams = [np.einsum("si,ti->st", point[:, rows], point[:, rows]) for rows in model.rows]
+        # Not NumPy's product, whose threads would spin on the cores that torch is about to use.
+        grams = model.grams(torch.from_numpy(point)[None])[0].numpy()
         power, found = 2, np.prod(grams, axis=0).sum()
     for some, modes in model.groups if found > 0 else ():
         for mode in modes:

@@ -145,12 +145,17 @@ class Problem(ABC):
         return False
 
     @property
+    def suits_anchors(self) -> bool:
+        """Whether its products are worth making from differences, as `solvers.anchored` does."""
+        return False
+
+    @property
     def compression_rank(self) -> int:
         """The rank of a sketch of X on which the runs can begin, or 0 if that does not pay."""
         return 0
 
-    def compressed(self, terms: int) -> "Problem":
-        """Return the same problem on a sketch of X of this rank."""
+    def compressed(self) -> "Problem":
+        """Return the same problem on a sketch of X of that rank."""
         raise NotImplementedError
 
     # Placing and storing it.

@@ -13,6 +13,7 @@ from torch import Tensor
 from chitorch.constraints import Constraint
 from chitorch.data import Data, Dense, Survey
 from chitorch.data.compressed import Compressed
+from chitorch.kernels import backend
 from chitorch.losses import Loss, Squared
 from chitorch.models import starts
 from chitorch.models.cp import CPModel, component_norms, units_of
@@ -23,8 +24,8 @@ from chitorch.problems.penalty import Penalty
 from chitorch.result import Matrix
 
 SKETCH_SIZE = 32
-_LEAST_TO_COMPRESS = 2**20  # entries
-_COMPRESSION_GAIN = 8  # the least ratio of X's cost to that of its sketch
+_LARGE = 2**20  # entries, from which the products outweigh the calls that make them
+_COMPRESSION_GAIN = 4  # the least ratio of X's cost to that of its sketch
 
 
 class CP(Factorization):
@@ -86,14 +87,24 @@ class CP(Factorization):
         return self._is_plain and can_cancel and len(sizes) > 2 and self.model.rank > max(sizes)
 
     @property
-    def compression_rank(self) -> int:
-        data, terms = self.data, 2 * self.model.rank + 10
-        large = data.cost >= max(_LEAST_TO_COMPRESS, _COMPRESSION_GAIN * terms * sum(data.shape))
-        matrix = isinstance(data, Dense) and len(data.shape) == 2
-        return terms if large and matrix and self._is_plain and not self.loss.entrywise else 0
+    def suits_anchors(self) -> bool:
+        data = self.data
+        matrix = isinstance(data, Dense) and len(data.shape) == 2 and data.cost >= _LARGE
+        return matrix and len(self.model.free) == 2 and not self.loss.entrywise
 
-    def compressed(self, terms: int) -> "CP":
-        return replace(self, data=Compressed(self.data, terms, self.norm2))
+    @property
+    def compression_rank(self) -> int:
+        terms = 2 * self.model.rank + 10
+        pays = self.data.cost >= _COMPRESSION_GAIN * terms * sum(self.data.shape)
+        return terms if pays and self.suits_anchors and self._is_plain else 0
+
+    @cached_property
+    def low_rank(self) -> Compressed:
+        """The sketch of X of the `compression_rank`."""
+        return Compressed(self.data, self.compression_rank, self.norm2)
+
+    def compressed(self) -> "CP":
+        return replace(self, data=self.low_rank)
 
     def start(self, run: int, generator: np.random.Generator) -> Matrix:
         return starts.start(self.model, run, generator)
@@ -182,7 +193,10 @@ class CP(Factorization):
     def sketch(self, points: Tensor) -> Tensor:
         """Return the models' inner products with random tensors of rank one."""
         pairs = zip(self.model.factors(points), self._probes, strict=True)
-        products = torch.stack([factor.flatten(0, 1) @ probe for factor, probe in pairs]).prod(0)
+        each_mode = points.new_empty(len(self._probes), len(points) * self.model.rank, SKETCH_SIZE)
+        for (factor, probe), out in zip(pairs, each_mode, strict=True):
+            backend(self.device).plan_product(factor.flatten(0, 1), probe, out, 1)()
+        products = each_mode.prod(0)
         if self.penalised:  # the same model can be cut into components with different penalties
             products = products.abs()
         sums = products.view(len(points), -1, SKETCH_SIZE).sum(1)

@@ -10,6 +10,8 @@ import math
 import torch
 from torch import Tensor
 
+from chitorch.data import Data
+from chitorch.data.anchored import Anchored
 from chitorch.kernels.interface.block import proximal_ridge
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.interface.scales import ColumnScales
@@ -83,8 +85,13 @@ class ANLS(Alternating):
         }
 
     def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
+        return self._advance(state, iterations, self.problem.data)
+
+    def _advance(
+        self, state: State, iterations: int, products: Data | Anchored
+    ) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
-        updates = Updates(self.problem, state, self.greedy)
+        updates = Updates(self.problem, state, self.greedy, products)
         if self.fade:
             for iteration, change in enumerate(changes):
                 self._fading_iteration(updates, self.fade, state["age"] + iteration, change)

@@ -1,6 +1,7 @@
 """The choice of a solver for a problem, as a plain value from which the solver can be built."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 
 from chitorch.options import Settings
 from chitorch.problems import CP, Parafac2, Problem, Symmetric
+from chitorch.solvers.anchored import AnchoredANLS
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
 from chitorch.solvers.fading import Fade
@@ -25,7 +27,7 @@ class SolverSpec(NamedTuple):
     """The description of a solver, which can be sent to a worker or stored in a checkpoint.
 
     Attributes:
-        method: what `Problem.method` returns, or `"differences"`.
+        method: what `Problem.method` returns, `"anchored"` or `"differences"`.
         fade: a ridge penalty that the first iterations add to f.
         damping: the first damping of Levenberg–Marquardt.
         terms: if it is not 0, the solver works on X compressed to this rank.
@@ -37,13 +39,18 @@ class SolverSpec(NamedTuple):
     damping: float = FIRST_DAMPING
     terms: int = 0
 
-    def build(self, problem: Any) -> Solver:
-        """Return the solver, for a problem that is in `dtype` and has named this `method`."""
+    def build(self, problem: Any, single: Callable[[], Any]) -> Solver:
+        """Return the solver, for a problem that is in `dtype` and has named this `method`.
+
+        `single` returns the same problem in float32.
+        """
+        if self.method == "anchored" and problem.suits_anchors:  # which its replicates may not
+            return AnchoredANLS(problem, single())
         if isinstance(problem, Parafac2):
             return DirectFit(problem)
         if self.method == "partial":
             return _ALTERNATING[type(problem)](replace(problem, revives=False), False)
-        if self.method in ("anls", "gcd"):
+        if self.method in ("anls", "anchored", "gcd"):
             return _ALTERNATING[type(problem)](problem, self.method == "gcd", self.fade)
         if self.method == "lm":
             return LevenbergMarquardt(problem, self.damping)
@@ -60,4 +67,6 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
     dtype = problem.result_dtype
     if problem.portable:
         dtype = options.dtype if options.dtype and not reduced_precision(device) else torch.float64
+    if options.solver == "auto" and not options.dtype and problem.suits_anchors:
+        return SolverSpec("anchored", dtype)
     return SolverSpec(problem.method(options.solver), dtype)

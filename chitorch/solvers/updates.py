@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from chitorch.data import Data
+from chitorch.data.anchored import Anchored
 from chitorch.kernels import Block, Method, backend
 from chitorch.kernels.interface.scales import ColumnScales
 from chitorch.losses import Entrywise
@@ -32,12 +34,13 @@ class Updates:
         penalty: `[runs, 2, rank]`, the l1 and l2 of every block that is given none of its own.
     """
 
-    def __init__(self, problem: CP, state: State, greedy: bool) -> None:
+    def __init__(self, problem: CP, state: State, greedy: bool, products: Data | Anchored | None = None) -> None:
+        """`products` plans the MTTKRPs in the place of the problem's data."""
         self.state = {name: state[name].clone() for name in ("point", "grams", "momentum")}
         self.point, self.grams, self.momentum = point, grams, _ = self.state.values()
         self.kernels, self.factors = backend(point.device), problem.model.factors(point)
         self.penalty = point.new_zeros(len(point), 2, problem.model.rank)
-        self._problem, self._greedy = problem, greedy
+        self._problem, self._greedy, self._products = problem, greedy, products or problem.data
         active = not greedy and _affords_exact_steps(problem)
         self._blocks = [
             Block(
@@ -67,7 +70,7 @@ class Updates:
                 else NewtonUpdate(block, data.by_rows(block.mode), loss.terms)
                 for block in self._blocks
             ]
-        mttkrps, weights = data.plan(self.factors, model.free), data.weights
+        mttkrps, weights = self._products.plan(self.factors, model.free), data.weights
         grams = (
             plan_row_grams(weights, self.factors, model.free) if weights else [None] * len(mttkrps)
         )

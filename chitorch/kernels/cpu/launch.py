@@ -164,7 +164,7 @@ def _pack(argument: Any, words: list[int]) -> Any:
     """Append an argument to `words`, and return its kind, from which `_unpack` rebuilds it."""
     if isinstance(argument, Tensor):
         words += (argument.data_ptr(), *argument.shape, *argument.stride())
-        return argument.dtype, argument.dim()
+        return argument.dtype, argument.dim(), argument.stride(-1) == 1 or argument.shape[-1] == 1
     if isinstance(argument, tuple):
         return tuple([_pack(part, words) for part in argument])
     if isinstance(argument, float):
@@ -186,4 +186,5 @@ def _unpack(kind: Any, words: Iterator[Value]) -> Any:
     element, axes = _TYPES[kind[0]], range(kind[1])
     address = trace.builder.inttoptr(next(words).llvm, _ADDRESS)
     shape = tuple(next(words) for _ in axes)
-    return Array(address, element, shape, tuple(next(words) * size_of(element) for _ in axes))
+    *strides, last = (next(words) * size_of(element) for _ in axes)
+    return Array(address, element, shape, (*strides, size_of(element) if kind[2] else last))

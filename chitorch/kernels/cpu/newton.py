@@ -30,7 +30,7 @@ from chitorch.kernels.cpu.rows import Arrays, Layout, Workspace, padded
 from chitorch.kernels.interface.block import Block, negligible, proximal_ridge
 from chitorch.kernels.interface.entries import ROUNDS, SHORT_STEPS, Entries, Terms, least_model
 
-_TILE_BYTES, _TILE_ENTRIES = 128, 2**14
+_TILE_BYTES, _TILE_ENTRIES = 128, 2**13
 _tiles: WeakKeyDictionary[Entries, tuple[Tensor, int]] = WeakKeyDictionary()
 
 

@@ -42,7 +42,7 @@ def plan_product(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call
         lanes = lanes if right.stride(2) == 1 and out.shape[2] >= lanes else 1
         if out.numel() * left.shape[2] <= _TINY * lanes**0.5:
             return _multiply_each.bind(0, left, right, out, lanes=lanes)
-    elif len(left) <= _NARROW or torch.backends.cpu.get_cpu_capability() == "AVX2":
+    elif len(left) <= _NARROW or right.dtype != out.dtype or torch.backends.cpu.get_cpu_capability() == "AVX2":
         return _plan_by_panels(left, right, out, scale)
     return reference.plan_product(left, right, out, scale)
 
@@ -74,17 +74,25 @@ def _multiply(
     line, height = simd.of_bytes(out.type, simd.LINE_BYTES), out.shape[0]
     panels, sums = team.scratch(line, width, depth | 1), team.scratch(line, _HEIGHTS[0])
     blocks = ceil_div(n, width * line.count)
+
+    def corner(task: Value) -> tuple[Value, Value]:
+        return task // blocks * span, task % blocks * width * line.count
+
     for task in team.tasks(blocks * (parts.shape[0] + 1)):
-        column, part = task % blocks * width * line.count, task // blocks
-        columns = minimum(n - column, width * line.count)
-        target = out.unless(part > 0, parts[part - 1])[:, column:]
-        for first in loop(part * span, minimum((part + 1) * span, k), depth):
+        (top, column), (next_top, next_column) = corner(task), corner(task + 1)
+        columns, stop = minimum(n - column, width * line.count), minimum(top + span, k)
+        target = out.unless(top > 0, parts[task // blocks - 1])[:, column:]
+        for first in loop(top, stop, depth):
             terms, pack = minimum(k - first, depth), _pack_columns if transposed else _pack_rows
             pack(right[first:, column:], terms, columns, scale, panels)
+            following = right[first + depth :, column:]
+            following = following.unless(first + depth >= stop, right[next_top:, next_column:])
+            pace = ceil_div(line.count * size_of(right.type), ceil_div(height, _HEIGHTS[0]))
+            ahead = _Prefetcher(following, depth if transposed else columns, transposed, pace)
             for s in loop(0, height, _HEIGHTS[0]):
                 for at in loop(0, columns, line.count):
-                    _sweep(left[s:, first:], panels[at // line.count], terms, sums)
-                    _add(sums, minimum(columns - at, line.count), first > part * span, target[s:, at:])
+                    _sweep(left[s:, first:], panels[at // line.count], terms, sums, ahead)
+                    _add(sums, minimum(columns - at, line.count), first > top, target[s:, at:])
     with team.afterwards():
         for part in loop(parts.shape[0]):
             for s in loop(height):
@@ -92,6 +100,20 @@ def _multiply(
                     out.vectors(line.count)[s, at] += parts.vectors(line.count)[part, s, at]
                 for at in loop(n - n % line.count, n):
                     out[s, at] += parts[part, s, at]
+
+
+class _Prefetcher:
+    """Fetches the next block, `pace` bytes at each step, while this one is being multiplied."""
+
+    def __init__(self, block: Array, length: Value, transposed: bool, pace: Value) -> None:
+        self._block, self._pace, self._stride = block, pace, block.strides[transposed]
+        self._bytes, self._start, self._offset = length * size_of(block.type), *map(Variable, (0, 0))
+
+    def step(self) -> None:
+        simd.prefetch(self._block, self._start + self._offset)
+        further = self._offset + self._pace
+        self._start += where(further < self._bytes, 0, self._stride)
+        self._offset.set(where(further < self._bytes, further, 0))
 
 
 def _scaled(x: Value, scale: Value, panels: Array) -> Value:
@@ -106,7 +128,6 @@ def _pack_rows(block: Array, terms: Value, columns: Value, scale: Value, panels:
     for i in loop(terms):
         for panel in loop(columns // lanes):
             panels[panel, i] = _scaled(block.vectors(lanes)[i, panel * lanes], scale, panels)
-            simd.prefetch(block[i + 4, panel * lanes :], lanes * size_of(block.type))
         for j in loop(columns - columns % lanes, columns):
             panels.numbers()[j // lanes, i, j % lanes] = block[i, j] * scale
 
@@ -126,7 +147,7 @@ def _pack_columns(block: Array, terms: Value, columns: Value, scale: Value, pane
                 target[i, lane] = source[i] * scale
 
 
-def _sweep(left: Array, panel: Array, terms: Value, sums: Array) -> None:
+def _sweep(left: Array, panel: Array, terms: Value, sums: Array, ahead: _Prefetcher) -> None:
     """Fill `sums` with the products of a panel with the first few rows of `left`."""
     rest = left.shape[0]
     for height, chosen in zip(_HEIGHTS, (rest > _HEIGHTS[1], rest <= _HEIGHTS[1]), strict=True):
@@ -134,6 +155,7 @@ def _sweep(left: Array, panel: Array, terms: Value, sums: Array) -> None:
             rows = [left[minimum(rest - 1, s)].vectors(1) for s in range(height)]
             totals = [Variable(0, panel.type) for _ in rows]
             for i in loop(terms):
+                ahead.step()
                 for total, row in zip(totals, rows, strict=True):
                     total += row[i] * panel[i]
             for s, total in enumerate(totals):

@@ -136,14 +136,15 @@ class ActiveSet:
 
     def __init__(self, team: Team, model: Quadratic, ridge: float) -> None:
         self.model, self._own = model, Cholesky(team, model, model.tile, ridge)
-        self.pull, self._move = (team.scratch(model.tile, model.rank) for _ in range(2))
+        self.pull, self._move, self._room = (team.scratch(model.tile, model.rank) for _ in range(3))
         entry = model.coupling.type
         self.common = None if entry == model.tile else Cholesky(team, model, entry, ridge)
 
     def minimise(self, a: Array, rounds: Value | int) -> None:
         """Move `a` near to the minimum, with so many exact steps."""
         model, pull, move = self.model, self.pull, self._move
-        for done in loop(rounds + 1):
+        going = Variable(True, BOOL)
+        for done in loop(rounds + 1, only_while=going):
             for s in model.free():
                 rest = model.minus_coupled(pull[s], s, move, model.held, s)
                 new = shrink(rest + model.diagonal[s] * a[s], model.l1[s], model.nonnegative)
@@ -152,35 +153,36 @@ class ActiveSet:
             with when(done < rounds):
                 for s in model.free():
                     pull[s] = model.minus_coupled(pull[s], s, move, s + 1, model.rank)
-                self._find_step(a)
-                self._take_step(a)
+                bounded = self._find_step(a)
+                # After a full step in all components, the rows are at their minima.
+                with when(going.set(bounded | self._take_step(a))):
+                    for s in model.free():
+                        rest = pull[s] - model.diagonal[s] * move[s]
+                        pull[s] = model.minus_coupled(rest, s, move, model.held, model.rank)
 
-    def _find_step(self, a: Array) -> None:
-        """Fill `_move` with Newton's step in the components that are not at a bound."""
-        model, bounded = self.model, Variable(self.common is None, BOOL)
+    def _find_step(self, a: Array) -> Value:
+        """Fill `_move` with Newton's step off the bounds, and return whether any row is at one."""
+        model, bounded = self.model, Variable(False, BOOL)
         for s in model.free():
             self._move[s] = self.pull[s] - where(a[s] > 0, model.l1[s], -model.l1[s])
             bounded.set(bounded | simd.any_of(_at_bound(model, s, a[s])))
         if self.common:
             with when(~bounded):
                 self.common.solve(self._move)
-        with when(bounded):
+        with when(bounded | (self.common is None)):
             self._own.factorize(a)
             self._own.solve(self._move)
+        return bounded
 
-    def _take_step(self, a: Array) -> None:
-        """Take `_move` as far as the first component that it brings to a bound."""
+    def _take_step(self, a: Array) -> Value:
+        """Take `_move` as far as the first bound, and return whether any row has met one."""
         model, move, length = self.model, self._move, Variable(1, self.model.tile)
-
-        def room(s: Value) -> Value:
+        for s in model.free():
             part = -a[s] / move[s]
-            return where(part > 0 if model.nonnegative else (part > 0) & (model.l1[s] > 0), part, 2)
-
+            bounded = part > 0 if model.nonnegative else (part > 0) & (model.l1[s] > 0)
+            self._room[s] = room = where(bounded, part, 2)
+            length.set(minimum(length, room))
         for s in model.free():
-            length.set(minimum(length, room(s)))
-        for s in model.free():
-            move[s] = step = where(room(s) > length, length * move[s], -a[s])
+            move[s] = step = where(self._room[s] > length, length * move[s], -a[s])
             a[s] += step
-        for s in model.free():
-            rest = self.pull[s] - model.diagonal[s] * move[s]
-            self.pull[s] = model.minus_coupled(rest, s, move, model.held, model.rank)
+        return simd.any_of(length < 1)

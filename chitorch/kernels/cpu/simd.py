@@ -6,6 +6,7 @@ import numpy as np
 from llvmlite import ir
 
 from chitorch.kernels.cpu.language import (
+    INT,
     INT32,
     Array,
     Type,
@@ -126,8 +127,7 @@ def split(x: Value) -> tuple[Value, Value]:
     return cast(Value(short), x.type), Value(fraction)
 
 
-def prefetch(array: Array, size: int) -> None:
-    """Begin to load the first `size` bytes of an array into the second-level cache."""
-    for offset in range(0, size, LINE_BYTES):
-        address = trace.builder.gep(array.address, [INT32(offset)])
-        call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+def prefetch(array: Array, offset: Value | int) -> None:
+    """Begin to load the line that is `offset` bytes into an array. It may be out of bounds."""
+    address = trace.builder.gep(array.address, [cast(offset, INT).llvm])
+    call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))

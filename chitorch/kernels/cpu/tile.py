@@ -14,7 +14,8 @@ def read(source: Array, count: Value, tile: Array, components: int | None = None
     for s in loop(components or source.shape[0]):
         with when(count == width):
             tile[s] = source.vectors(width)[s, 0]
-            simd.prefetch(source[s, width:], size_of(tile.type))
+            for offset in range(0, size_of(tile.type), simd.LINE_BYTES):  # of the next tile
+                simd.prefetch(source[s, width:], offset)
         with when(count < width):
             tile[s] = 0
             for j in loop(count):

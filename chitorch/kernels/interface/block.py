@@ -142,7 +142,7 @@ class Backend(Protocol):
         """Return a call that writes scale·left·right to `out`, which is contiguous.
 
         The three are matrices, or batches of them with a scale of 1. The rows of `left` are
-        contiguous, and the rows or the columns of `right`.
+        contiguous, and the rows or the columns of `right`, which may be a matrix of another dtype.
         """
 
 

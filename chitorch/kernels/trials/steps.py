@@ -80,6 +80,7 @@ class ProductTrial(NamedTuple):
     """A product of matrices or of batches, whose `[…, height, terms, n]` fill no whole vectors."""
 
     dtype: torch.dtype
+    right_dtype: torch.dtype
     transposed: bool
     sizes: tuple[int, ...]
 
@@ -87,7 +88,7 @@ class ProductTrial(NamedTuple):
     def like(left: Tensor, right: Tensor, out: Tensor) -> "ProductTrial":
         """Return a small trial with the same dtype and layout."""
         sizes = (8, 7, 19) if left.dim() == 2 else (2, 2, 3, 19 if out.shape[2] >= 8 else 3)
-        return ProductTrial(out.dtype, right.stride(-1) != 1, sizes)
+        return ProductTrial(out.dtype, right.dtype, right.stride(-1) != 1, sizes)
 
     def check(self, kernels: Backend, device: torch.device) -> None:
         _compare(kernels, self, device)
@@ -95,7 +96,7 @@ class ProductTrial(NamedTuple):
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
         draw, (*batch, height, terms, n) = _drawer(self.dtype, device), self.sizes
         right = draw(*batch, n, terms).mT if self.transposed else draw(*batch, terms, n)
-        out = draw(*batch, height, n)
+        right, out = right.to(self.right_dtype), draw(*batch, height, n)
         kernels.plan_product(draw(*batch, height, terms), right, out, 1.0 if batch else 0.3)()
         return [out]
 
