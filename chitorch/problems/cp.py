@@ -87,10 +87,14 @@ class CP(Factorization):
         return self._is_plain and can_cancel and len(sizes) > 2 and self.model.rank > max(sizes)
 
     @property
+    def suits_acceleration(self) -> bool:
+        plain = not (self.penalty or self.model.projected or self.loss.entrywise)
+        return plain and len(self.model.free) > 1
+
+    @property
     def suits_anchors(self) -> bool:
-        data = self.data
-        matrix = isinstance(data, Dense) and len(data.shape) == 2 and data.cost >= _LARGE
-        return matrix and len(self.model.free) == 2 and not self.loss.entrywise
+        matrix = isinstance(self.data, Dense) and len(self.data.shape) == 2
+        return matrix and self.data.cost >= _LARGE and self.suits_acceleration
 
     @property
     def compression_rank(self) -> int:

@@ -58,9 +58,14 @@ class Alternating(Solver):
 
 
 class ANLS(Alternating):
-    """Alternating least squares, which updates one factor at a time (Kim, He and Park 2014)."""
+    """Alternating least squares, which updates one factor at a time (Kim, He and Park 2014).
+
+    Attributes:
+        may_rise: whether its iterations can raise f.
+    """
 
     problem: CP
+    may_rise = False
 
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, greedy)
@@ -84,14 +89,19 @@ class ANLS(Alternating):
             "quiet": torch.zeros_like(state["value"]),
         }
 
-    def advance(self, state: State, iterations: int) -> tuple[State, Tensor]:
-        return self._advance(state, iterations, self.problem.data)
+    def advance(
+        self, state: State, iterations: int, goal: Tensor | None = None
+    ) -> tuple[State, Tensor]:
+        """See `Solver.advance`. The first iteration begins by moving to the points `goal`."""
+        return self._advance(state, iterations, goal, self.problem.data)
 
     def _advance(
-        self, state: State, iterations: int, products: Data | Anchored
+        self, state: State, iterations: int, goal: Tensor | None, products: Data | Anchored
     ) -> tuple[State, Tensor]:
         changes = empty_changes(iterations, state["point"])
         updates = Updates(self.problem, state, self.greedy, products)
+        if goal is not None:
+            updates.move_to(goal, changes[0])
         if self.fade:
             for iteration, change in enumerate(changes):
                 self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
@@ -102,6 +112,7 @@ class ANLS(Alternating):
         else:
             updates.iterate(changes)
         new = state | updates.state | {"age": state["age"] + iterations}
+        new["promise"] = torch.zeros_like(state["promise"])
         new |= self.running_sum(state, changes, self._amplification(new["grams"]))
         lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
         new["drift"].masked_fill_(lopsided, math.inf)

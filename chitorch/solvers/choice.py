@@ -9,6 +9,7 @@ import torch
 
 from chitorch.options import Settings
 from chitorch.problems import CP, Parafac2, Problem, Symmetric
+from chitorch.solvers.accelerated import Accelerated
 from chitorch.solvers.anchored import AnchoredANLS
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
@@ -27,7 +28,8 @@ class SolverSpec(NamedTuple):
     """The description of a solver, which can be sent to a worker or stored in a checkpoint.
 
     Attributes:
-        method: what `Problem.method` returns, `"anchored"` or `"differences"`.
+        method: what `Problem.method` returns, `"differences"`, `"accelerated"`, or `"anchored"`,
+            which is accelerated too.
         fade: a ridge penalty that the first iterations add to f.
         damping: the first damping of Levenberg–Marquardt.
         terms: if it is not 0, the solver works on X compressed to this rank.
@@ -44,13 +46,14 @@ class SolverSpec(NamedTuple):
 
         `single` returns the same problem in float32.
         """
-        if self.method == "anchored" and problem.suits_anchors:  # which its replicates may not
-            return AnchoredANLS(problem, single())
+        if self.method in ("accelerated", "anchored") and not self.fade:
+            anchored = self.method == "anchored" and problem.suits_anchors  # replicates may not
+            return Accelerated(AnchoredANLS(problem, single()) if anchored else ANLS(problem, False))
         if isinstance(problem, Parafac2):
             return DirectFit(problem)
         if self.method == "partial":
             return _ALTERNATING[type(problem)](replace(problem, revives=False), False)
-        if self.method in ("anls", "anchored", "gcd"):
+        if self.method in ("anls", "accelerated", "gcd"):
             return _ALTERNATING[type(problem)](problem, self.method == "gcd", self.fade)
         if self.method == "lm":
             return LevenbergMarquardt(problem, self.damping)
@@ -58,7 +61,8 @@ class SolverSpec(NamedTuple):
 
     def footprint(self, problem: Problem) -> int:
         """Return the bytes that one run needs while it advances."""
-        numbers = 5 * math.prod(problem.shape) + problem.workspace(linearized=self.method == "lm")
+        points = 8 if self.method in ("accelerated", "anchored") else 5
+        numbers = points * math.prod(problem.shape) + problem.workspace(linearized=self.method == "lm")
         return numbers * self.dtype.itemsize
 
 
@@ -67,6 +71,7 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
     dtype = problem.result_dtype
     if problem.portable:
         dtype = options.dtype if options.dtype and not reduced_precision(device) else torch.float64
-    if options.solver == "auto" and not options.dtype and problem.suits_anchors:
-        return SolverSpec("anchored", dtype)
+    if options.solver == "auto" and problem.suits_acceleration:
+        anchored = problem.suits_anchors and not options.dtype
+        return SolverSpec("anchored" if anchored else "accelerated", dtype)
     return SolverSpec(problem.method(options.solver), dtype)

@@ -11,6 +11,7 @@ from chitorch.data import Data
 from chitorch.data.anchored import Anchored
 from chitorch.kernels import Block, Method, backend
 from chitorch.kernels.interface.scales import ColumnScales
+from chitorch.kernels.reference.nnls import block_gram, times
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
@@ -97,6 +98,16 @@ class Updates:
             if with_grams:
                 update.update_gram()
         self.adapt(change)
+
+    def move_to(self, points: Tensor, change: Tensor) -> None:
+        """Set the factors under least squares, and add f's change, as exactly as an update does."""
+        for update in self.modes:
+            block = update.prepare()
+            new, old = points[:, :, block.rows], block.factor
+            slope = times(block_gram(block), new + old).sub_(block.rhs, alpha=2)
+            change += slope.mul_(new - old).sum(2).sum(1, dtype=torch.float64)
+            old.copy_(new)
+            block.grams[:, block.mode] = new @ new.mT
 
     def update_all_penalised(self, columns: ColumnScales, change: Tensor) -> None:
         """Do one iteration under a penalty, which ends with the columns at their best scales."""

@@ -26,7 +26,7 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     further[:, : block.held] = old[:, : block.held]
 
     def change_to(new: Tensor) -> Tensor:
-        smooth = (new - old) * (_times(gram, new + old) - 2 * block.rhs)
+        smooth = (new - old) * (times(gram, new + old) - 2 * block.rhs)
         return (smooth + block.penalty[:, 0, :, None] * (new.abs() - old.abs())).sum(1, True)
 
     far, plain = change_to(further), change_to(solved)
@@ -48,7 +48,7 @@ def solve(block: Block) -> Tensor:
     """Return the block's solution by its method, `[runs, rank, n]`, without extrapolation."""
     gram, old, held = block_gram(block), block.factor, block.held
     if held:  # the smaller problem of the other components
-        rhs = block.rhs[:, held:] - _times(gram[:, held:, :held], old[:, :held])
+        rhs = block.rhs[:, held:] - times(gram[:, held:, :held], old[:, :held])
         rest = _solve(block, gram[:, held:, held:], rhs, old[:, held:])
         return torch.cat([old[:, :held], rest], 1)
     return _solve(block, gram, block.rhs, old)
@@ -59,9 +59,9 @@ def _solve(block: Block, gram: Tensor, rhs: Tensor, old: Tensor) -> Tensor:
     inverse = torch.where(diagonal > negligible(gram.dtype), 1 / diagonal, 0)
     start = old * (inverse > 0)
     if block.method == Method.EXACT:
-        return start + _exact_step(gram, diagonal, rhs - _times(gram, start)) * (inverse > 0)
+        return start + _exact_step(gram, diagonal, rhs - times(gram, start)) * (inverse > 0)
     if block.method == Method.ACTIVE:
-        l1, slope = block.penalty[:, 0, block.held :, None] / 2, _times(gram, old) - rhs
+        l1, slope = block.penalty[:, 0, block.held :, None] / 2, times(gram, old) - rhs
         return active_set(old, gram, slope, l1, block.nonnegative, block.passes - 1)
     method = _cyclic if block.method == Method.CYCLIC else _greedy
     return method(block, gram, rhs, inverse, start)
@@ -84,7 +84,8 @@ def block_gram(block: Block) -> Tensor:
     return gram + torch.diag_embed(block.penalty[:, 1])[..., None]
 
 
-def _times(gram: Tensor, factor: Tensor) -> Tensor:
+def times(gram: Tensor, factor: Tensor) -> Tensor:
+    """Return each row of the factor times its G."""
     if gram.shape[-1] == 1:
         return gram[..., 0] @ factor
     return (gram * factor[:, None]).sum(2)
@@ -102,7 +103,7 @@ def _cyclic(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tenso
     for _ in range(block.passes):
         for s in range(new.shape[1]):
             new[:, s] = 0
-            value = rhs[:, s] - _times(gram[:, s : s + 1], new)[:, 0]
+            value = rhs[:, s] - times(gram[:, s : s + 1], new)[:, 0]
             new[:, s] = shrink(value, l1[:, s], block.nonnegative) * inverse[:, s]
     return new
 
@@ -145,7 +146,7 @@ def active_set(
 def _greedy(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tensor) -> Tensor:
     """Step in each row's coordinate of largest gain, repeatedly (Hsieh and Dhillon 2011)."""
     l1, diagonal = block.penalty[:, 0, block.held :, None], gram.diagonal(0, 1, 2).mT
-    residual = rhs - _times(gram, new)
+    residual = rhs - times(gram, new)
     threshold = None
     for _ in range(GREEDY_STEPS * new.shape[1]):
         goal = shrink(residual + diagonal * new, l1, block.nonnegative) * inverse
@@ -156,7 +157,7 @@ def _greedy(block: Block, gram: Tensor, rhs: Tensor, inverse: Tensor, new: Tenso
             threshold = GREEDY_FRACTION * best.amax(2, keepdim=True).clamp(min=0)
         chosen = torch.zeros_like(new, dtype=torch.bool).scatter(1, component, best > threshold)
         new = torch.where(chosen, goal, new)
-        residual = residual - _times(gram, step * chosen)
+        residual = residual - times(gram, step * chosen)
     return new
 
 
