@@ -16,7 +16,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ["MPLBACKEND"] = "agg"
-os.environ["CHITORCH_COMPILE"] = "1"  # or the reference would stand in for the kernels under test
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers share the cores. The tests of threads ask for more themselves.
     torch.set_num_threads(1)

@@ -38,7 +38,7 @@ def test_benchmark_quick(tmp_path):
 
 def test_selfcheck_passes_and_can_fail(capsys, monkeypatch):
     assert selfcheck.main(["--device", "cpu"]) == 0
-    assert "kernel    numba" in capsys.readouterr().out
+    assert "kernel    llvm" in capsys.readouterr().out
     misfit = CP.misfit
     monkeypatch.setattr(CP, "misfit", lambda *arguments: 1.001 * misfit(*arguments))
     monkeypatch.setattr(selfcheck.checks, "cases", lambda: [next(selfcheck.cases.cases())])
@@ -73,7 +73,10 @@ def test_a_wheel_runs_outside_the_checkout_and_its_kernels_are_reused(source, tm
 
     code = "import chitorch; result = chitorch.nmf([[1, 2], [2, 3]], 1, device='cpu');"
     code += "print(chitorch.__file__, result.converged)"
-    variables = {"PYTHONPATH": tmp_path / "site", "NUMBA_DEBUG_CACHE": 1}
-    first, second = (python("-c", code, cwd=tmp_path, **variables).stdout for _ in range(2))
-    assert f"{tmp_path / 'site' / 'chitorch' / '__init__.py'} True" in first
-    assert "data saved" in first and "data saved" not in second
+    variables = {"PYTHONPATH": tmp_path / "site", "NUMBA_CACHE_DIR": tmp_path / "cache"}
+    stored = []
+    for _ in range(2):
+        printed = python("-c", code, cwd=tmp_path, **variables).stdout
+        assert f"{tmp_path / 'site' / 'chitorch' / '__init__.py'} True" in printed
+        stored.append({path: path.stat().st_mtime_ns for path in tmp_path.rglob("cache/*/*.o")})
+    assert stored[0] and stored[0] == stored[1]

@@ -1,26 +1,22 @@
-import ast
-import ctypes
 import errno
-import runpy
-import sys
+import threading
 from fractions import Fraction
-from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import ROOT, python, unconverged
+from helpers import python, unconverged
 
 import chitorch
 from chitorch.kernels import Method, cpu, reference
-from chitorch.kernels.cpu import launch, plain_threads, small
+from chitorch.kernels.cpu import compiler, launch, nnls, product, sparse
 from chitorch.kernels.interface import entries
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.nnls import block_gram
+from chitorch.kernels.trials.steps import ProductTrial
 from chitorch.kernels.trials.updates import compare, example
-from chitorch.solvers import updates
 
 CPU = torch.device("cpu")
 KINDS = [
@@ -39,7 +35,6 @@ def two_threads(two_threads, request, monkeypatch):
     monkeypatch.setattr(launch, "_WORTH_THREADS", 0)
     if request.param == "no OpenMP":
         monkeypatch.setattr(launch, "openmp", lambda name: None)
-        monkeypatch.setattr(launch, "_starter", launch._starter.__wrapped__)
 
 
 def update(kernels, block, beta=0.0):
@@ -124,82 +119,57 @@ def test_threads_do_not_change_a_newton_update(two_threads):
     np.testing.assert_allclose(shared.factors[0], chitorch.nmf(X, 3, **options).factors[0])
 
 
-def test_no_python_runs_within_a_kernel(two_threads):
-    """An exception in such a callback, as from Ctrl-C, would be swallowed."""
-    block, called = example(3, 8, 300, torch.float32, True, Method.CYCLIC, False), set()
+def test_threads_that_cannot_start_leave_their_work_to_the_others(two_threads, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
 
-    def record(frame, event, _):
-        caller = frame.f_back and frame.f_back.f_code
-        if event == "call" and caller is launch.threaded.__call__.__code__:
-            called.add(frame.f_code.co_name)
-
-    update(cpu, block)
-    sys.setprofile(record)
-    try:
-        update(cpu, block)
-    finally:
-        sys.setprofile(None)
-    assert called <= {"_starter", "typeof_pyval"}
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    compare(cpu, example(3, 8, 3000, torch.float64, True, Method.CYCLIC, False), CPU)
 
 
-@pytest.mark.slow
-def test_threads_that_cannot_start_leave_their_work_to_the_others(monkeypatch):
-    start, attempts, calls = plain_threads._start_thread, [], []
+def test_a_kernel_without_room_for_its_workspace_raises_memory_error(two_threads):
+    @launch.kernel
+    def greedy(team, out, size):
+        scratch = team.scratch(out.type, size)
+        for task in team.tasks(out.shape[0]):
+            scratch[task] = 1
+            out[task] = scratch[size - 1] + scratch[task]
 
-    @type(start)
-    def only_two(*arguments):
-        attempts.append(arguments)
-        return start(*arguments) if len(attempts) <= 2 else plain_threads._NOT_STARTED
-
-    monkeypatch.setattr(plain_threads, "_start_thread", only_two)
-    starter = plain_threads.starter.__wrapped__()
-    work = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t)(calls.append)
-    for expected in (3, 1):
-        calls.clear()
-        starter.ctypes(ctypes.cast(work, ctypes.c_void_p).value, 7, 5, 0)
-        assert calls == [7] * expected
+    out = torch.zeros(4)
+    with pytest.raises(MemoryError):
+        greedy.bind(1, out, 2**58)()
+    greedy.bind(1, out, 9)()
+    assert out.tolist() == [1] * 4
 
 
-@pytest.mark.parametrize("fault", ["full disk", "*.nbi", "*.nbc"])
+@pytest.mark.parametrize("fault", ["full disk", "no folder", "cut short", "a flipped bit"])
 def test_a_full_or_damaged_cache_only_means_compiling_again(fault, tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    def comes_from_disk():
-        compiled = launch.entry(runpy.run_path(str(source), run_name="__main__")["double"])
-        assert compiled(4) == 8
-        return bool(compiled.stats.cache_hits)
+    def compiles():
+        before, momentum = len(compiled), initial_momentum(1, CPU)
+        launch.kernel(nnls._adapt._body).bind(0, torch.zeros(1).double(), momentum)()
+        assert momentum[0, 0] == 0.2
+        return len(compiled) > before
 
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    source = tmp_path / "source.py"
-    source.write_text("def double(x): return 3 * x")
-    assert launch.entry(runpy.run_path(str(source), run_name="__main__")["double"])(4) == 12
-    source.write_text("def double(x): return x * 2 + 0")  # so the cache holds older code
+    compiled, compile_ = [], compiler._compile
+    monkeypatch.setattr(compiler, "_compile", lambda text: compiled.append(1) or compile_(text))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     with monkeypatch.context() as patch:
         if fault == "full disk":
-            patch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
-        else:
-            comes_from_disk()
-            next(tmp_path.rglob(fault)).write_bytes(b"")
-        assert not comes_from_disk()
-    comes_from_disk()
-    assert comes_from_disk()
-
-
-def test_the_cache_watches_every_file_that_compiled_code_draws_on():
-    watched = {path for files in launch._SOURCES for path in ROOT.glob(f"chitorch/kernels/{files}")}
-    foreign = {
-        alias.name
-        for path in watched
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("chitorch")
-        for alias in node.names
-        for source in [ROOT / node.module.replace(".", "/")]
-        if not watched & {source.with_suffix(".py"), source / f"{alias.name}.py"}
-    }
-    only_for_python = {"before_compiling", "openmp", "block_gram"}
-    only_for_python |= {"couple", "majorize_penalty", "measure_columns", "rebalance"}
-    assert foreign <= only_for_python
+            patch.setattr("pathlib.Path.write_bytes", full)
+        elif fault == "no folder":
+            patch.setenv("NUMBA_CACHE_DIR", __file__)
+        assert compiles()
+        for path in tmp_path.rglob("*.o"):
+            code = path.read_bytes()
+            flipped = code[:200] + bytes([code[200] ^ 1]) + code[201:]
+            path.write_bytes(code[:-9] if fault == "cut short" else flipped)
+        assert compiles()
+    compiles()
+    assert not compiles()
+    assert len(list(tmp_path.rglob("*/*"))) == 1
 
 
 @pytest.mark.parametrize("shape", [(20, 30), (100, 90), (200, 3)])
@@ -232,7 +202,7 @@ def test_momentum_matches_the_reference_through_restarts():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("shape", [(70, 130), (9, 1, 7)])
+@pytest.mark.parametrize("shape", [(70, 130), (9, 1, 7), (3 * sparse._BLOCK + 5, 40, 2)])
 @pytest.mark.parametrize("width", [1, 16, 37])
 def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
     generator = torch.Generator().manual_seed(0)
@@ -246,53 +216,49 @@ def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
         torch.testing.assert_close(fast, plain, rtol=1e-5, atol=0)
 
 
-@unconverged
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize(
-    ("shape", "rank", "nonnegative", "fixed"),
-    [
-        ((33, 70), 5, [0, 1], []),
-        ((1, 9), 2, [0, 1], []),
-        ((40, 3, 5), 3, [1], [2]),
-        ((6, 5, 4), 2, [], [0, 2]),
-        ((4, 3, 1, 5, 6), 3, [0, 1, 2, 3, 4], []),
-    ],
-)
-def test_a_compiled_segment_matches_the_reference(
-    shape, rank, nonnegative, fixed, weighted, monkeypatch
-):
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("right_dtype", [torch.float32, torch.float64])
+def test_products_match_numpy(dtype, right_dtype, transposed, two_threads, monkeypatch):
+    monkeypatch.setattr(product, "_NARROW", np.inf)
     random = np.random.default_rng(0)
-    X, mask = 1e6 * random.random(shape), random.random(shape) if weighted else None
-    options = {"nonnegative": nonnegative, "n_init": 3, "max_iter": 12, "random_state": 0}
-    options |= {"fixed": {mode: random.random((shape[mode], rank)) for mode in fixed}}
-    options |= {"mask": mask, "solver": "anls", "discard": "none", "device": "cpu", "target": 0}
-    with mock.patch.object(small, "_iterate", wraps=small._iterate) as compiled:
-        monkeypatch.setattr(small, "_WORTH_A_CALL", np.inf)
-        fast = chitorch.cp(X, rank, **options)
-        calls = compiled.call_count
-        monkeypatch.setattr(updates, "backend", lambda device: reference)
-        plain = chitorch.cp(X, rank, **options)
-    assert compiled.call_count == calls > 0
-    for one, other in zip(fast.runs, plain.runs, strict=True):
-        np.testing.assert_allclose(one.history[:10], other.history[:10], rtol=1e-8, atol=1e-3)
+    sizes = [(1, 1, 1), (5, 1, 40), (7, 300, 1), (4, 3, 16), (13, 1031, 67), (61, 130, 2100)]
+    for height, terms, n in sizes:
+        left = torch.from_numpy(random.random((height, terms + 3))).to(dtype)[:, 3:]
+        right = torch.from_numpy(random.random((terms, n))).to(right_dtype)
+        right = right.T.contiguous().T if transposed else right
+        buffer = torch.full((height * n + 64,), torch.nan, dtype=dtype)
+        out = buffer[32:-32].view(height, n)
+        call = cpu.plan_product(left, right, out, 0.3)
+        left += 1  # a plan reads its arguments as they are when it is called
+        call()
+        expected = 0.3 * left.double().numpy() @ right.double().numpy()
+        np.testing.assert_allclose(out, expected, rtol=20 * torch.finfo(dtype).eps)
+        assert buffer.isnan().sum() == 64
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (1, 5, 3), (6, 1, 4), (1, 9, 23)])
+def test_batches_of_tiny_products_match_the_reference(sizes, transposed):
+    ProductTrial(torch.float64, torch.float64, transposed, (7, *sizes)).check(cpu, CPU)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "breakage",
-    ["del numba.extending.register_model", "del numba.core.base.BaseContext.make_array"],
+    ["del llvmlite.ir.DoubleType", "del llvmlite.binding.create_pass_builder"],
     ids=["on import", "on compiling"],
 )
-def test_torch_takes_over_from_a_numba_that_has_changed(breakage, tmp_path):
+def test_torch_takes_over_from_an_llvm_that_has_changed(breakage, tmp_path):
     code = f"""
-import numba.core.base, numba.extending, scipy.sparse, chitorch
+import llvmlite.binding, llvmlite.ir, scipy.sparse, chitorch
 {breakage}
 for X in ([[3, 0], [0, 2]], scipy.sparse.diags_array([3.0, 2])):
     print(round(chitorch.nmf(X, 1, device="cpu", random_state=0).objective, 6))
 """
     done = python("-W", "always::RuntimeWarning", "-c", code, NUMBA_CACHE_DIR=tmp_path)
     assert done.stdout.split() == ["4.0", "4.0"]
-    assert done.stderr.count("the Numba kernels cannot be used") == 1
+    assert done.stderr.count("the LLVM kernels cannot be used") == 1
 
 
 def test_compensated_inner_product_has_thirty_digits():

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same, planted, python
+from helpers import assert_same, planted
 
 import chitorch
 from chitorch import system
@@ -93,14 +93,3 @@ def test_contiguous_data_is_not_copied(monkeypatch, dtype):
     monkeypatch.setattr(ANLS, "advance", watch)
     chitorch.nmf(data, 3, n_init=1, dtype=dtype, device="cpu", random_state=0)
     assert addresses == {data.ctypes.data}
-
-
-@pytest.mark.slow
-def test_kernels_work_without_a_writable_cache():
-    code = (
-        "from numba.core import caching; caching.CacheImpl._locator_classes = [];"
-        "import torch; from chitorch.kernels import cpu;"
-        "momentum = torch.zeros(1, 6).double(); cpu.adapt(momentum, momentum[:, 0].clone());"
-        "print(float(momentum[0, 0]))"
-    )
-    assert python("-c", code).stdout.strip() == "0.2"

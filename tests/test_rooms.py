@@ -96,19 +96,19 @@ def test_the_scheduler_knows_nothing_of_tensors():
     assert not [name for name in names if name.startswith(("torch", "chitorch.solvers"))]
 
 
-def test_two_files_lean_on_numbas_internals():
-    inner = ("numba.core", "numba.extending", "llvmlite")
+def test_one_file_leans_on_numbas_internals():
+    inner = "numba.core", "numba.extending"
     users = {p.name for p in PACKAGE.rglob("*.py") if any(n.startswith(inner) for n in imports(p))}
-    assert users == {"compiler.py", "simd.py"}
+    assert users == {"cache.py"}
 
 
 def test_import_compiles_nothing_and_loads_no_extra(tmp_path):
     code = (
-        "import sys, chitorch; extras = 'sklearn', 'matplotlib', 'dask', 'pandas', 'numba';"
+        "import sys, chitorch; extras = 'sklearn', 'matplotlib', 'dask', 'pandas', 'llvmlite';"
         "print([name for name in extras if name in sys.modules])"
     )
     assert python("-c", code, NUMBA_CACHE_DIR=tmp_path).stdout.strip() == "[]"
-    assert not list(tmp_path.rglob("*.nb?"))
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

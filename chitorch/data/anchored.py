@@ -23,7 +23,9 @@ class Anchored:
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         """See `Data.plan`."""
         self._factors = factors
-        self._moved = [factor.new_empty(factor.shape, dtype=self._rough.dtype) for factor in factors]
+        self._moved = [
+            factor.new_empty(factor.shape, dtype=self._rough.dtype) for factor in factors
+        ]
         plans = self._exact.plan(factors, modes), self._rough.plan(self._moved, modes)
         return [self._step(1 - mode, *steps) for mode, *steps in zip(modes, *plans, strict=True)]
 
@@ -46,6 +48,9 @@ class Anchored:
 
     def excess(self, matrix: Data) -> Tensor:
         """Return by how much f now exceeds what the steps minimise. `matrix` is X in S's dtype."""
-        moved, short = [self._measure(mode) for mode in (0, 1)], int(matrix.shape[1] < matrix.shape[0])
+        moved, short = (
+            [self._measure(mode) for mode in (0, 1)],
+            int(matrix.shape[1] < matrix.shape[0]),
+        )
         rough, exact = (data.plan(moved, [short])[0]() for data in (self._rough, matrix))
         return 2 * ((rough - exact) * moved[short]).sum((1, 2), dtype=torch.float64)

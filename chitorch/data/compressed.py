@@ -42,8 +42,14 @@ class Compressed(Factored):
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         def planned(mode: int) -> Step:
             other, own = factors[1 - mode].flatten(0, 1), self.factors[mode]
-            overlaps, out = other.new_empty(len(other), len(own)), other.new_empty(factors[mode].shape)
-            products = (other, self.factors[1 - mode].T, overlaps), (overlaps, own, out.flatten(0, 1))
+            overlaps, out = (
+                other.new_empty(len(other), len(own)),
+                other.new_empty(factors[mode].shape),
+            )
+            products = (
+                (other, self.factors[1 - mode].T, overlaps),
+                (overlaps, own, out.flatten(0, 1)),
+            )
             calls = [backend(self.device).plan_product(*product, 1) for product in products]
             return partial(run_calls, calls, out)
 

@@ -34,7 +34,7 @@ def main(arguments: list[str] | None = None) -> int:
     began, device = time.monotonic(), torch.empty(0, device=device).device
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else machine()
     print(f"device    {device} ({name}), {torch.get_num_threads()} CPU threads")
-    others = ", ".join(map(_version, ("torch", "numpy", "numba", "triton")))
+    others = ", ".join(map(_version, ("torch", "numpy", "llvmlite", "triton")))
     print(f"versions  chitorch {chitorch.__version__}, Python {python_version()}, {others}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", chitorch.ConvergenceWarning)

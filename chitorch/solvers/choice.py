@@ -41,14 +41,15 @@ class SolverSpec(NamedTuple):
     damping: float = FIRST_DAMPING
     terms: int = 0
 
-    def build(self, problem: Any, single: Callable[[], Any]) -> Solver:
+    def build(self, problem: Any, single: Callable[[], Any] | None = None) -> Solver:
         """Return the solver, for a problem that is in `dtype` and has named this `method`.
 
         `single` returns the same problem in float32.
         """
         if self.method in ("accelerated", "anchored") and not self.fade:
-            anchored = self.method == "anchored" and problem.suits_anchors  # replicates may not
-            return Accelerated(AnchoredANLS(problem, single()) if anchored else ANLS(problem, False))
+            if self.method == "anchored" and single and problem.suits_anchors:  # replicates may not
+                return Accelerated(AnchoredANLS(problem, single()))
+            return Accelerated(ANLS(problem, False))
         if isinstance(problem, Parafac2):
             return DirectFit(problem)
         if self.method == "partial":
@@ -62,7 +63,9 @@ class SolverSpec(NamedTuple):
     def footprint(self, problem: Problem) -> int:
         """Return the bytes that one run needs while it advances."""
         points = 8 if self.method in ("accelerated", "anchored") else 5
-        numbers = points * math.prod(problem.shape) + problem.workspace(linearized=self.method == "lm")
+        numbers = points * math.prod(problem.shape) + problem.workspace(
+            linearized=self.method == "lm"
+        )
         return numbers * self.dtype.itemsize
 
 

@@ -35,7 +35,9 @@ class Updates:
         penalty: `[runs, 2, rank]`, the l1 and l2 of every block that is given none of its own.
     """
 
-    def __init__(self, problem: CP, state: State, greedy: bool, products: Data | Anchored | None = None) -> None:
+    def __init__(
+        self, problem: CP, state: State, greedy: bool, products: Data | Anchored | None = None
+    ) -> None:
         """`products` plans the MTTKRPs in the place of the problem's data."""
         self.state = {name: state[name].clone() for name in ("point", "grams", "momentum")}
         self.point, self.grams, self.momentum = point, grams, _ = self.state.values()

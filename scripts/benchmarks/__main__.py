@@ -105,7 +105,6 @@ def main() -> None:
     if given.peer_starts < 1 or not given.peer_limit > 0:
         parser.error("--peer-starts and --peer-limit must be positive")
 
-    os.environ["CHITORCH_COMPILE"] = "1"  # the kernels are compiled off the clock
     warnings.simplefilter("ignore")
     threadpoolctl.threadpool_limits(torch.get_num_threads(), user_api="blas")
     given.output.mkdir(parents=True, exist_ok=True)

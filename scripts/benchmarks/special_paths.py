@@ -4,10 +4,6 @@ A path is switched off by patching the library. One that gains under 10 % on eve
 f as it is, should be deleted.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -28,16 +24,11 @@ from benchmarks.datasets import planted, shipped, simulated_counts
 from chitorch import cp, ncp, nmf
 from chitorch.engine import memory
 from chitorch.engine.dask import packing
-from chitorch.kernels import Method, compile_policy
+from chitorch.kernels import Method, reference
 from chitorch.losses import Loss
 
 _LEAST_SEEDS, _LEAST_SECONDS = 3, 1.5  # for a job, both ways together
 _SAME_F = 1 + 1e-6
-_FIRST_CALL = """
-import chitorch, numpy
-chitorch.kernels.compile_policy._SMALL = {small}
-print(chitorch.nmf(numpy.random.default_rng(0).random((30, 20)), 3, **{options}).objective)
-"""
 
 Job = Callable[..., float]
 """Takes the options of a search, and returns its objective."""
@@ -110,13 +101,6 @@ _CURVES: dict[str, tuple[Callable[..., Any], list[float], float]] = {
 }
 
 
-def _first_call(**options: Any) -> float:
-    code = _FIRST_CALL.format(small=compile_policy._SMALL, options=options)
-    with tempfile.TemporaryDirectory() as folder:
-        variables = os.environ | {"CHITORCH_COMPILE": "0", "NUMBA_CACHE_DIR": folder}
-        return float(subprocess.check_output([sys.executable, "-c", code], env=variables))
-
-
 @contextmanager
 def _busy_machine() -> Iterator[dict[str, Any]]:
     with sharing._process(sharing._BUSY):
@@ -136,14 +120,12 @@ class Path(NamedTuple):
         target: the name within `chitorch` that is patched to switch it off.
         off: what takes its place.
         setting: is entered around the jobs, and yields further options for them.
-        cold: each job is run once each way, with no warm-up.
     """
 
     target: str
     off: object
     jobs: list[tuple[str, Job]]
     setting: Callable[[], AbstractContextManager[dict[str, Any]]] = lambda: nullcontext({})
-    cold: bool = False
 
 
 def _nothing(*_: object) -> None:
@@ -151,6 +133,7 @@ def _nothing(*_: object) -> None:
 
 
 _TINY = [_fit(nmf, "30×20", 3), _fit(ncp, "12³", 4)]
+_PINES = _fit(nmf, "Pines quarter", 10, n_init=1)
 _DIGITS, _COVID = _fit(nmf, "digits", 16), _fit(cp, "COVID", 4)
 _UNCONSTRAINED = [_COVID, _fit(cp, "Pines slice", 8, n_init=4), _fit(cp, "12³", 4)]
 _CURVES_IN_TORCH = [_curve(name, torch) for name in ("two decays", "a rational", "a peak")]
@@ -181,11 +164,15 @@ PATHS = {
         _nothing,
         [_fit(cp, "12³", 2, tol=1e-12), _fit(nmf, "30×20", 5, tol=1e-12)],
     ),
-    "fused segment": Path("kernels.cpu.small._WORTH_A_CALL", 0, _TINY),
-    "fused segment with weights": Path(
-        "kernels.cpu.small._WORTH_A_CALL",
-        0,
-        [_fit(nmf, "30×20 with gaps", 3), _fit(ncp, "12³ with gaps", 3), _fit(ncp, "IL-2", 3)],
+    "own narrow products": Path(
+        "kernels.cpu.plan_product", reference.plan_product, [_PINES, _DIGITS, *_TINY]
+    ),
+    "anchored products": Path(
+        "problems.CP.suits_anchors", False, [_PINES, _fit(nmf, "counts 2000×1500", 10, n_init=2)]
+    ),
+    "a sketch as the stand-in": Path("solvers.anchored._STEEP", 0, [_PINES]),
+    "slow extrapolation": Path(
+        "solvers.accelerated._SETTLED", 0, [_PINES, _fit(ncp, "Pines slice", 8), _DIGITS]
     ),
     "active-set steps": Path(
         "solvers.updates._affords_exact_steps",
@@ -195,14 +182,6 @@ PATHS = {
     "Cholesky solve": Path("solvers.updates._method", lambda *_: Method.CYCLIC, _UNCONSTRAINED),
     "more than two passes": Path(
         "solvers.updates._MOST_PASSES", 2, [_fit(ncp, "Pines slice", 8, n_init=4), _DIGITS]
-    ),
-    "panels": Path(
-        "data.dense._PANEL",
-        inf,
-        [
-            _fit(nmf, "Pines matrix", 10, max_iter=10),
-            _fit(nmf, "Pines matrix", 10, max_iter=100, n_init=1),
-        ],
     ),
     "sparse KL": Path(
         "api.loss_checks._MOSTLY_ZEROS",
@@ -247,9 +226,6 @@ PATHS = {
         lambda _, device: memory.free_bytes(device),
         [_TINY[0], _fit(nmf, "30×20", 3, n_init=1)],
     ),
-    "late compiling": Path(
-        "kernels.compile_policy._SMALL", 0, [("a new process, nmf, 30×20", _first_call)], cold=True
-    ),
     "packed bits and indices": Path(
         "engine.dask.packing._reduced",
         lambda x: (packing._from_array, (x.numpy(force=True), x.dtype, x.device)),
@@ -286,14 +262,13 @@ def _both_ways(path: Path, job: Job, quick: bool) -> dict[str, list[tuple[float,
             return time.perf_counter() - began, f
 
     found: dict[str, list[tuple[float, float]]] = {"on": [], "off": []}
-    once = quick or path.cold
-    for way in () if once else found:
+    for way in () if quick else found:
         timed(way, random_state=0, max_iter=3)
     end = time.perf_counter() + _LEAST_SECONDS
     for seed in count():
         for way in sorted(found, reverse=seed % 2 == 0):
             found[way].append(timed(way, random_state=seed))
-        if once or (seed + 1 >= _LEAST_SEEDS and time.perf_counter() > end):
+        if quick or (seed + 1 >= _LEAST_SEEDS and time.perf_counter() > end):
             break
     return found
 

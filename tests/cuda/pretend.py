@@ -204,7 +204,7 @@ class _Kernels:
 
     def __getattr__(self, name):
         plain = getattr(reference, name)
-        if getattr(self._real, name, None) is plain or name.startswith("segment"):
+        if getattr(self._real, name, None) is plain:
             return plain
         return partial(self._launch, name)
 

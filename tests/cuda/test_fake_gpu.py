@@ -92,7 +92,7 @@ def problem_of(kind, rank):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _without_numba():
+def _without_cpu_kernels():
     """The states are made on the CPU, and their values do not matter: compile nothing for them."""
     with pytest.MonkeyPatch.context() as patch:
         patch.delitem(chitorch.kernels._COMPILERS, "cpu")

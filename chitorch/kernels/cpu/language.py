@@ -176,7 +176,8 @@ class Variable(Value):
 class Array:
     """Numbers or vectors in memory, indexed as in NumPy, but with no check of the bounds.
 
-    A slice may only have a start. The `strides` are in bytes.
+    A slice may only have a start. The `strides` are in bytes, and that of a contiguous last axis is
+    known when the kernel is compiled.
     """
 
     address: Any
@@ -210,7 +211,9 @@ class Array:
                 strides.append(stride)
             address = trace.builder.gep(address, [_converted(at * stride, INT)])
         rest = slice(len(index), None)
-        return Array(address, self.type, (*shape, *self.shape[rest]), (*strides, *self.strides[rest]))
+        return Array(
+            address, self.type, (*shape, *self.shape[rest]), (*strides, *self.strides[rest])
+        )
 
     def unless(self, condition: Value, other: "Array") -> "Array":
         """Return this array, or `other`, which has the same layout, if the condition holds."""
@@ -219,8 +222,12 @@ class Array:
 
     def vectors(self, lanes: int) -> "Array":
         """Return a view in which an index reads and writes so many numbers, from that one on."""
-        strides = *self.strides[:-1], size_of(self.type)
-        return replace(self, type=vector(self.type, lanes), strides=strides)
+        if not isinstance(self.strides[-1], int):
+            raise TypeError("a vector's entries must be contiguous")
+        return replace(self, type=vector(self.type, lanes))
+
+    def transposed(self) -> "Array":
+        return replace(self, shape=self.shape[::-1], strides=self.strides[::-1])
 
     def numbers(self) -> "Array":
         """Return a view of an array of vectors, with their lanes as a further axis."""

@@ -54,10 +54,11 @@ class Team:
 
     def scratch(self, kind: Type, *shape: Operand) -> Array:
         """Return zeros of this thread's own. It must be called before `tasks`, and in no loop."""
-        builder, strides = trace.builder, [cast(size_of(kind), INT)]
+        builder = trace.builder
+        strides: list[Any] = [size_of(kind)]
         for n in reversed(shape):
             strides.insert(0, strides[0] * n)
-        block = call("calloc", _ADDRESS, (strides[0] + LINE_BYTES).llvm, INT(1))
+        block = call("calloc", _ADDRESS, cast(strides[0] + LINE_BYTES, INT).llvm, INT(1))
         with when((address := Value(builder.ptrtoint(block, INT))) == 0):
             self._words[_FAILED] = 1
             self.leave()

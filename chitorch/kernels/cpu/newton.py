@@ -26,11 +26,11 @@ from chitorch.kernels.cpu.language import (
 )
 from chitorch.kernels.cpu.launch import Team, kernel
 from chitorch.kernels.cpu.quadratic import ActiveSet, Quadratic
-from chitorch.kernels.cpu.rows import Arrays, Layout, Workspace, padded
+from chitorch.kernels.cpu.rows import VECTOR_BYTES, Arrays, Layout, Workspace, padded
 from chitorch.kernels.interface.block import Block, negligible, proximal_ridge
 from chitorch.kernels.interface.entries import ROUNDS, SHORT_STEPS, Entries, Terms, least_model
 
-_TILE_BYTES, _TILE_ENTRIES = 128, 2**13
+_TILE_ENTRIES = 2**13  # whose other factors stay in the second-level cache
 _tiles: WeakKeyDictionary[Entries, tuple[Tensor, int]] = WeakKeyDictionary()
 
 
@@ -61,17 +61,17 @@ def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
 
 def _arguments(entries: Entries, loss: Terms) -> tuple[Any, Layout]:
     """Return the entries as the kernels take them, cut into tiles of about equal work."""
-    width, size = simd.LINE_BYTES * (1 + entries.shared), entries.values.element_size()
+    lanes = VECTOR_BYTES // entries.values.element_size()
     if entries not in _tiles:
-        lengths = ceil_div(np.diff(entries.starts.numpy()), width // size) * (width // size)
-        costs = np.cumsum([0, *np.maximum(lengths, _TILE_ENTRIES * size // _TILE_BYTES)])
+        lengths = ceil_div(np.diff(entries.starts.numpy()), lanes) * lanes
+        costs = np.cumsum([0, *np.maximum(lengths, _TILE_ENTRIES // lanes)])
         firsts = np.flatnonzero(np.diff(costs[:-1] // _TILE_ENTRIES, prepend=-1))
         longest = int(np.add.reduceat(lengths, firsts).max())
         _tiles[entries] = torch.from_numpy(np.append(firsts, len(lengths))), longest
     others = tuple((rows.start, rows.stop) for rows in entries.others)
     arrays: Any = entries.starts, entries.places.unbind(), entries.values, entries.weights, others
     flags, least = (entries.shared, entries.zeros_left_out), least_model(entries.values.dtype)
-    layout = Layout(loss._replace(parameter=0), *flags, width, least)
+    layout = Layout(loss._replace(parameter=0), *flags, least)
     return Arrays(*arrays, *_tiles[entries], float(loss.parameter)), layout  # type: ignore[call-arg]
 
 
@@ -101,7 +101,7 @@ def _update(
 ) -> None:
     factor, spare, penalty, momentum, changes = state
     space, (runs, tiles) = Workspace(team, Arrays(*data), layout, point), changes.shape
-    kind, rank = simd.of_bytes(point.type, _TILE_BYTES), space.rank
+    kind, rank = space.kind, space.rank
     model = Quadratic(team, kind, kind, rank, held, nonnegative)
     active, search = ActiveSet(team, model, proximal_ridge(dtype)), _LineSearch(team, model)
     partial = team.scratch(space.register, space.register.count, padded(rank) + 1, padded(rank))

@@ -36,7 +36,8 @@ _TASK_ROWS = 512
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
-    tensors = block.point, block.rhs, block.spare, block.penalty, block.row_grams, momentum
+    tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams
+    tensors += (momentum,)  # type: ignore[assignment]
     if block.method == Method.GREEDY:
         block.cache = tensors, _bind(block, solve_greedy(block), momentum, change)
     elif block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
@@ -46,7 +47,9 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
 
 def _bind(block: Block, solved: Tensor | None, momentum: Tensor, change: Tensor) -> Launch:
     (runs, rank, n), method = block.rhs.shape, block.method
-    sums = torch.empty(runs, ceil_div(n, _TASK_ROWS), rank + 1, rank, dtype=change.dtype, device="cpu")
+    sums = torch.empty(
+        runs, ceil_div(n, _TASK_ROWS), rank + 1, rank, dtype=change.dtype, device="cpu"
+    )
     sweeps = 3 + block.passes * {Method.CYCLIC: 1, Method.ACTIVE: 3}.get(method, 0)
     return _update.bind(
         runs * n * rank * (rank + 8) * sweeps,

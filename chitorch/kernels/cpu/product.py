@@ -42,20 +42,30 @@ def plan_product(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call
         lanes = lanes if right.stride(2) == 1 and out.shape[2] >= lanes else 1
         if out.numel() * left.shape[2] <= _TINY * lanes**0.5:
             return _multiply_each.bind(0, left, right, out, lanes=lanes)
-    elif len(left) <= _NARROW or right.dtype != out.dtype or torch.backends.cpu.get_cpu_capability() == "AVX2":
+    elif (
+        len(left) <= _NARROW
+        or right.dtype != out.dtype
+        or torch.backends.cpu.get_cpu_capability() == "AVX2"
+    ):
         return _plan_by_panels(left, right, out, scale)
     return reference.plan_product(left, right, out, scale)
 
 
 def _plan_by_panels(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call:
     (k, n), lanes = right.shape, simd.LINE_BYTES // out.element_size()
-    transposed = right.stride(1) != 1
+    transposed = right.stride(1) != 1 and n > 1
     depth = ceil_div(k, ceil_div(k, 256 if transposed else 128))
     panels = min(_BLOCK_LINES // max(depth, 128), ceil_div(n, lanes))
     blocks, layers = ceil_div(n, panels * lanes), ceil_div(k, depth)
     span = depth * max(ceil_div(layers, ceil_div(_TASKS, blocks)), 2)
     parts = out.new_empty(ceil_div(k, span) - 1, *out.shape)
-    arguments = left, right, (out, parts), float(scale), (panels, depth, span)
+    arguments = (
+        left,
+        right.T if transposed else right,
+        (out, parts),
+        float(scale),
+        (panels, depth, span),
+    )
     return _multiply.bind((len(left) + 8) * k * n, *arguments, transposed=transposed)
 
 
@@ -70,6 +80,7 @@ def _multiply(
     transposed: bool,
 ) -> None:
     """Compute `left @ right`. A task sums `span` terms for `width` panels, `depth` at a time."""
+    right = right.transposed() if transposed else right
     (out, parts), (width, depth, span), (k, n) = outs, sizes, right.shape
     line, height = simd.of_bytes(out.type, simd.LINE_BYTES), out.shape[0]
     panels, sums = team.scratch(line, width, depth | 1), team.scratch(line, _HEIGHTS[0])
@@ -107,7 +118,10 @@ class _Prefetcher:
 
     def __init__(self, block: Array, length: Value, transposed: bool, pace: Value) -> None:
         self._block, self._pace, self._stride = block, pace, block.strides[transposed]
-        self._bytes, self._start, self._offset = length * size_of(block.type), *map(Variable, (0, 0))
+        self._bytes, self._start, self._offset = (
+            length * size_of(block.type),
+            *map(Variable, (0, 0)),
+        )
 
     def step(self) -> None:
         simd.prefetch(self._block, self._start + self._offset)
@@ -135,7 +149,9 @@ def _pack_rows(block: Array, terms: Value, columns: Value, scale: Value, panels:
 def _pack_columns(block: Array, terms: Value, columns: Value, scale: Value, panels: Array) -> None:
     """Copy a block whose columns are contiguous into panels, transposing it in the registers."""
     lanes, numbers = panels.type.count, panels.numbers()
-    across, group = (size // size_of(block.type) for size in (simd.REGISTER_BYTES, simd.GROUP_BYTES))
+    across, group = (
+        size // size_of(block.type) for size in (simd.REGISTER_BYTES, simd.GROUP_BYTES)
+    )
     for j in loop(0, columns, across):
         sources = [block[:, minimum(j + lane, columns - 1)] for lane in range(across)]
         target = numbers[j // lanes, :, j % lanes :]
@@ -152,7 +168,7 @@ def _sweep(left: Array, panel: Array, terms: Value, sums: Array, ahead: _Prefetc
     rest = left.shape[0]
     for height, chosen in zip(_HEIGHTS, (rest > _HEIGHTS[1], rest <= _HEIGHTS[1]), strict=True):
         with when(chosen):
-            rows = [left[minimum(rest - 1, s)].vectors(1) for s in range(height)]
+            rows = [left[minimum(rest - 1, s)] for s in range(height)]
             totals = [Variable(0, panel.type) for _ in rows]
             for i in loop(terms):
                 ahead.step()

@@ -29,17 +29,20 @@ from chitorch.kernels.cpu.language import (
 from chitorch.kernels.cpu.launch import Team
 from chitorch.kernels.interface.entries import Terms
 
+VECTOR_BYTES = 128
+"""Of a row's entries, or of a tile's rows. `entries.PADDING` must allow for it."""
+
 _PIECE = 512  # entries
+_AHEAD = 1024  # bytes by which the entries are fetched before they are needed
 _BLOCK = 3  # a square of the Hessian whose nine sums, and their terms, just fit in the registers
 
 
 class Layout(NamedTuple):
-    """What the kernels on `Entries` are compiled for. `width` is the bytes of a vector."""
+    """What the kernels on `Entries` are compiled for."""
 
     loss: Terms
     shared: bool
     zeros_left_out: bool
-    width: int
     least: float
 
 
@@ -71,13 +74,18 @@ class Workspace:
     def __init__(self, team: Team, data: Arrays, layout: Layout, point: Array) -> None:
         self.data, self.layout, self.point = data, layout, point
         element, (_, self.rank, size) = point.type, point.shape
-        self.kind, self.register = (simd.of_bytes(element, b) for b in (layout.width, simd.REGISTER_BYTES))
+        self.kind, self.register = (
+            simd.of_bytes(element, b) for b in (VECTOR_BYTES, simd.REGISTER_BYTES)
+        )
         self.group = simd.GROUP_BYTES // size_of(element)
         wide, lanes = ceil_div(self.rank, self.group) * self.group, self.kind.count
         gathered = data.starts[1] if layout.shared else data.longest
         # An odd number of vectors keeps the rows of `others` in different sets of the cache.
         self.others = team.scratch(element, wide + _BLOCK, (ceil_div(gathered, lanes) | 1) * lanes)
-        self.table, self.model = team.scratch(element, size, wide), team.scratch(element, data.longest)
+        self.table, self.model = (
+            team.scratch(element, size, wide),
+            team.scratch(element, data.longest),
+        )
         self.slope, self.curvature = (team.scratch(element, _PIECE) for _ in range(2))
         self.sums, self.norms = (team.scratch(DOUBLE, self.rank) for _ in range(2))
         self.run = Variable(-1)
@@ -103,6 +111,11 @@ class Workspace:
         """Fill `others` for so many entries from `start` on, transposing in the registers."""
         across = self.register.count
         for k in loop(0, count, across):
+            for array in (
+                *self.data.places,
+                self.data.values[self.run % self.data.values.shape[0]],
+            ):
+                simd.prefetch(array[start + k :], _AHEAD)
             sources = [
                 [self.table[places[start + k + lane]] for lane in range(across)]
                 for places in self.data.places
@@ -189,7 +202,9 @@ class Row:
             for k, x, w, seen in self._entries(first, stop):
                 self.model.vectors(lanes)[k] = m = self._model(a, k, layout.least)
                 slope, curvature = traceable(layout.loss.derivatives)(x, m, w, space.data.parameter)
-                space.slope.vectors(lanes)[k - first] = where(seen, slope - layout.zeros_left_out, 0)
+                space.slope.vectors(lanes)[k - first] = where(
+                    seen, slope - layout.zeros_left_out, 0
+                )
                 space.curvature.vectors(lanes)[k - first] = where(seen, curvature, 0)
             for s in loop(0, space.rank, _BLOCK):
                 for t in loop(0, s, _BLOCK):
