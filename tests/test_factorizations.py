@@ -224,7 +224,7 @@ def test_rounded_products_do_not_fake_convergence(monkeypatch):
         if out.dtype == torch.float64:
             return exact(data, others, side, out)
         matrix = rounded(data.matrix if side else data.matrix.T)
-        return [lambda: out.copy_(data.scale * (rounded(others) @ matrix))]
+        return lambda: out.copy_(data.scale * (rounded(others) @ matrix))
 
     X = planted((60, 50), 4, noise=0.003).astype(np.float32)
     expected = chitorch.nmf(X, 4, dtype="float64", random_state=0).objective

@@ -15,7 +15,7 @@ from chitorch.kernels.interface import entries
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.nnls import block_gram
-from chitorch.kernels.trials.steps import ProductTrial
+from chitorch.kernels.trials.steps import ProductTrial, ScalesTrial
 from chitorch.kernels.trials.updates import compare, example
 
 CPU = torch.device("cpu")
@@ -187,6 +187,12 @@ def test_indices_widen_before_they_would_wrap(shape, monkeypatch):
             rebuilt = torch.zeros_like(X)
             rebuilt.movedim(mode, 0)[rows, places] = found.values[0, : -entries.PADDING]
             assert torch.equal(rebuilt, X)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rank", "modes", "n"), [(1, 2, 1), (5, 3, 8), (7, 4, 37), (6, 5, 3)])
+def test_the_kernels_for_penalties_match_the_reference(dtype, rank, modes, n, two_threads):
+    ScalesTrial(dtype, rank, modes, n).check(cpu, CPU)
 
 
 def test_momentum_matches_the_reference_through_restarts():

@@ -39,11 +39,11 @@ def test_the_batch_halves_when_memory_runs_out(monkeypatch, error):
     options = {"n_init": 12, "random_state": 0, "discard": "none"}
     expected, advance, sizes, room = chitorch.nmf(X, 3, **options), ANLS.advance, [], 3
 
-    def cramped(solver, state, iterations):
+    def cramped(solver, state, *rest):
         sizes.append(len(state["point"]))
         if sizes[-1] > room:
             raise error
-        return advance(solver, state, iterations)
+        return advance(solver, state, *rest)
 
     monkeypatch.setattr(ANLS, "advance", cramped)
     assert_same(chitorch.nmf(X, 3, **options), expected, 1e-9)

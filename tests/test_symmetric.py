@@ -94,7 +94,7 @@ def test_a_demanding_tol_crosses_a_very_flat_valley():
     noise = np.random.default_rng([10, 1]).standard_normal((10, 2))
     points = np.tile([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]], (2, 1)) + 0.06 * noise
     M = chitorch.similarity(points, 0.25)
-    found = np.array([chitorch.symnmf(M, 5, tol=1e-12, random_state=s).objective for s in range(5)])
+    found = np.array([chitorch.symnmf(M, 5, tol=1e-12, random_state=s).objective for s in range(9)])
     assert np.median(found) - found.min() < 2e-14 and np.ptp(found) < 5e-13
 
 

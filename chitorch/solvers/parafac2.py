@@ -113,7 +113,7 @@ class _Sweep:
                 rows=slice(*ends),
                 grams=self._grams,
                 mode=mode,
-                rhs=point[:, :, slice(*ends)],  # a placeholder of the right shape
+                rhs=point.new_empty(len(point), model.rank, model.sizes[mode]),
                 penalty=point.new_zeros(len(point), 2, model.rank),
                 spare=point.new_zeros(1, *point.shape[1:]),
                 nonnegative=bounded[mode],
@@ -162,5 +162,5 @@ class _Sweep:
 
     def _update(self, mode: int, rhs: Tensor) -> None:
         if mode == 0 or not self.problem.model.refits:
-            self._blocks[mode].rhs = rhs.contiguous()
+            self._blocks[mode].rhs.copy_(rhs)
             self._kernels.update(self._blocks[mode], self._still, self._change)

@@ -55,12 +55,13 @@ class SymmetricANLS(Alternating):
         if weights := self.problem.untied.data.weights:  # row Grams are too large to store
             old = old._replace(gram=plan_row_grams(weights, updates.factors, [0])[0]())
         changes, descents = empty_changes(iterations, h), empty_changes(iterations, h)
+        rhs = h.new_empty(h.shape)
         each_change = updates.with_rare_restarts(state["age"], changes)
         for change, descent in zip(each_change, descents, strict=True):
             for update, other in zip(updates.modes, (w, h), strict=True):
                 block = update.prepare()
                 product, block.penalty = block.rhs, coupling.penalty
-                block.rhs = torch.addcmul(product, coupling.alpha, other)
+                block.rhs = torch.addcmul(product, coupling.alpha, other, out=rhs)
                 update.solve(updates.momentum, descent)
             updates.adapt(descent)
             new = Snapshot(h, gram if block.row_grams is None else block.row_grams, product).copy()

@@ -145,10 +145,11 @@ class Updates:
         tried one, the run would never advance.
         """
         ages = age + torch.arange(len(changes), device=age.device)[:, None]
+        allowed = self.point.new_empty(self.point.shape)
+        for block in self._blocks:
+            block.spare = allowed
         for change, due in zip(changes, ((ages & (ages - 1)) == 0)[:, :, None, None], strict=True):
-            allowed = self._problem.spare * due
-            for block in self._blocks:
-                block.spare = allowed
+            torch.mul(self._problem.spare, due, out=allowed)
             yield change
 
 

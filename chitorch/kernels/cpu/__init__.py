@@ -5,8 +5,9 @@
 from chitorch.kernels.cpu.newton import newton_update, total
 from chitorch.kernels.cpu.nnls import adapt, update
 from chitorch.kernels.cpu.product import plan_product
+from chitorch.kernels.cpu.scales import majorize_penalty, measure_columns, rebalance
 from chitorch.kernels.cpu.sparse import sparse_mttkrp
-from chitorch.kernels.reference import couple, majorize_penalty, measure_columns, rebalance
+from chitorch.kernels.reference import couple
 
 NAME = "llvm"
 

@@ -45,7 +45,8 @@ def lanes_of(kind: Type) -> int:
 
 def size_of(kind: Type) -> int:
     """Return the bytes of a number or vector."""
-    return (4 if element_of(kind) in (FLOAT, INT32) else 8) * lanes_of(kind)
+    element = element_of(kind)
+    return (1 if element == BYTE else 4 if element in (FLOAT, INT32) else 8) * lanes_of(kind)
 
 
 def vector(element: Type, lanes: int) -> Type:
@@ -165,10 +166,10 @@ class Variable(Value):
         trace.builder.store(_converted(x, self.type), self._slot)
         return self
 
-    def __iadd__(self, x: Operand) -> "Variable":
+    def __iadd__(self, x: Operand) -> "Variable":  # type: ignore[misc]
         return self.set(self + x)
 
-    def __isub__(self, x: Operand) -> "Variable":
+    def __isub__(self, x: Operand) -> "Variable":  # type: ignore[misc]
         return self.set(self - x)
 
 
@@ -189,11 +190,11 @@ class Array:
         part = self._part(index)
         if part.shape:
             return part
-        loaded = Value(trace.builder.load(part.pointer, align=4))
-        return cast(loaded, INT) if self.type == INT32 else loaded
+        loaded = Value(trace.builder.load(part.pointer, align=1))
+        return cast(loaded, INT) if self.type in (BYTE, INT32) else loaded
 
     def __setitem__(self, index: Any, x: Operand) -> None:
-        trace.builder.store(_converted(x, self.type), self._part(index).pointer, align=4)
+        trace.builder.store(_converted(x, self.type), self._part(index).pointer, align=1)
 
     __iter__ = None  # or Python would unpack it by indexing without end
 

@@ -40,6 +40,7 @@ from chitorch.kernels.threads import openmp
 _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs more than it saves
 _SHARES = 4  # of the tasks for each thread, so that a slow thread can leave some to the others
 _TYPES = {torch.float32: FLOAT, torch.float64: DOUBLE, torch.int32: INT32, torch.int64: INT}
+_TYPES[torch.bool] = BYTE
 _CLAIMED, _FINISHED, _FAILED, _THREADS, _FIRST_ARGUMENT = range(5)  # the words of a launch
 _ADDRESS = BYTE.as_pointer()
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -142,10 +143,13 @@ class kernel:
         self._body, self._compiled = body, cache(self._compile)
 
     def bind(self, work: float, *arguments: object, **constants: object) -> Launch:
-        """Return its launch on these arguments. `work` is about its number of multiply-adds."""
+        """Return its launch on these arguments.
+
+        `work` is about its number of multiply-adds, or 0 if it has no `tasks` to share out.
+        """
         words: list[int] = []
         function = self._compiled(_pack(arguments, words), **constants)
-        threads = torch.get_num_threads() if work >= _WORTH_THREADS else 1
+        threads = torch.get_num_threads() if work > _WORTH_THREADS else 1
         return Launch(function, words, threads, arguments)
 
     def _compile(self, kinds: object, **constants: object) -> Any:

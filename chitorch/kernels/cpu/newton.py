@@ -38,8 +38,8 @@ def newton_update(
     block: Block, entries: Entries, loss: Terms, momentum: Tensor, change: Tensor
 ) -> None:
     """See `Backend.newton_update`."""
-    given = entries, block.spare, block.penalty, momentum
-    if block.cache is None or any(a is not b for a, b in zip(given, block.cache[0], strict=True)):
+    given = entries, *(tensor.data_ptr() for tensor in (block.spare, block.penalty, momentum))
+    if block.cache is None or block.cache[0] != given:
         (runs, rank, _), (data, layout) = block.point.shape, _arguments(entries, loss)
         changes = change.new_empty(runs, len(data.tiles) - 1)
         state = block.factor, block.spare[:, :, block.rows], block.penalty, momentum, changes

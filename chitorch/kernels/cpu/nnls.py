@@ -4,7 +4,6 @@ The rows of each run are cut into tasks of a fixed size, whose sums are added in
 the result does not depend on the number of threads, or on the other runs.
 """
 
-import operator
 from collections.abc import Callable
 
 import torch
@@ -36,12 +35,12 @@ _TASK_ROWS = 512
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
-    tensors = block.point, block.rhs, block.spare, block.penalty, block.grams, block.row_grams
-    tensors += (momentum,)  # type: ignore[assignment]
+    tensors = block.rhs, block.spare, block.penalty, block.row_grams, momentum
+    addresses = [tensor.data_ptr() for tensor in tensors if tensor is not None]
     if block.method == Method.GREEDY:
-        block.cache = tensors, _bind(block, solve_greedy(block), momentum, change)
-    elif block.cache is None or any(map(operator.is_not, tensors, block.cache[0])):
-        block.cache = tensors, _bind(block, None, momentum, change)
+        block.cache = addresses, _bind(block, solve_greedy(block), momentum, change)
+    elif block.cache is None or block.cache[0] != addresses:
+        block.cache = addresses, _bind(block, None, momentum, change)
     block.cache[1](change)
 
 

@@ -1,9 +1,9 @@
 """Matrix products of the shapes at which BLAS is slow: a few components against all of X, or tiny.
 
-The method is that of Goto and van de Geijn (2008). A block of X is copied into panels one cache line
-wide, and six components at a time sweep each panel, with their sums in registers. X is read once
-and in order, whichever way it is transposed, and is scaled and cast as it is copied. How the sums
-are split depends only on the shape of X, so no result depends on the threads or on the other runs.
+The method is that of Goto and van de Geijn (2008). A block of X is copied into panels one cache
+line wide, and six components at a time sweep each panel, with their sums in registers. X is read
+once and in order, whichever way it is transposed, and is scaled and cast as it is copied. How the
+sums are split depends only on the shape of X, so no result depends on the threads or on other runs.
 """
 
 import torch
@@ -107,10 +107,9 @@ def _multiply(
     with team.afterwards():
         for part in loop(parts.shape[0]):
             for s in loop(height):
-                for at in loop(0, n - n % line.count, line.count):
-                    out.vectors(line.count)[s, at] += parts.vectors(line.count)[part, s, at]
-                for at in loop(n - n % line.count, n):
-                    out[s, at] += parts[part, s, at]
+                for lanes, places in simd.covering(n, line.count):
+                    for at in places:
+                        out.vectors(lanes)[s, at] += parts.vectors(lanes)[part, s, at]
 
 
 class _Prefetcher:

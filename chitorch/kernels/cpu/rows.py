@@ -214,7 +214,7 @@ class Row:
     def _add_block(
         self, first: Value, stop: Value, s: Value, t: Value, hessian: Array, gradient: Array | None
     ) -> None:
-        """Sum a square of the Hessian over a piece, or on the diagonal a triangle and `gradient`."""
+        """Sum a piece's square of the Hessian, or on the diagonal a triangle and `gradient`."""
         space, lanes, block = self.space, self.space.register.count, range(_BLOCK)
         pairs = [(i, j) for j in block for i in block if not gradient or j <= i]
         sums = [Variable(0, space.register) for _ in pairs]

@@ -1,6 +1,6 @@
 """Operations across the lanes of SIMD vectors, and those that need a special instruction."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -15,6 +15,7 @@ from chitorch.kernels.cpu.language import (
     cast,
     element_of,
     lanes_of,
+    loop,
     size_of,
     trace,
     vector,
@@ -72,6 +73,8 @@ def sum_of(terms: Sequence[Value]) -> Value:
 
 def total(x: Value) -> Value:
     """Return the sum of the entries, taken pairwise."""
+    if lanes_of(x.type) == 1:
+        return x
     if x.type.count == 2:
         return sum_of([Value(trace.builder.extract_element(x.llvm, INT32(k))) for k in (0, 1)])
     return total(sum_of(halves(x)))
@@ -110,9 +113,26 @@ def totals(vectors: Sequence[Value]) -> Value:
     return vectors[0]
 
 
-def sqrt(x: Value) -> Value:
+def _intrinsic(name: str, x: Value) -> Value:
     lanes, bits = lanes_of(x.type), 8 * size_of(element_of(x.type))
-    return Value(call(f"llvm.sqrt.{f'v{lanes}' * (lanes > 1)}f{bits}", x.type, x.llvm))
+    return Value(call(f"llvm.{name}.{f'v{lanes}' * (lanes > 1)}f{bits}", x.type, x.llvm))
+
+
+def sqrt(x: Value) -> Value:
+    return _intrinsic("sqrt", x)
+
+
+def exp(x: Value) -> Value:
+    return _intrinsic("exp", x)
+
+
+def log(x: Value) -> Value:
+    return _intrinsic("log", x)
+
+
+def covering(n: Value, lanes: int) -> list[tuple[int, Iterator[Value]]]:
+    """Return two loops that cover `range(n)`, each with its lanes: whole vectors, and the rest."""
+    return [(lanes, loop(0, n - n % lanes, lanes)), (1, loop(n - n % lanes, n))]
 
 
 def split(x: Value) -> tuple[Value, Value]:

@@ -6,6 +6,7 @@ mode's factor streams through the first-level cache once, however few nonzeros i
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,7 +62,7 @@ def _scatter(
 ) -> None:
     """Fill `factors[mode]` from the others. The longest mode is the first."""
     line, (width, n) = simd.of_bytes(values.type, simd.LINE_BYTES), factors[0].shape
-    sizes = [_BLOCK, *(factor.shape[1] for factor in factors[1:])]
+    sizes: list[Any] = [_BLOCK, *(factor.shape[1] for factor in factors[1:])]
     strips = [team.scratch(line, size + line.count) for size in sizes]
     others, sums = [other for other in range(len(factors)) if other != mode], strips[mode]
     for task in team.tasks(ceil_div(width, line.count)):

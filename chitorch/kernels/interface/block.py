@@ -52,7 +52,7 @@ class Block:
             here, so it takes these values, from which the other mode can bring it back.
         row_grams: `[runs, rank, rank, n]`, for weighted data.
         held: how many of the first components are given, and stay as they are.
-        cache: for what a backend can reuse between calls.
+        cache: for what a backend can reuse between calls, while `point` and `grams` stay the same.
     """
 
     point: Tensor
