@@ -75,6 +75,6 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
     if problem.portable:
         dtype = options.dtype if options.dtype and not reduced_precision(device) else torch.float64
     if options.solver == "auto" and problem.suits_acceleration:
-        anchored = problem.suits_anchors and not options.dtype
+        anchored = problem.suits_anchors and not (options.dtype or reduced_precision(device))
         return SolverSpec("anchored" if anchored else "accelerated", dtype)
     return SolverSpec(problem.method(options.solver), dtype)

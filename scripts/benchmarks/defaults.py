@@ -16,7 +16,15 @@ import chitorch
 from benchmarks import datasets, peers
 from benchmarks.race import objective
 
-JOBS = {"digits": 16, "leukemia": 5, "pbmc": 10, "classic": 20, "Pines matrix": 12}
+JOBS = {
+    "digits": [16, 10],
+    "leukemia": [5],
+    "pbmc": [10],
+    "classic": [20, 16],
+    "Pines matrix": [12],
+    "Pines, lower half": [8],
+    "30×20": [3],
+}
 _REST = 0.2  # seconds for one library's idle threads to stop spinning
 _SLOW = 2.0  # a call is not repeated once it has had this many seconds
 _CUTS = (10, 20, 40, 80)  # iterations, for the curves; nmf-torch fails with fewer than ten
@@ -36,8 +44,7 @@ def measure(
     folder: Path | None, names: list[str] | None, device: str, quick: bool
 ) -> Iterator[dict[str, Any]]:
     for name, X, rank in _jobs(folder, names, quick):
-        for dtype in ("float32", "float64"):  # compile before the clock starts
-            chitorch.nmf(X, rank, max_iter=1, dtype=dtype, device=device, progress=False)
+        _ours(X, rank, device)  # compile before the clock starts
         curves = {"chitorch": _fastest(partial(_ours, X, rank, device), quick)}
         for library, peer in _peers(X).items():
             peer(np.eye(3) + 1, 2, None)  # load before the clock starts
@@ -52,19 +59,26 @@ def _jobs(
     if quick:
         yield "some digits", datasets.shipped("digits")[:100], 3
         return
-    for name, rank in JOBS.items():
-        if names and name not in names:
-            continue
-        if name in ("digits", "Pines matrix"):
-            yield name, datasets.shipped(name), rank
-        elif folder and (path := folder / f"{name}.npz").exists():
-            yield name, _variable_genes(path) if name == "pbmc" else datasets.counts(path)[0], rank
+    for name, ranks in JOBS.items():
+        if (not names or name in names) and (X := _data(name, folder)) is not None:
+            yield from ((name, X, rank) for rank in ranks)
+
+
+def _data(name: str, folder: Path | None) -> Any:
+    if name in ("digits", "Pines matrix"):
+        return datasets.shipped(name)
+    if name == "Pines, lower half":
+        return datasets.shipped("Pines matrix")[10_000:]
+    if name == "30×20":
+        return np.random.default_rng(0).random((30, 20))
+    if folder and (path := folder / f"{name}.npz").exists():
+        return _variable_genes(path) if name == "pbmc" else datasets.counts(path)[0]
+    return None
 
 
 def _variable_genes(path: Path) -> Any:
     """Dense, each divided by its deviation."""
-    with np.load(path) as archive:
-        X = datasets.counts(path)[0][:, archive["variable_genes"]].toarray()
+    X = datasets.variable_genes(path).toarray()
     return X / X.std(0)
 
 
@@ -129,6 +143,9 @@ def table(rows: list[dict[str, Any]]) -> str:
 
 
 def draw(rows: list[dict[str, Any]]) -> Figure:
+    """Draw the first job on each data set, for up to five."""
+    names = [row["job"].split()[0].strip(",") for row in rows]
+    rows = [rows[names.index(name)] for name in dict.fromkeys(names)][:5]
     figure = Figure(figsize=(0.6 + 2.9 * len(rows), 3.4), layout="constrained")
     lines = {}
     for ax, row in zip(np.ravel(figure.subplots(1, len(rows))), rows, strict=True):

@@ -43,13 +43,13 @@ _JOBS = {
     "growth: 186³ in float32": (_CUBE.format(186), _NCP),
     "growth: 400³ in float32": (_CUBE.format(400), _NCP),
 } | {
-    # Each replicate returns 0.96 MB, so the difference between two rows is against 96 MB.
+    # Each replicate returns 0.96 MB.
     f"{count} replicates by {kind}, {round(0.96 * count)} MB returned": (
         "random.poisson(5.0, (20000, 20))",
         f"bootstrap(X, 6, 'nmf', {count}, {kind!r}, n_init=2, max_iter=10",
     )
     for kind in ("counts", "noise", "rows", "halves", "starts")
-    for count in (25, 125)
+    for count in (12, 120)
 }
 
 

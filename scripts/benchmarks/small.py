@@ -23,7 +23,7 @@ print(time.perf_counter() - began)
 """
 _FIRST_CALL = """
 import time, chitorch, numpy
-X = numpy.random.default_rng(0).random({shape})
+X = numpy.random.default_rng(0).poisson(3.0, {shape}).astype(float)
 began = time.perf_counter()
 chitorch.nmf(X, {arguments}, random_state=0, progress=False, device={device!r})
 print(time.perf_counter() - began)
@@ -50,7 +50,8 @@ def measure(device: str, quick: bool) -> dict[str, float]:
     found["import, after torch's"] = median(_printed(_IMPORT) for _ in range(3))
     for name, shape, arguments in (
         ("30×20, rank 3", (30, 20), "3"),
-        ("1000×100, rank 5, one start", (1000, 100), "5, n_init=1"),
+        ("3000×500, rank 10", (3000, 500), "10, tol=1e-4"),
+        ("3000×500, rank 10, KL", (3000, 500), "10, tol=1e-3, loss='kl'"),
     ):
         code = _FIRST_CALL.format(shape=shape, arguments=arguments, device=device)
         with tempfile.TemporaryDirectory() as cache:
@@ -63,7 +64,7 @@ def measure(device: str, quick: bool) -> dict[str, float]:
 def _printed(code: str, **variables: str) -> float:
     command = [sys.executable, "-W", "ignore", "-c", code]
     return float(
-        subprocess.check_output(command, env=environ | {"CHITORCH_COMPILE": "0"} | variables)
+        subprocess.check_output(command, env=environ | variables)
     )
 
 

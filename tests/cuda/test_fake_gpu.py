@@ -110,16 +110,16 @@ def launches(monkeypatch):
 
     def count(kind, spec, rank=3, runs=2, kernels=cuda):
         problem, dtype, watch = problem_of(kind, rank), spec.dtype, Watch()
-        here = spec.build(problem.on(torch.device("cpu"), dtype))
+        here = spec.build(problem.on(torch.device("cpu"), dtype), lambda: problem)
         state = here.start(here.problem.starts(0, range(runs)))
         for module in (chitorch.kernels, updates):
             monkeypatch.setattr(module, "backend", lambda on: kernels if on == GPU else reference)
         monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
         monkeypatch.setattr(triton.JITFunction, "__getitem__", Launcher(watch).__getitem__)
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-            solver = spec.build(problem.on(GPU, dtype))
+            solver = spec.build(problem.on(GPU, dtype), lambda: problem.on(GPU, torch.float32))
             state, totals = {name: tensor.to(GPU) for name, tensor in state.items()}, []
-            for iterations in (1, 1, 2) if spec.method == "anls" else (1,):
+            for iterations in {"anls": (1, 1, 2), "anchored": (10,)}.get(spec.method, (1,)):
                 watch.launches.clear()
                 with watch:
                     state, changes = solver.advance(state, iterations)
@@ -158,6 +158,13 @@ def test_so_do_the_other_paths(launches, monkeypatch):
     assert launches("signed gaps", SolverSpec("anls", torch.float64), kernels=reference) > 0
     monkeypatch.setattr(factorization, "DIRECT_LIMIT", 0)
     assert launches("signed", SolverSpec("lm", torch.float64)) > 0
+
+
+@pytest.mark.parametrize("kind", ["matrix", "gaps", "signed", "sparse"])
+def test_so_does_a_period_of_the_default_solver(launches, kind, monkeypatch):
+    monkeypatch.setattr("chitorch.problems.cp._LARGE", 0)
+    modes = 2 if kind == "matrix" else 3
+    assert 0 < launches(kind, SolverSpec("anchored", torch.float64)) <= 10 * 20 * modes
 
 
 @pytest.mark.parametrize(
