@@ -57,6 +57,14 @@ def test_a_sketch_that_misleads_is_given_up(periods, monkeypatch):
 
 
 @unconverged
+def test_a_nearly_exact_fit_is_not_stopped_by_the_stand_in(periods):
+    random = np.random.default_rng(0)
+    X = random.gamma(0.7, 1, (1100, 3)) @ random.gamma(0.7, 1, (3, 1000))
+    result = chitorch.nmf(X, 5, n_init=1, random_state=0, device="cpu", max_iter=300)
+    assert periods and (result.relative_error < 1e-7 or not result.converged)
+
+
+@unconverged
 @pytest.mark.parametrize("kind", ["large", "gaps", "signed"])
 def test_the_history_is_true_at_the_end_of_every_period(kind, periods):
     X = mixtures(0.01)
@@ -72,7 +80,7 @@ def test_the_history_is_true_at_the_end_of_every_period(kind, periods):
     for age in (40, 90):
         f = np.nansum(np.square(X - fit(age).reconstruct()))
         np.testing.assert_allclose(history[age - 1], f, rtol=2e-4)
-    assert (np.diff(history) <= 1e-7 * history[-1]).all()
+    assert (np.diff(history) <= 1e-12 * history[-1]).all()
 
 
 @unconverged

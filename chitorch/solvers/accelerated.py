@@ -62,7 +62,7 @@ class Accelerated(Solver):
             begun = state | {"momentum": shortened(state["momentum"], moving, _INNER_STREAK)}
         new, changes = self._inner.advance(begun, iterations, goal)
         sums = changes.cumsum(1)
-        gain, rose = -sums[:, -1], sums[:, -1] > new["floor"]
+        gain, rose = -sums[:, -1], sums[:, -1] > 0
         slow = (gain > _SLOW * state["gain"]) & (gain < _SETTLED * new["value"])
         new |= {"previous": point, "gain": gain, "streak": (streak + 1) * (moving | slow) * ~rose}
         if goal is None and not self._inner.may_rise:
@@ -71,5 +71,5 @@ class Accelerated(Solver):
             new[name] = choose_runs(rose, state[name], new[name])
         # Flatness is judged on the last two iterations, but the period as a whole may gain more.
         new["promise"] = new["promise"] + torch.where(moving, 2 / iterations * new["gain"].abs(), 0)
-        sums = sums.clamp(max=(-gain * ~rose).clamp(min=0)[:, None]) * ~rose[:, None]
+        sums = sums.clamp(max=0) * ~rose[:, None]
         return new, sums.diff(dim=1, prepend=torch.zeros_like(sums[:, :1]))

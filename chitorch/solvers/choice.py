@@ -20,6 +20,7 @@ from chitorch.solvers.precision import reduced_precision
 from chitorch.solvers.symmetric import SymmetricANLS
 from chitorch.solvers.trust_region import TrustRegion
 
+_NEARLY_EXACT = 1e-3  # a relative error
 _ALTERNATING = {CP: ANLS, Symmetric: SymmetricANLS}
 """The alternating solver of each kind of factorization."""
 
@@ -59,6 +60,14 @@ class SolverSpec(NamedTuple):
         if self.method == "lm":
             return LevenbergMarquardt(problem, self.damping)
         return TrustRegion(problem, exact=self.method != "differences")
+
+    def at(self, error: float) -> "SolverSpec":
+        """Return the solver for a run at this relative error.
+
+        Near an exact fit, even the rounding of a small difference to float32 is too much.
+        """
+        too_exact = self.method == "anchored" and error < _NEARLY_EXACT
+        return self._replace(method="accelerated") if too_exact else self
 
     def footprint(self, problem: Problem) -> int:
         """Return the bytes that one run needs while it advances."""

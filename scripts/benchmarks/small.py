@@ -63,9 +63,7 @@ def measure(device: str, quick: bool) -> dict[str, float]:
 
 def _printed(code: str, **variables: str) -> float:
     command = [sys.executable, "-W", "ignore", "-c", code]
-    return float(
-        subprocess.check_output(command, env=environ | variables)
-    )
+    return float(subprocess.check_output(command, env=environ | variables))
 
 
 def table(found: dict[str, float]) -> str:

@@ -99,7 +99,10 @@ class Plan:
         return bool(self.stage_index[run] < self._index_of[Main])
 
     def solvers(self, runs: Runs) -> list[SolverSpec]:
-        return [self.stages[place].solver for place in self.stage_index[runs].tolist()]
+        """Return the solver with which each of these runs goes on."""
+        errors = np.sqrt(self.table.best[runs] / (self.problem.exact_fit(1) or np.inf))
+        places = self.stage_index[runs].tolist()
+        return [self.stages[at].solver.at(e) for at, e in zip(places, errors.tolist(), strict=True)]
 
     def move(self, runs: Runs | int, kind: type[Stage]) -> None:
         """Put the runs in another stage, and reopen them. They go on from their best points."""
