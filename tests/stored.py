@@ -36,3 +36,17 @@ CALLS_2 = {
     "bounds": (*CALLS["general"][:2], {"n_init": 4, "segment": 2, "bounds": (-1, 1.2)}),
     "replicates": (chitorch.bootstrap, (SMALL, 2, "nmf", 3), {"n_init": 4, "segment": 2}),
 }
+
+SLICES = [whole_numbers(n, 5) + np.arange(5) for n in (7, 9, 8)]
+CALLS_3 = {
+    "moves": (chitorch.nmf, (SMALL, 3), {"n_init": 2, "n_moves": 12}),
+    "dispersion": (chitorch.nmf, (COUNTS, 2), {"n_init": 4, "loss": "negative-binomial"}),
+    "shapes": (
+        chitorch.nmf,
+        (SMALL, 2),
+        {"n_init": 4, "constraints": {0: "unimodal"}, "smooth": [0, 0.1]},
+    ),
+    "parafac2": (chitorch.parafac2, (SLICES, 2), {"n_init": 4, "nonnegative": [0, 2]}),
+    "anchored": (chitorch.nmf, (whole_numbers(1030, 1020), 2), {"n_init": 2}),
+    "replicates": CALLS_2["replicates"],
+}

@@ -19,7 +19,7 @@ from helpers import (
     python,
     unconverged,
 )
-from stored import CALLS, CALLS_2, COUNTS
+from stored import CALLS, CALLS_2, CALLS_3, COUNTS
 
 import chitorch
 from chitorch.scheduling import Scheduler
@@ -303,3 +303,23 @@ def test_the_files_of_format_2_open_and_resume(tmp_path, name):
         assert stored.loss == "kl" and stored.labelled_factors[0].index.equals(COUNTS.index)
     if name == "bounds":
         np.testing.assert_allclose(resumed.covariance, stored.covariance, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CALLS_3)
+def test_the_files_of_format_3_open_and_resume(tmp_path, name):
+    function, arguments, options = CALLS_3[name]
+    path = shutil.copy(FILES / f"checkpoint-3-{name}.npz", tmp_path)
+    resumed = function(*arguments, checkpoint=path, **options)
+    stored = chitorch.load(FILES / f"result-3-{name}.npz")
+    if name == "replicates":
+        resumed, stored = resumed.result, stored.result
+    assert resumed.random_state == stored.random_state == 7
+    assert resumed.objective == pytest.approx(stored.objective, rel=1e-6)
+    assert (resumed.dispersion, len(resumed.runs)) == (stored.dispersion, len(stored.runs))
+
+
+def test_an_attribution_of_format_3_opens():
+    stored = chitorch.load(FILES / "attribution-3.npz")
+    fresh = chitorch.attribute(COUNTS, COUNTS.T.iloc[:, :3] + 1)
+    assert stored.amounts.index.equals(COUNTS.index)
+    np.testing.assert_allclose(stored.amounts, fresh.amounts, rtol=1e-3)

@@ -46,12 +46,13 @@ def accuracy_against_time(rows: list[dict[str, Any]]) -> Figure:
 
 
 def time_against_size(timings: dict[str, dict[int, float]]) -> Figure:
-    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    """A slope is fitted to the three largest sizes, since the others show only a call's overhead."""
+    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
     ax = figure.subplots()
     for method, times in timings.items():
         ns, seconds = list(times), list(times.values())
-        slope = np.polyfit(np.log(ns), np.log(seconds), 1)[0]
+        slope = np.polyfit(np.log(ns[-3:]), np.log(seconds[-3:]), 1)[0]
         ax.loglog([10 * n for n in ns], seconds, "o-", label=f"{method}, slope {slope:.1f}")
     ax.set(xlabel="N = 2nk", ylabel="time, s")
-    ax.legend()
+    figure.legend(loc="outside right center")
     return figure
