@@ -2,6 +2,7 @@ site_name: chitorch
 theme: readthedocs
 nav:
   - index.md
+  - gallery.md
   - options.md
   - data.md
   - losses.md
@@ -10,6 +11,7 @@ nav:
   - parafac2.md
   - curves.md
   - judging.md
+  - plots.md
   - replicates.md
   - attribution.md
   - identify.md

@@ -1,9 +1,13 @@
+from dataclasses import replace
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import planted
+from matplotlib.figure import Figure
 
 import chitorch
 from chitorch import plot
@@ -64,3 +68,119 @@ def test_sweep(ax):
     np.testing.assert_array_equal(
         sweep.plot(ax).lines[1].get_ydata(), sweep.table["held_out_error"]
     )
+
+
+def given(result, index, factor=None):
+    """The result with these labels and this factor, or three smooth peaks, in mode 0."""
+    if factor is None:
+        factor = np.exp(-np.square(np.linspace(0, 4, len(index))[:, None] - [1, 2, 3]))
+    other = np.ones((9, factor.shape[1]))
+    axes = chitorch.Axis.of(pd.Index(index)), result.axes[1]
+    return replace(result, factors=[factor, other], axes=axes)
+
+
+def drawn(result, **options):
+    (ax,) = plot.factors(result, Figure().subplots(), modes=[0], **options)
+    ax.figure.draw_without_rendering()
+    return ax
+
+
+WAVES = np.geomspace(4000, 400, 40)
+DAYS = pd.date_range("2020", periods=40)
+SHUFFLE = np.random.default_rng(0).permutation(40)
+
+
+@pytest.mark.parametrize(
+    ("labels", "places"),
+    [
+        (WAVES, WAVES),
+        (WAVES.round().astype(int), WAVES.round()),
+        (WAVES.astype(str), WAVES),
+        (WAVES[SHUFFLE], WAVES[::-1]),
+        (DAYS[::-1], DAYS[::-1]),
+        (DAYS.tz_localize("Asia/Tokyo"), DAYS),
+        (DAYS.to_period("D"), DAYS),
+        (DAYS - DAYS[0], np.arange(40)),
+        (SHUFFLE**2, np.arange(40)),
+        (pd.Index(np.arange(40) ** 2, name="patient_id"), np.arange(40)),
+        (np.r_[100:120, 90_000:90_020], np.arange(40)),
+    ],
+)
+def test_measured_labels_are_coordinates_and_ids_are_not(result, labels, places):
+    ax = drawn(given(result, labels))
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), np.asarray(places))
+    assert ax.xaxis_inverted() == (places[0] > places[-1])
+
+
+def test_shuffled_coordinates_keep_their_values(result):
+    line = drawn(given(result, WAVES[SHUFFLE], WAVES[SHUFFLE, None])).lines[0]
+    np.testing.assert_allclose(line.get_ydata() * np.linalg.norm(WAVES), line.get_xdata())
+
+
+def test_a_line_does_not_bridge_a_gap(result):
+    ax = drawn(given(result, DAYS.delete(slice(10, 25)).rename("day")))
+    assert np.flatnonzero(np.isnan(ax.lines[0].get_ydata())).tolist() == [10]
+    assert ax.get_xlabel() == "day"
+
+
+def test_a_high_rank_gets_rows_that_do_not_touch_in_one_axes_for_each_mode(result):
+    factor = np.random.default_rng(0).normal(size=(40, 12)) * (np.arange(12) != 5)
+    lines, bars = plot.factors(given(result, WAVES, factor))
+    lines.figure.draw_without_rendering()
+    spans = [line.get_transform().transform(line.get_xydata())[:, 1] for line in lines.lines]
+    assert all(upper.min() > lower.max() for upper, lower in pairwise(spans))
+    assert lines.bbox.y0 < spans[-1].min() and spans[0].max() < lines.bbox.y1
+    assert lines.get_xlim() == pytest.approx((4000, 400), abs=50)
+    np.testing.assert_allclose(
+        lines.lines[3].get_ydata() * np.linalg.norm(factor[:, 3]), factor[:, 3]
+    )
+    assert [text.get_text() for text in bars.get_yticklabels()] == list(map(str, range(12)))
+    plt.close("all")
+
+
+def test_maps_have_names_and_a_colour_bar(result):
+    named = replace(given(result, range(40)), components=chitorch.Axis(None, np.array(LABELS[:3])))
+    ax = drawn(named, image_shape={0: (5, 8)})
+    assert [text.get_text() for text in ax.texts] == LABELS[:3]
+    assert (ax.images[0].colorbar.vmin, ax.images[0].colorbar.vmax) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"modes": 1}, {"modes": []}, {"modes": ["no"]}, {"kind": 3}, {"ax": [1, 2]}]
+    + [{"image_shape": shape} for shape in [(3, 3), {1: 9}, {1: (-3, -3)}, {1: (4.5, 2)}]],
+)
+def test_bad_arguments_are_named(result, options):
+    with pytest.raises((TypeError, ValueError), match=f"^{next(iter(options))} "):
+        plot.factors(result, **options)
+
+
+def test_bands_are_smooth_on_a_continuous_axis_only(result):
+    fit = given(result, WAVES)
+    replicates = [np.linspace(0, 2, 21)[:, None, None] * factor for factor in fit.factors]
+    found = chitorch.Bootstrap(
+        result=fit,
+        consensus=fit,
+        stability=np.ones(3),
+        replicates=replicates,
+        resample="rows",
+        mode=1,
+    )
+    ax = found.plot(ax=Figure().subplots(3))[1]
+    corners = np.unique(ax.collections[0].get_paths()[0].vertices, axis=0)
+    np.testing.assert_allclose(corners[:, 0], np.repeat(WAVES[::-1], 2))
+    np.testing.assert_allclose(corners[:, 1], np.outer(fit.factors[0][::-1, 1], [0.1, 1.9]).ravel())
+    steps = found.plot(1, Figure().subplots(3))[0]
+    np.testing.assert_allclose(steps.patches[0].get_data().values, 1.9)
+
+
+def test_the_summary_of_a_curve_fit_has_x_and_its_errors():
+    t = torch.arange(8.0, dtype=torch.float64)
+    y = 2 * t + 1 + 0.1 * torch.sin(5 * t)
+    fit = chitorch.least_squares(lambda x: x[0] * t + x[1] - y, 2, random_state=0)
+    x, covariance = np.polyfit(t, y, 1, cov=True)
+    rows = [line.split() for line in repr(fit).splitlines()[2:]]
+    shown = np.array(rows)[:, 1:].astype(float)
+    np.testing.assert_allclose(shown, np.c_[x, covariance.diagonal() ** 0.5], rtol=5e-3)
+    assert all(f"<td>{cell}</td>" in fit._repr_html_() for row in rows for cell in row)
+    assert repr(replace(fit, x=torch.ones(500), covariance=None)).split()[-3:-1] == ["480", "more"]

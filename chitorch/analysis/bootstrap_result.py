@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from chitorch.analysis.host_factors import split_weights
 from chitorch.checks import Integer, Real, nonnegative_number, whole_number
-from chitorch.drawing.axes import text_of
 from chitorch.drawing.bands import draw_bands
+from chitorch.drawing.text import text_of
 from chitorch.result import archive
 from chitorch.result.display import as_block, table_as_html, table_as_text
 from chitorch.result.file import to_numpy
@@ -99,15 +99,19 @@ class Bootstrap:
     ) -> NDArray[Any]:
         """Draw each component in a panel of its own, with the band of its `interval`.
 
+        The band is smooth on a continuous axis, and has a step for each row on any other.
+
         Args:
-            mode: the mode to draw; by default the first that is not the samples'.
+            mode: the mode to draw; by default the first that is not the samples', and for
+                `parafac2` the columns'.
             ax: one axes for each component; new ones if `None`.
             level: the share of the replicates inside the band.
 
         Returns:
             The axes, as an array.
         """
-        mode = int(self.mode == 0) if mode is None else mode
+        if mode is None:
+            mode = 2 if self.result.profiles else int(self.mode == 0)
         bounds, axes = self.interval(mode, level), self.result.axes
         components = zip(self.table["component"], self.stability, strict=True)
         return draw_bands(
@@ -115,7 +119,7 @@ class Bootstrap:
             to_numpy(self.result.factors[mode]),
             bounds,
             titles=[f"{text_of(name)}: stability {value:.2f}" for name, value in components],
-            labels=axes[mode].labels if axes else None,
+            axis=axes[mode] if axes else None,
             band_name=f"{100 * level:g} % of the replicates",
         )
 

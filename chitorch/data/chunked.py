@@ -116,10 +116,10 @@ class Chunked(Data):
         return self._with(dtype=dtype)
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
-        return [partial(self._sum_chunks, partial(_mttkrp, mode), factors, mode) for mode in modes]
+        return [partial(self.sum_chunks, partial(_mttkrp, mode), factors, mode) for mode in modes]
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        return self._sum_chunks(_residual, factors)
+        return self.sum_chunks(_residual, factors)
 
     def squared(self) -> "Chunked":
         return self._with(squared=True)
@@ -178,7 +178,7 @@ class Chunked(Data):
         )
         return survey, np.array(checksums)
 
-    def _sum_chunks(self, task: Task, factors: Sequence[Tensor], kept: int | None = None) -> Tensor:
+    def sum_chunks(self, task: Task, factors: Sequence[Tensor], kept: int | None = None) -> Tensor:
         """Return the sum of `task` over the chunks, in one pass.
 
         The mode `kept` is not summed over: its rows form the last axis of the result.
@@ -217,7 +217,7 @@ class _ChunkedRows:
         data, mode = self.data, self.mode
         factors = list(point.split(list(data.shape), 2))
         factors[mode] = torch.cat([factors[mode], *(a.flatten(0, 1) for a in per_row)])
-        return data._sum_chunks(partial(_row_sums, mode, function), factors, mode)
+        return data.sum_chunks(partial(_row_sums, mode, function), factors, mode)
 
     def pieces(self) -> tuple["_ChunkedRows"]:
         return (self,)

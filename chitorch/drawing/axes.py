@@ -1,7 +1,9 @@
-"""Importing matplotlib on first use, and the axes, ticks and colours that plots share."""
+"""Importing matplotlib on first use, and checking or making the axes to draw on."""
 
+import math
+from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +12,11 @@ from chitorch.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
 
-AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For the user's labels, in which `$x$` is not mathematics."""
+Panels: TypeAlias = "Axes | Sequence[Axes] | NDArray[Any] | None"
 
-BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
-
-_MOST_TICKS = 16
+WIDTH = 8.0
+"""The width of a new figure in inches, at which its text can be read on a page."""
 
 
 def pyplot() -> ModuleType:
@@ -25,32 +24,54 @@ def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", "plot", "plotting")
 
 
-def axes_or_new(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (6.4, 4)) -> "Axes":
     """Return `ax`, or the axes of a new figure if it is None."""
-    return pyplot().subplots(figsize=(6.4, 4), layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        return new_grid(1, 1, size)[0]
+    if not isinstance(ax, pyplot().Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
 
 
-def integer_ticks(*axes: "Axis") -> None:
-    """Put ticks at whole numbers only."""
-    for axis in axes:
-        axis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+def given_panels(ax: Panels, count: int, what: str) -> NDArray[Any]:
+    """Return the user's axes as a flat array, which must have one for each of `count` things."""
+    panels = np.ravel(np.array(ax, object))
+    for panel in panels:
+        if not isinstance(panel, pyplot().Axes):
+            raise TypeError(f"ax must hold matplotlib Axes, not {type(panel).__name__}")
+    if len(panels) != count:
+        raise ValueError(f"ax must have one axes for each of the {count} {what}, not {len(panels)}")
+    return panels
 
 
-def text_of(label: object) -> str:
-    """Return a label as text: times without trailing zeros, and tuples without brackets."""
-    match label:
-        case tuple():
-            return ", ".join(map(text_of, label))
-        case np.datetime64():
-            return str(np.datetime_as_string(label, unit="auto"))
-        case np.timedelta64() if label == label.astype("m8[us]"):
-            return str(label.astype("m8[us]").item())
-    return str(label)
+def new_grid(count: int, across: int, size: tuple[float, float], **grid: Any) -> NDArray[Any]:
+    """Return the panels of a new figure, row by row."""
+    figure = pyplot().figure(figsize=size, layout="constrained")
+    places = figure.add_gridspec(math.ceil(count / across), across, **grid)
+    return np.array([figure.add_subplot(places[place]) for place in range(count)])
 
 
-def label_ticks(axis: "Axis", labels: NDArray[Any] | None, **style: Any) -> None:
-    """Put evenly spaced `labels` at the ticks, or whole numbers if there are no labels."""
-    if labels is None:
-        return integer_ticks(axis)
-    places = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
-    axis.set_ticks(places, [text_of(labels[place]) for place in places], **AS_TEXT, **style)
+def new_columns(count: int, across: int, height: float) -> NDArray[Any]:
+    """Return the panels of a new figure, column by column, each about `height` inches high.
+
+    Each column has a grid of its own, so that a shorter one's tick labels leave no gap.
+    """
+    columns = np.array_split(np.arange(count), across)
+    size = WIDTH + across - 1, 0.9 + height * len(columns[0])
+    figure = pyplot().figure(figsize=size, layout="constrained")
+    for place, column in zip(figure.add_gridspec(1, across), columns, strict=True):
+        place.subgridspec(len(column), 1).subplots()
+    return np.array(figure.axes)
+
+
+def is_lowest(panel: "Axes", panels: NDArray[Any]) -> bool:
+    """Return whether none of `panels` lies right below this one."""
+    own = panel.get_position()
+    others = (other.get_position() for other in panels if other.figure is panel.figure)
+    return not any(abs(box.x0 - own.x0) < 0.01 and box.y0 < own.y0 for box in others)
+
+
+def size_in_points(ax: "Axes") -> tuple[float, float]:
+    """Return the present width and height of the axes."""
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    return width, height

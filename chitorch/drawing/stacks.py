@@ -5,24 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chitorch.drawing.axes import AS_TEXT, label_ticks, pyplot, text_of
-from chitorch.result import Matrix
+from chitorch.drawing.axes import WIDTH, axes_or_new
+from chitorch.drawing.colours import MUTED
+from chitorch.drawing.text import AS_TEXT, label_ticks, room_for_ticks, side_legend, text_of
+from chitorch.result import Axis, Matrix
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Paul Tol's "muted" scheme, whose nine colours stay distinct to colour-blind readers.
-_COLOURS = [
-    "#332288",
-    "#88ccee",
-    "#cc6677",
-    "#ddcc77",
-    "#117733",
-    "#aa4499",
-    "#44aa99",
-    "#882255",
-    "#999933",
-]
 _OTHERS = "#dddddd"
 _MOST_SEPARATED = 60  # bars that have a line between them
 _MOST_BARS = 2000  # beyond this, a bar is the mean of several neighbours
@@ -31,7 +21,7 @@ _MOST_BARS = 2000  # beyond this, a bar is the mean of several neighbours
 def draw_stacks(
     ax: "Axes | None",
     parts: Matrix,
-    samples: NDArray[Any],
+    samples: Axis | None,
     components: NDArray[Any],
     marked: NDArray[np.bool_],
     relative: bool,
@@ -40,12 +30,11 @@ def draw_stacks(
 
     The largest components get a colour each, and the rest share grey.
     """
-    if ax is None:
-        ax = pyplot().subplots(figsize=(9, 4), layout="constrained")[1]
+    ax = axes_or_new(ax, (WIDTH, 3.6))
     if relative:
         parts = parts / (parts.sum(1, keepdims=True) + 1e-300)
     ranked = np.argsort(-parts.sum(0), kind="stable")[: parts.any(0).sum()]
-    shown, rest = np.split(ranked, [len(_COLOURS)])
+    shown, rest = np.split(ranked, [len(MUTED)])
     layers = np.column_stack([parts[:, shown], parts[:, rest].sum(1)])
     order = np.lexsort((-layers.max(1), layers.argmax(1)))
     edges = np.linspace(0, len(order), min(len(order), _MOST_BARS) + 1).astype(int)
@@ -53,7 +42,7 @@ def draw_stacks(
     names = [*map(text_of, components[shown]), *[f"{len(rest)} more"] * (len(rest) > 0)]
     handles: list[Any] = []
     for colour, top, height, _ in zip(
-        [*_COLOURS, _OTHERS], heights.cumsum(1).T, heights.T, names, strict=False
+        [*MUTED, _OTHERS], heights.cumsum(1).T, heights.T, names, strict=False
     ):
         style: dict[str, Any] = {"color": colour, "linewidth": 0, "antialiased": False}
         handles.append(ax.stairs(top, edges - 0.5, baseline=top - height, fill=True, **style))
@@ -65,10 +54,15 @@ def draw_stacks(
             places, np.full(len(places), 1.02), "k|", transform=across, clip_on=False
         )
         names.append("unexplained")
-    legend = ax.legend(handles[::-1], names[::-1], loc="upper left", bbox_to_anchor=(1, 1))
-    for text in legend.get_texts():
-        text.set(**AS_TEXT)
-    label_ticks(ax.xaxis, samples[order], rotation=90)
-    ax.set(xlabel="sample", xlim=(-0.5, len(order) - 0.5))
+    if names:
+        side_legend(ax, handles[::-1], names[::-1])
+    name = (samples and samples.name) or "sample"
+    if len(order) <= room_for_ticks(ax.xaxis):
+        label_ticks(ax.xaxis, samples.labels[order] if samples else order)
+    else:  # a few names among sorted samples would say nothing of the others
+        name = f"{name} ({len(order)}, sorted by their largest component)"
+        ax.set_xticks([])
+    ax.set_xlabel(name, **AS_TEXT)
+    ax.set_xlim(-0.5, len(order) - 0.5)
     ax.set(ylabel="share" if relative else "amount", ylim=(0, 1 if relative else None))
     return ax

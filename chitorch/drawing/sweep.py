@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from chitorch.drawing.axes import BLUE, GREEN, GREY, RED, axes_or_new, integer_ticks
+from chitorch.drawing.axes import axes_or_new
+from chitorch.drawing.colours import BLUE, GREEN, GREY, RED
+from chitorch.drawing.text import integer_ticks
 from chitorch.result.display import Table
 
 if TYPE_CHECKING:

@@ -9,47 +9,55 @@ from numpy.typing import NDArray
 
 from chitorch.analysis import agreement
 from chitorch.analysis.host_factors import factors_of, split_weights
-from chitorch.api.factors import mode_number
-from chitorch.checks import one_of
-from chitorch.drawing.axes import AS_TEXT, axes_or_new, label_ticks, pyplot, text_of
+from chitorch.api.factors import named_mode
+from chitorch.checks import mapping, one_of, whole_number
+from chitorch.drawing.axes import WIDTH, Panels, axes_or_new, given_panels, new_grid
+from chitorch.drawing.columns import draw_bars, draw_lines
+from chitorch.drawing.coordinates import SHORT, Coordinates, room_below
+from chitorch.drawing.maps import colour_bar, draw_heat_map, draw_images
+from chitorch.drawing.text import AS_TEXT, label_ticks, side_legend, text_of
 from chitorch.result import Axis, Matrix, Result
 from chitorch.result.file import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Kind: TypeAlias = Literal["auto", "line", "bar", "image"]
+Kind: TypeAlias = Literal["auto", "line", "bar", "rows", "image"]
 
-_MOST_BARS = 16
-_MOST_LEGEND = 10
-_DRAWABLE_DAYS = np.array(["1000", "9000"], "M8[D]")  # matplotlib's years, less room for margins
+_MOST_OVERLAID = 6  # components
+_MOST_JAGGED = 100  # rows, beyond which jagged lines hide one another
 
 
 def factors(
     result: Result,
-    ax: "Axes | Sequence[Axes] | NDArray[Any] | None" = None,
+    ax: Panels = None,
     *,
-    modes: Sequence[int] | None = None,
+    modes: Sequence[int | str] | None = None,
     kind: Kind | Sequence[Kind] = "auto",
-    image_shape: Mapping[int, tuple[int, int]] | None = None,
+    image_shape: Mapping[Any, tuple[int, int]] | None = None,
 ) -> NDArray[Any]:
     """Plot the factors, one mode to a panel, with columns of unit norm and X's labels.
 
+    Labels that are numbers or dates are the coordinates of lines, also if they descend or are
+    unevenly spaced. Whole numbers that look like IDs are only names.
+
     Args:
-        result: the result of a factorization. Mode 1 of `parafac2` is drawn as lines, one for
-            each slice's profile of each component.
+        result: the result of a factorization. Mode 1 of `parafac2` shows each component's
+            profiles in all slices, over one another.
         ax: one axes for each mode that is drawn; new ones if `None`.
-        modes: which modes to draw; all by default.
-        kind: `"line"`, `"bar"`, `"image"` or `"auto"`, for all modes or for each. `"image"` is a
-            heat map of the factor. `"auto"` is bars for a short mode and lines for a long one.
+        modes: the numbers or names of the modes to draw; all by default.
+        kind: one kind for all modes, or one for each. `"line"` and `"bar"` draw all components on
+            one scale. `"rows"` gives each a row of its own, scaled to its maximum. `"image"` is a
+            heat map. `"auto"` is bars for a short mode, lines for a long or continuous one, and
+            rows where those would be a tangle, as above rank 6.
         image_shape: `{mode: (height, width)}` for modes whose rows are pixels. Each of their
-            components is drawn as a picture.
+            components is drawn as a map, under its name.
 
     Returns:
-        The axes, as an array.
+        The axes, as an array with one for each mode that is drawn.
 
     See Also:
-        `Bootstrap.plot`: the components with their intervals.
+        `signatures` and `Bootstrap.plot`: a panel for each component, with its intervals.
 
     Examples:
         >>> import chitorch, numpy
@@ -60,45 +68,48 @@ def factors(
         ['mode 0', 'mode 1']
     """
     matrices = split_weights(factors_of("result", result))[1]
-    order = len(matrices)
+    order, rank = len(matrices), matrices[0].shape[1]
+    axes = result.axes or [None] * order
     if modes is None:
         modes = range(1 if result.model == "symnmf" else order)
-    modes = [mode_number("modes", mode, order) for mode in modes]
-    shapes = {mode_number("image_shape", m, order): s for m, s in (image_shape or {}).items()}
-    check = one_of(*get_args(Kind))
-    kinds = [check("kind", k) for k in ([kind] * len(modes) if isinstance(kind, str) else kind)]
-    if len(kinds) != len(modes):
-        raise ValueError(f"kind must be one name, or one for each of the {len(modes)} modes")
-    if result.profiles and (
-        1 in shapes or dict(zip(modes, kinds, strict=True)).get(1) in ("bar", "image")
-    ):
-        raise ValueError("mode 1 of parafac2 is drawn as lines, and takes no other kind")
-    for mode, shape in shapes.items():
-        if len(shape) != 2 or math.prod(shape) != len(matrices[mode]):
-            raise ValueError(
-                f"image_shape {shape} does not hold mode {mode}'s {len(matrices[mode])} rows"
-            )
-    if ax is None:
-        size = 4 * len(modes), 3.4
-        _, ax = pyplot().subplots(1, len(modes), figsize=size, layout="constrained")
-    if len(panels := np.asarray(ax).ravel()) != len(modes):
-        raise ValueError(f"ax must have one axes for each of the {len(modes)} modes drawn")
-
-    components = result.components
-    for panel, mode, name in zip(panels, modes, kinds, strict=True):
-        axis = result.axes[mode] if result.axes else None
+    if isinstance(modes, str) or not np.iterable(modes):
+        raise TypeError(f"modes must be a list of modes, such as [{modes!r}]")
+    if not (drawn := [named_mode(mode, axes, order, "modes") for mode in modes]):
+        raise ValueError("modes is empty")
+    shapes = _checked_shapes(image_shape or {}, axes, matrices)
+    kinds = _checked_kinds(kind, len(drawn))
+    for place, mode in enumerate(drawn):
         if mode == 1 and result.profiles:
-            for profiles in result.profiles:
-                for component, column in enumerate(to_numpy(profiles).T):
-                    panel.plot(column, color=f"C{component}", linewidth=0.8, alpha=0.6)
+            if mode in shapes or kinds[place] in ("bar", "image"):
+                raise ValueError("mode 1 of parafac2 is drawn as lines, and takes no other kind")
+            kinds[place] = "line" if kinds[place] == "line" else "rows"
         elif mode in shapes:
-            _draw_images(panel, matrices[mode], shapes[mode])
-        else:
-            _draw_factor(panel, matrices[mode], axis, components, name)
+            kinds[place] = "maps"
+        elif kinds[place] == "auto":
+            kinds[place] = _best_kind(matrices[mode], axes[mode])
+    if ax is None:
+        ax = _new_panels(kinds, rank, room_below([axes[mode] for mode in drawn]))
+    panels = given_panels(ax, len(drawn), "modes drawn")
+
+    components = result.components or Axis(None, np.arange(rank))
+    names, heading = list(map(text_of, components.labels)), components.name or "component"
+    legend = None
+    for panel, mode, own in zip(panels, drawn, kinds, strict=True):
+        axis, handles = axes[mode], []
         panel.set_title((axis and axis.name) or f"mode {mode}", **AS_TEXT)
-    labelled = [panel for panel in panels if panel.get_legend_handles_labels()[0]]
-    if labelled and matrices[0].shape[1] <= _MOST_LEGEND:
-        _legend(labelled[-1], components)
+        if mode == 1 and result.profiles:
+            handles = _draw_profiles(panel, result.profiles, own)
+        elif own == "maps":
+            draw_images(panel, matrices[mode], shapes[mode], names)
+        else:
+            handles = _draw_factor(panel, matrices[mode], axis, own)
+        if own in ("rows", "image"):
+            label_ticks(panel.yaxis, components.labels)
+            panel.set_ylabel(heading, **AS_TEXT)
+        elif handles:
+            legend = panel, handles
+    if legend:
+        side_legend(*legend, names, heading)
     return panels
 
 
@@ -132,85 +143,85 @@ def consensus(result: Result, ax: "Axes | None" = None, *, mode: int = 0) -> "Ax
 
     matrix, cophenetic = agreement.consensus(result, mode)
     order = leaves_list(agreement.average_linkage(matrix)) if len(matrix) > 1 else [0]
-    ax = axes_or_new(ax)
+    ax = axes_or_new(ax, (5.5, 4.5))
     image = ax.imshow(matrix[np.ix_(order, order)], vmin=0, vmax=1, cmap="Blues")
-    ax.figure.colorbar(image, ax=ax, label="runs that agree")
+    colour_bar(ax, image, "runs that agree")
     labels = (result.axes[mode].labels if result.axes else np.arange(len(matrix)))[order]
-    label_ticks(ax.xaxis, labels, rotation=90)
+    label_ticks(ax.xaxis, labels)
     label_ticks(ax.yaxis, labels)
+    if result.axes and (name := result.axes[mode].name):
+        ax.set_xlabel(name, **AS_TEXT)
     ax.set_title(f"cophenetic correlation {cophenetic:.3f}")
     return ax
 
 
-def _draw_factor(
-    ax: "Axes", factor: Matrix, axis: Axis | None, components: Axis | None, kind: str
-) -> None:
-    """Draw one factor as lines, bars or a heat map."""
+def _checked_kinds(kind: Any, count: int) -> list[str]:
+    given = list(kind) if np.iterable(kind) and not isinstance(kind, str) else [kind] * count
+    if len(given) != count:
+        raise ValueError(f"kind must be one name, or one for each of the {count} modes")
+    return [one_of(*get_args(Kind))("kind", name) for name in given]
+
+
+def _checked_shapes(
+    given: object, axes: Sequence[Axis | None], matrices: list[Matrix]
+) -> dict[int, Any]:
+    shapes: dict[int, Any] = {}
+    for key, shape in mapping("image_shape", given).items():
+        mode = named_mode(key, axes, len(axes), "image_shape")
+        sides = tuple(whole_number("image_shape", n) for n in np.ravel(np.array(shape)).tolist())
+        if len(sides) != 2 or math.prod(sides) != len(matrices[mode]):
+            raise ValueError(
+                f"image_shape {shape} does not hold mode {mode}'s {len(matrices[mode])} rows"
+            )
+        shapes[mode] = sides
+    return shapes
+
+
+def _best_kind(factor: Matrix, axis: Axis | None) -> str:
     n, rank = factor.shape
-    if kind == "auto":
-        kind = "bar" if n <= _MOST_BARS else "line"
-    continuous = kind == "line" and axis is not None and _increasing(axis.labels)
-    places = axis.labels if axis and continuous else np.arange(n)
-    if kind == "image":
-        ax.imshow(factor.T, aspect="auto", interpolation="nearest", **_colours(factor))
-        ax.set_ylabel(_title(components), **AS_TEXT)
-        label_ticks(ax.yaxis, components.labels if components else None)
-    for component, column in enumerate(factor.T):
-        if kind == "line":
-            ax.plot(places, column, linewidth=1.2, label=str(component))
-        elif kind == "bar":
-            offset = 0.8 * ((component + 0.5) / rank - 0.5)
-            ax.bar(places + offset, column, 0.8 / rank, label=str(component))
-    if not continuous:
-        label_ticks(ax.xaxis, axis.labels if axis else None, rotation=90)
+    if rank > _MOST_OVERLAID:
+        return "rows"
+    if (along := Coordinates.of(axis, n)).is_continuous(factor):
+        return "line"
+    if n <= SHORT:
+        return "bar"
+    named = along.labels is not None and not along.measured
+    return "rows" if rank > 1 and (named or n > _MOST_JAGGED) else "line"
 
 
-def _legend(ax: "Axes", components: Axis | None) -> None:
-    """Add a legend of the components.
-
-    Their names replace the numbers afterwards, since matplotlib drops names that start with _.
-    """
-    legend = ax.legend(title=_title(components), loc="upper left", bbox_to_anchor=(1, 1))
-    legend.get_title().set(**AS_TEXT)
-    if components is not None:
-        names = {str(number): text_of(label) for number, label in enumerate(components.labels)}
-        for entry in legend.get_texts():
-            if entry.get_text() in names:
-                entry.set(text=names[entry.get_text()], **AS_TEXT)
-
-
-def _title(components: Axis | None) -> str:
-    return components.name if components and components.name else "component"
+def _new_panels(kinds: list[str], rank: int, below: float) -> NDArray[Any]:
+    """Return a panel for each of these kinds, in a figure that is high enough for the rank."""
+    count = len(kinds)
+    across = 2 if count == 4 else min(count, 3)
+    height = max(3.0, 1.3 + 0.24 * rank) if {"rows", "image"} & {*kinds} else 3.0
+    if "maps" in kinds:
+        height = max(height, 1 + 0.8 * math.sqrt(rank * count))
+    height += below
+    width = WIDTH + across - 2 if count > 1 or "maps" in kinds else 6.4
+    ratios = [1.7 if kind == "maps" else 1 for kind in kinds] if count == across else None
+    return new_grid(count, across, (width, height * math.ceil(count / across)), width_ratios=ratios)
 
 
-def _draw_images(ax: "Axes", factor: Matrix, shape: tuple[int, int]) -> None:
-    """Draw each column as an image of this shape, in a grid, each scaled to its own maximum."""
-    rank, (height, width) = factor.shape[1], shape
-    across = math.ceil(math.sqrt(rank))
-    canvas = np.full((-(-rank // across), height + 1, across, width + 1), np.nan)
-    for component, column in enumerate(factor.T):
-        row, place = divmod(component, across)
-        canvas[row, :-1, place, :-1] = column.reshape(shape) / (np.abs(column).max() or 1)
-    picture = canvas.reshape(-1, across * (width + 1))[:-1, :-1]
-    ax.imshow(picture, interpolation="nearest", **_colours(picture))
-    ax.set_axis_off()
-
-
-def _colours(values: Matrix) -> dict[str, Any]:
-    """Return the colour map and its limits, which are symmetric if any value is negative."""
-    top = np.nanmax(np.abs(values)) or 1
-    signed = np.nanmin(values) < 0
-    return {"cmap": "RdBu_r" if signed else "viridis", "vmin": -top * signed, "vmax": top}
-
-
-def _increasing(labels: NDArray[Any]) -> bool:
-    """Return whether the labels are increasing numbers or dates that can serve as coordinates."""
-    if labels.dtype.kind == "M":
-        days, (first, last) = labels.astype("M8[D]"), _DRAWABLE_DAYS
-        drawable = (first <= days) & (days <= last)
-    elif labels.dtype.kind in "iuf":
-        labels = labels.astype(float)
-        drawable = np.isfinite(labels)
+def _draw_factor(ax: "Axes", factor: Matrix, axis: Axis | None, kind: str) -> list[Any]:
+    """Draw one factor as lines, bars or a heat map, and return what stands for each component."""
+    n, rows, handles = len(factor), kind == "rows", []
+    along = Coordinates.of(axis, n)
+    if kind == "line" or (rows and (n > SHORT or along.is_continuous(factor))):
+        handles = draw_lines(ax, [(along, factor)], rows)
     else:
-        return False
-    return bool(drawable.all() and (labels[1:] > labels[:-1]).all())
+        along = Coordinates.in_turn(axis, n)
+        if kind == "image":
+            draw_heat_map(ax, factor)
+        else:
+            handles = draw_bars(ax, factor, rows)
+    along.label(ax)
+    return handles
+
+
+def _draw_profiles(ax: "Axes", profiles: list[Any], kind: str) -> list[Any]:
+    """Draw PARAFAC2's profiles of all slices, and return what stands for each component."""
+    layers = [(Coordinates.in_turn(None, len(own)), to_numpy(own)) for own in profiles]
+    handles = draw_lines(ax, layers, kind == "rows")
+    label_ticks(ax.xaxis, None)
+    ax.set(title=f"profiles in {len(profiles)} slices", xlabel="row of the slice")
+    return handles

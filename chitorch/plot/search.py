@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chitorch.drawing.axes import BLUE, GREEN, GREY, RED, axes_or_new, integer_ticks
+from chitorch.drawing.axes import axes_or_new
+from chitorch.drawing.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
+from chitorch.drawing.text import integer_ticks
 from chitorch.result import Result, Run, Status
 from chitorch.result.values import starts_of
 
@@ -14,15 +16,15 @@ if TYPE_CHECKING:
 
 _STYLES = {
     Status.CONVERGED: (BLUE, "o"),
-    Status.TARGET: (GREEN, "o"),
-    Status.MAX_ITER: ("#cc79a7", "s"),
-    Status.DUPLICATE: ("#56b4e9", "d"),
+    Status.TARGET: (GREEN, "*"),
+    Status.MAX_ITER: (PINK, "s"),
+    Status.DUPLICATE: (SKY, "d"),
     Status.DISCARDED: (GREY, "x"),
-    Status.DIVERGED: ("#000000", "^"),
-    Status.STALLED: ("#8c564b", "v"),
-    Status.STOPPED: ("#e69f00", "|"),
+    Status.DIVERGED: (BLACK, "^"),
+    Status.STALLED: (BLACK, "v"),
+    Status.STOPPED: (ORANGE, "|"),
 }
-_MOVE_STYLES = {"swap": ("#cc79a7", "^"), "cross": ("#e69f00", "P"), "grow": (GREEN, "s")}
+_MOVE_STYLES = {"swap": (PINK, "^"), "cross": (ORANGE, "P"), "grow": (SKY, "s")}
 
 
 def race(result: Result, ax: "Axes | None" = None) -> "Axes":
@@ -150,7 +152,7 @@ def _mark_moves(ax: "Axes", result: Result, heights: Callable[[Run], np.ndarray]
         return run.n_iter + (segment * run.rounds[0] if run.move else 0), heights(run)[-1]
 
     for name in sorted({str(run.move) for run in moves}):
-        colour, marker = _MOVE_STYLES.get(name, ("#000000", "."))
+        colour, marker = _MOVE_STYLES.get(name, (BLACK, "."))
         x, y = np.transpose([end(run) for run in moves if run.move == name])
         ax.scatter(x, y, 14, colour, marker=marker, linewidths=0, label=f"{name} ({len(x)})")
     lineage = [result.runs[result.best_index]]

@@ -1,12 +1,16 @@
 """Tables as plain text, and as HTML for notebooks."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Table = dict[str, NDArray[Any]]
+
+_MOST_PARAMETERS = 20
 
 
 def as_block(title: str, html: str) -> str:
@@ -35,6 +39,26 @@ def table_as_html(table: Table) -> str:
     """Return the columns as an HTML table under their names."""
     rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in _cells(table))
     return _html_table(rows)
+
+
+def parameter_table(x: Sequence[float], errors: Sequence[float] | None) -> Table:
+    """Return a curve fit's parameters and their standard errors as text, or the first of many."""
+    shown = range(min(len(x), _MOST_PARAMETERS))
+    columns = {"parameter": [f"x[{i}]" for i in shown], "value": [f"{x[i]:.6g}" for i in shown]}
+    if errors is not None:
+        columns["value"] = [_to_its_error(x[i], errors[i]) for i in shown]
+        columns["standard error"] = [f"{errors[i]:.3g}" for i in shown]
+    if more := len(x) - len(shown):
+        for name, column in columns.items():
+            column.append(f"{more} more" if name == "parameter" else "…")
+    return {name: np.array(column) for name, column in columns.items()}
+
+
+def _to_its_error(value: float, error: float) -> str:
+    """Return a value with six digits, or with up to twelve if its error is smaller than those."""
+    ratio = abs(value) / error if error > 0 else 0
+    digits = math.ceil(math.log10(ratio)) + 2 if 1 < ratio < math.inf else 0
+    return f"{value:.{min(max(digits, 6), 12)}g}"
 
 
 def _html_table(rows: Iterable[str]) -> str:

@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 
 from chitorch.extras import require
 from chitorch.result import archive, file
-from chitorch.result.display import as_block, pairs_as_html
+from chitorch.result.display import (
+    Table,
+    as_block,
+    pairs_as_html,
+    parameter_table,
+    table_as_html,
+    table_as_text,
+)
 from chitorch.result.labels import Axis
 from chitorch.result.run import Array, Run, Status
 from chitorch.result.run import SearchState as SearchState  # older pickles look for it here
@@ -222,10 +229,11 @@ class Result(Generic[Array]):
         flags = ", not converged" * (not self.converged) + ", degenerate" * self.degenerate
         if self.overdispersion is not None:
             flags += f", variance {self.overdispersion:.3g} times Poisson's"
-        return (
+        line = (
             f"<Result of {title_of(self)}: objective {self.objective:.8g}, relative error "
             f"{self.relative_error:.4g}, reached by {_reached(self)}{flags}>"
         )
+        return line if self.x is None else f"{line}\n{table_as_text(self._parameters())}"
 
     def _repr_html_(self) -> str:
         counts = Counter(run.status for run in starts_of(self))
@@ -241,7 +249,12 @@ class Result(Generic[Array]):
         if self.axes and any(axis.name for axis in self.axes):
             rows["modes"] = " × ".join(axis.name or "–" for axis in self.axes)
         notes = "".join(f"<p>{note}</p>" for note in _advice(self))
-        return as_block(title_of(self), pairs_as_html(rows) + notes)
+        parameters = "" if self.x is None else table_as_html(self._parameters())
+        return as_block(title_of(self), pairs_as_html(rows) + parameters + notes)
+
+    def _parameters(self) -> Table:
+        x, errors = cast(Any, (self.x, self.standard_errors))
+        return parameter_table(x.tolist(), None if errors is None else errors.tolist())
 
     def _factors(self, purpose: str) -> list[torch.Tensor]:
         """Return the factors as tensors, or raise an error that names `purpose`."""

@@ -143,10 +143,9 @@ class Attribution:
         Returns:
             The axes.
         """
-        parts, samples = self._arrays["amounts"] * self._arrays["sizes"], self._axes[0]
-        labels = samples.labels if samples else np.arange(len(parts))
+        parts = self._arrays["amounts"] * self._arrays["sizes"]
         marked, relative = self._arrays["unexplained"], flag("relative", relative)
-        return draw_stacks(ax, parts, labels, self._names(), marked, relative)
+        return draw_stacks(ax, parts, self._axes[0], self._names(), marked, relative)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to a file that `chitorch.load` reads.

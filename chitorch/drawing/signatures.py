@@ -1,0 +1,103 @@
+"""Drawing signatures as bars, in six coloured blocks if their channels are substitutions."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch.drawing.axes import (
+    Panels,
+    given_panels,
+    is_lowest,
+    new_columns,
+    pyplot,
+    size_in_points,
+)
+from chitorch.drawing.colours import BLACK, BLUE, GREEN, PINK, RED, SKY
+from chitorch.drawing.coordinates import Coordinates
+from chitorch.drawing.substitutions import CHANNELS, TYPES, channel_numbers
+from chitorch.drawing.text import AS_TEXT
+from chitorch.result import Axis, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLOCKS = SKY, BLACK, RED, "#b3b3b3", GREEN, PINK  # the customary hues, in safe shades
+_STRIP = 11  # the height of the blocks' names, in points
+_LEAST_PER_CHANNEL = 4.5  # points, for each to have a label
+_MOST_BARS = 300  # beyond this, bars are lines, which stay visible and are quick to draw
+
+
+def draw_signatures(
+    ax: Panels,
+    shares: Floats,
+    bounds: Floats | None,
+    titles: Sequence[str],
+    axis: Axis | None,
+) -> NDArray[Any]:
+    """Draw each column of `[channels, rank]` shares in a panel of its own, and return the panels.
+
+    `bounds` are the `[2, channels, rank]` ends of the error bars.
+    """
+    n, rank = shares.shape
+    if ax is None:
+        panels = new_columns(rank, 1 + (rank > 8), 1.15 if rank <= 16 else 0.95)
+    else:
+        panels = given_panels(ax, rank, "components")
+    numbers = channel_numbers(axis.labels) if axis else None
+    x = np.arange(n) if numbers is None else numbers
+    colours = BLUE if numbers is None else [_BLOCKS[number // 16] for number in numbers]
+    for s, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        if n > _MOST_BARS:
+            panel.vlines(x, 0, shares[:, s], colours, linewidth=0.8)
+        else:
+            panel.bar(x, shares[:, s], 0.75, color=colours, in_layout=False)
+        if bounds is not None:
+            panel.vlines(x, *bounds[:, :, s], "0.35", linewidth=0.8)
+        panel.set_title(title, loc="left", fontsize="medium", pad=3, **AS_TEXT)
+        _percent_axis(panel, shares[:, s], shares[:, s] if bounds is None else bounds[:, :, s])
+        panel.set(xticks=[], xlim=(-0.7, (n if numbers is None else len(CHANNELS)) - 0.3))
+        if numbers is not None:
+            _name_blocks(panel)
+        if is_lowest(panel, panels):
+            label = Coordinates.in_turn(axis, n).label if numbers is None else _name_channels
+            label(panel)
+    return panels
+
+
+def _percent_axis(ax: "Axes", shares: Floats, bounds: Floats) -> None:
+    from matplotlib.ticker import FuncFormatter
+
+    lowest, highest = min(shares.min(), bounds.min(), 0), max(shares.max(), bounds.max(), 0)
+    ax.set_ylim(1.05 * lowest, highest + 0.05 * ((highest - lowest) or 1))
+    ax.yaxis.set_major_locator(pyplot().MaxNLocator(3, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%".replace("-", "−")))
+    ax.tick_params(axis="y", labelsize="small")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _name_blocks(ax: "Axes") -> None:
+    """Put a strip with the six substitutions' names above the bars."""
+    strip = min(0.3, _STRIP / size_in_points(ax)[1])
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - strip))
+    frame = ax.get_xaxis_transform()
+    spans = [(16 * block - 0.4, 15.8) for block in range(len(TYPES))]
+    ax.broken_barh(spans, (1 - strip, strip), facecolors=_BLOCKS, transform=frame)
+    for block, (name, colour) in enumerate(zip(TYPES, _BLOCKS, strict=True)):
+        ink = "white" if colour in (BLACK, RED, GREEN) else "black"
+        style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small"}
+        ax.text(16 * block + 7.5, 1 - strip / 2, name, color=ink, transform=frame, **style)
+
+
+def _name_channels(ax: "Axes") -> None:
+    """Label each bar with its trinucleotide, or if they do not fit each four with their 5′ base."""
+    if (room := size_in_points(ax)[0] / len(CHANNELS)) >= _LEAST_PER_CHANNEL:
+        names = [left + kind[0] + right for left, kind, right in CHANNELS]
+        ax.set_xticks(range(len(names)), names, rotation=90, family="monospace")
+        ax.tick_params(axis="x", length=0, labelsize=min(1.3 * room, 9))
+    else:
+        ax.set_xticks(np.arange(1.5, len(CHANNELS), 4), [left for left, _, _ in CHANNELS[::4]])
+        ax.tick_params(axis="x", length=0, labelsize="small")
+        ax.set_xlabel("5′ base, and within it the 3′ base A, C, G, T", fontsize="small")

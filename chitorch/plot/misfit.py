@@ -1,0 +1,107 @@
+"""`residuals`: the plot of how badly each sample and each channel is fitted."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chitorch import losses
+from chitorch.analysis.host_factors import factors_of
+from chitorch.api import inputs, slices
+from chitorch.api.labels import Axes, is_default
+from chitorch.data import Data, Sparse, dense_or_masked
+from chitorch.drawing.axes import WIDTH, Panels, given_panels, new_grid
+from chitorch.drawing.coordinates import room_below
+from chitorch.drawing.text import AS_TEXT
+from chitorch.drawing.worst_rows import draw_losses
+from chitorch.options import parse
+from chitorch.plot.row_losses import row_losses
+from chitorch.result import Matrix, Result
+
+
+def residuals(
+    result: Result, X: Any, ax: Panels = None, *, mask: Any = None, layer: str | None = None
+) -> NDArray[Any]:
+    """Plot the mean loss of each sample and each channel, to show which are fitted badly.
+
+    Each mode of X gets a panel, with a mark for each of its rows: the fit's own loss, averaged over
+    that row's observed entries. A dashed line is their median, and up to three rows that stand out
+    are named. X is read in blocks, and sparse data stays sparse.
+
+    Args:
+        result: the result of a factorization. For `parafac2`, the panels are those of the slices
+            and of the columns.
+        X: the data, in any form that the fit takes. NaN is missing. Labels are aligned with the
+            result's.
+        ax: one axes for each panel; new ones if `None`.
+        mask: the observed entries or their weights, as given to the fit. Its opposite shows the
+            loss on the entries that were held out.
+        layer: the layer to read, if X is an `AnnData`.
+
+    Returns:
+        The axes, as an array.
+
+    See Also:
+        `factors`: the model itself.
+
+    Examples:
+        >>> import chitorch, numpy
+        >>> from matplotlib.figure import Figure
+        >>> X = numpy.ones((20, 10))
+        >>> X[7, ::2] = 2
+        >>> result = chitorch.nmf(X, 1, random_state=0)
+        >>> rows, columns = chitorch.plot.residuals(result, X, Figure().subplots(2))
+        >>> [name.get_text() for name in rows.texts]
+        ['7']
+    """
+    if not isinstance(result, Result) or result.factors is None:
+        raise TypeError("result must be the Result of a factorization, such as nmf returns")
+    if result.profiles and (mask is not None or layer is not None):
+        raise ValueError("parafac2 takes no mask or layer: make the missing entries of X NaN")
+    totals, axes = _of_slices(result, X) if result.profiles else _of_tensor(result, X, mask, layer)
+    count = len(totals)
+    if ax is None:
+        across = min(count, 2 + (count == 3 or count > 4))
+        height = (2.7 + room_below(axes or ())) * math.ceil(count / across)
+        ax = new_grid(count, across, (WIDTH + across - 2, height))
+    panels = given_panels(ax, count, "modes")
+    for panel, (mode, (loss, entries)) in zip(panels, totals.items(), strict=True):
+        axis = axes[mode] if axes else None
+        panel.set_xlabel(f"mode {mode}", **AS_TEXT)
+        draw_losses(panel, loss / np.where(entries > 0, entries, np.nan), axis)
+    panels[0].set_ylabel(f"mean {result.loss} loss")
+    return panels
+
+
+def _of_tensor(
+    result: Result, X: Any, mask: Any, layer: str | None
+) -> tuple[dict[int, Matrix], Axes | None]:
+    """Return the `row_losses` of each mode of X, and the modes' labels."""
+    options = parse("residuals", {"mask": mask, "layer": layer})
+    given = inputs.read("X", X, options, result.model == "symnmf")
+    factors = factors_of("result", result, given.axes)
+    if (shape := tuple(map(len, factors))) != given.data.shape:
+        raise ValueError(f"X has shape {given.data.shape}, but the result is a fit to {shape}")
+    loss = losses.named(result.loss, result.delta or result.dispersion)
+    if loss.positive and given.survey.smallest < 0:
+        raise ValueError(f"X has negative entries, for which loss={result.loss!r} has no value")
+    labelled = given.axes and not all(map(is_default, given.axes))
+    totals = row_losses(given.data, factors, loss, given.weight_unit)
+    return dict(enumerate(totals)), given.axes if labelled else result.axes
+
+
+def _of_slices(result: Result, X: Any) -> tuple[dict[int, Matrix], Axes | None]:
+    """Return the `row_losses` of PARAFAC2's slices and columns, and the modes' labels."""
+    given, rank = slices.read("X", X), result.factors[0].shape[1]
+    A, _, C, *profiles = given.fitting("result", result, rank)
+    of_slices, of_columns = [], np.zeros((2, len(C)))
+    for matrix, own, amounts in zip(given.matrices, profiles, A, strict=True):
+        if matrix.is_sparse:
+            data: Data = Sparse(matrix.shape, matrix.indices(), matrix.values())
+        else:
+            data = dense_or_masked(matrix)
+        _, columns = row_losses(data, [own * amounts, C], losses.Squared())
+        of_slices.append(columns.sum(1))
+        of_columns += columns
+    return {0: np.transpose(of_slices), 2: of_columns}, given.axes(rank) or result.axes
