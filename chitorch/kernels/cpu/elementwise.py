@@ -36,7 +36,7 @@ def log_gap(excess: Value, ratio: Value) -> Value:
     double, square = excess.type.element == DOUBLE, excess * excess
     gap = Variable(square * _polynomial(excess, [(-1) ** k / k for k in range(2, 7)]))
     with when(simd.any_of(square > (1e-5 if double else 2e-3))):
-        exponent, fraction = simd.split(ratio)
+        exponent, fraction = simd.frexp(ratio)
         u = where(exponent == 0, excess, fraction - 1)
         z = u / (2 + u)
         series = _polynomial(z * z, [2 / odd for odd in range(3, 22 if double else 12, 2)])

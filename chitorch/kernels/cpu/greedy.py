@@ -15,10 +15,8 @@ from chitorch.kernels.reference.nnls import block_gram
 
 def solve_greedy(block: Block) -> Tensor:
     """Return the block's solution, `[runs, rank, n]`."""
-    new, grams = (
-        block.factor.clone(memory_format=torch.contiguous_format),
-        block_gram(block).permute(0, 3, 1, 2),
-    )
+    new = block.factor.clone(memory_format=torch.contiguous_format)
+    grams = block_gram(block).permute(0, 3, 1, 2)
     arrays = new, grams, block.rhs, block.penalty[:, 0]
     constants = {"nonnegative": block.nonnegative, "dead": negligible(new.dtype)}
     _solve.bind(50 * new.numel() * new.shape[1], *arrays, block.held, **constants)()

@@ -284,4 +284,4 @@ def loop(*bounds: Operand, only_while: Variable | None = None) -> Iterator[Value
 
 def when(condition: Value) -> AbstractContextManager[object]:
     """Make the body of a `with` statement a branch of the kernel."""
-    return trace.builder.if_then(condition.llvm)  # type: ignore[no-any-return]
+    return trace.builder.if_then(condition.llvm)

@@ -1,4 +1,8 @@
-"""Kernels as Python sees them: compiled for each kind of arguments, and run on torch's threads."""
+"""Kernels as Python sees them: compiled for each kind of arguments, and run on torch's threads.
+
+A compiled kernel takes one array of 64-bit *words*. The first few are the counters by which its
+threads share out the tasks, and the rest are its arguments.
+"""
 
 import ctypes
 import struct
@@ -39,8 +43,13 @@ from chitorch.kernels.threads import openmp
 
 _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs more than it saves
 _SHARES = 4  # of the tasks for each thread, so that a slow thread can leave some to the others
-_TYPES = {torch.float32: FLOAT, torch.float64: DOUBLE, torch.int32: INT32, torch.int64: INT}
-_TYPES[torch.bool] = BYTE
+_TYPES = {
+    torch.bool: BYTE,
+    torch.int32: INT32,
+    torch.int64: INT,
+    torch.float32: FLOAT,
+    torch.float64: DOUBLE,
+}
 _CLAIMED, _FINISHED, _FAILED, _THREADS, _FIRST_ARGUMENT = range(5)  # the words of a launch
 _ADDRESS = BYTE.as_pointer()
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -104,7 +113,7 @@ class Launch:
     def __call__(self, first: Tensor | None = None) -> None:
         """Run it. `first` replaces the first argument, and must have its dtype and layout."""
         words = self._words
-        words[_CLAIMED] = words[_FINISHED] = 0
+        words[_CLAIMED] = words[_FINISHED] = words[_FAILED] = 0
         if first is not None:
             words[_FIRST_ARGUMENT] = first.data_ptr()
         if self._threads == 1:
@@ -182,14 +191,16 @@ def _pack(argument: Any, words: list[int]) -> Any:
 
 
 def _unpack(kind: Any, words: Iterator[Value]) -> Any:
+    """Return an argument of this kind as the kernel's body gets it."""
     if kind is float:
         return Value(trace.builder.bitcast(next(words).llvm, DOUBLE))
     if not isinstance(kind, tuple):
         return kind and next(words)
     if kind[0] not in _TYPES:
         return tuple(_unpack(part, words) for part in kind)
-    element, axes = _TYPES[kind[0]], range(kind[1])
+    dtype, dimensions, contiguous = kind
+    element, axes = _TYPES[dtype], range(dimensions)
     address = trace.builder.inttoptr(next(words).llvm, _ADDRESS)
     shape = tuple(next(words) for _ in axes)
     *strides, last = (next(words) * size_of(element) for _ in axes)
-    return Array(address, element, shape, (*strides, size_of(element) if kind[2] else last))
+    return Array(address, element, shape, (*strides, size_of(element) if contiguous else last))

@@ -60,7 +60,10 @@ def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
 
 
 def _arguments(entries: Entries, loss: Terms) -> tuple[Any, Layout]:
-    """Return the entries as the kernels take them, cut into tiles of about equal work."""
+    """Return the entries as the kernels take them, cut into tiles of about equal work.
+
+    No row counts for less than its share of a tile, so a tile's rows fit in one vector.
+    """
     lanes = VECTOR_BYTES // entries.values.element_size()
     if entries not in _tiles:
         lengths = ceil_div(np.diff(entries.starts.numpy()), lanes) * lanes
@@ -69,16 +72,18 @@ def _arguments(entries: Entries, loss: Terms) -> tuple[Any, Layout]:
         longest = int(np.add.reduceat(lengths, firsts).max())
         _tiles[entries] = torch.from_numpy(np.append(firsts, len(lengths))), longest
     others = tuple((rows.start, rows.stop) for rows in entries.others)
-    arrays: Any = entries.starts, entries.places.unbind(), entries.values, entries.weights, others
-    flags, least = (entries.shared, entries.zeros_left_out), least_model(entries.values.dtype)
-    layout = Layout(loss._replace(parameter=0), *flags, least)
-    return Arrays(*arrays, *_tiles[entries], float(loss.parameter)), layout  # type: ignore[call-arg]
+    fields: list[Any] = [entries.starts, entries.places.unbind(), entries.values, entries.weights]
+    fields += [others, *_tiles[entries], float(loss.parameter)]
+    least = least_model(entries.values.dtype)
+    layout = Layout(loss._replace(parameter=0), entries.shared, entries.zeros_left_out, least)
+    return Arrays(*fields), layout
 
 
 @kernel
 def _total(
     team: Team, sums: Array, data: tuple[Any, ...], point: Array, factor: Array, layout: Layout
 ) -> None:
+    """Add the loss of each run's tiles to `sums`, which is `[runs, tiles]`."""
     space, (runs, tiles) = Workspace(team, Arrays(*data), layout, point), sums.shape
     for task in team.tasks(runs * tiles):
         run, at = task // tiles, task % tiles
@@ -99,9 +104,10 @@ def _update(
     dtype: torch.dtype,
     nonnegative: bool,
 ) -> None:
+    """Update one factor of every run. `changes` holds each task's change of f."""
     factor, spare, penalty, momentum, changes = state
     space, (runs, tiles) = Workspace(team, Arrays(*data), layout, point), changes.shape
-    kind, rank = space.kind, space.rank
+    kind, rank, dead = space.kind, space.rank, negligible(dtype)
     model = Quadratic(team, kind, kind, rank, held, nonnegative)
     active, search = ActiveSet(team, model, proximal_ridge(dtype)), _LineSearch(team, model)
     partial = team.scratch(space.register, space.register.count, padded(rank) + 1, padded(rank))
@@ -116,14 +122,12 @@ def _update(
         _derivatives(space, at, count, old, partial, model.coupling, gradient)
         for s in loop(rank):
             gradient[s] += layout.zeros_left_out * space.sums[s] + 2 * l2[s] * old[s]
-            solved[s], active.pull[s], model.l1[s] = old[s], -gradient[s], penalty[run, 0, s]
-        model.prepare(l2, negligible(dtype), factor=2)
+            solved[s], active.residual[s], model.l1[s] = old[s], -gradient[s], penalty[run, 0, s]
+        model.prepare(l2, dead, factor=2)
         active.minimise(solved, ROUNDS)
         changes[run, at] = search(space, at, count, l2, momentum[run, 0])
-        for s in model.free():
-            with when(space.norms[s] <= negligible(dtype)):
-                fresh = spare[run % spare.shape[0], s:, first:]
-                tile.read(fresh, count, old[s:], components=1)
+        fresh = spare[run % spare.shape[0], :, first:]
+        tile.restart_dead(fresh, count, old, held, space.norms, dead)
         tile.write(old, count, factor[run, :, first:])
 
     with team.afterwards():
@@ -186,7 +190,10 @@ class _LineSearch:
         return gained
 
     def _try(self, beyond: Value, extrapolated: Value, l2: Array) -> Value:
-        """Fill `_trial` and `_step`, and return each row's change without the loss's remainder."""
+        """Fill `_trial` and `_step`, and return each row's change without the loss's remainder.
+
+        The trial lies `beyond` times the step past `solved`, and so short of it if that is below 0.
+        """
         model, linear = self.model, Variable(0, self.model.tile)
         for s in model.free():
             old, solved = self.old[s], self.solved[s]

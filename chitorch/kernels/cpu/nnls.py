@@ -35,6 +35,7 @@ _TASK_ROWS = 512
 
 def update(block: Block, momentum: Tensor, change: Tensor) -> None:
     """See `Backend.update`."""
+    # A launch keeps its tensors alive, so no other tensor can have one of these addresses.
     tensors = block.rhs, block.spare, block.penalty, block.row_grams, momentum
     addresses = [tensor.data_ptr() for tensor in tensors if tensor is not None]
     if block.method == Method.GREEDY:
@@ -45,10 +46,9 @@ def update(block: Block, momentum: Tensor, change: Tensor) -> None:
 
 
 def _bind(block: Block, solved: Tensor | None, momentum: Tensor, change: Tensor) -> Launch:
+    """Return the launch of `_update`. If the block is `solved` already, it does only the rest."""
     (runs, rank, n), method = block.rhs.shape, block.method
-    sums = torch.empty(
-        runs, ceil_div(n, _TASK_ROWS), rank + 1, rank, dtype=change.dtype, device="cpu"
-    )
+    sums = change.new_empty(runs, ceil_div(n, _TASK_ROWS), rank + 1, rank)
     sweeps = 3 + block.passes * {Method.CYCLIC: 1, Method.ACTIVE: 3}.get(method, 0)
     return _update.bind(
         runs * n * rank * (rank + 8) * sweeps,
@@ -81,7 +81,7 @@ def _update(
     b, old, solved, new = (team.scratch(kind, rank) for _ in range(4))
     work = team.scratch(kind, rank + 1)
     factorize, solve = _solver(team, model, method, passes, proximal_ridge(dtype))
-    others = team.scratch(factor.type, rank)  # the squared norms in the other modes
+    norms = team.scratch(factor.type, rank)  # of each component in the other modes, squared
     gram = team.scratch(simd.of_bytes(factor.type, simd.REGISTER_BYTES), rank, rank)
 
     def prepare(run: Value) -> None:
@@ -91,7 +91,7 @@ def _update(
     for index in team.tasks(runs * tasks):
         run, task, gained = index // tasks, index % tasks, Variable(0.0)
         for s in loop(rank):
-            model.l1[s], others[s] = penalty[run, 0, s] / 2, _others_gram(grams[run], mode, s, s)
+            model.l1[s], norms[s] = penalty[run, 0, s] / 2, _others_gram(grams[run], mode, s, s)
             for t in loop(0 if row_grams else rank):
                 model.coupling[s, t] = _others_gram(grams[run], mode, s, t)
         if not row_grams:
@@ -107,11 +107,8 @@ def _update(
             tile.read(rhs[run, :, row:], count, b)
             solve(b, solved)
             _extrapolate(model, old, solved, momentum[run, 0], method, new)
-            gained += _restart(model, b, old, solved, new, work)
-            for s in model.free():
-                with when(others[s] <= dead):
-                    fresh = spare[run % spare.shape[0], s:, row:]
-                    tile.read(fresh, count, new[s:], components=1)
+            gained += _undo_overshoot(model, b, old, solved, new, work)
+            tile.restart_dead(spare[run % spare.shape[0], :, row:], count, new, held, norms, dead)
             _add_gram(new, gram)
             tile.write(new, count, factor[run, :, row:])
         sums[run, task, rank, 0] = gained
@@ -137,7 +134,7 @@ def _solver(
             model.descend(rhs, a)
 
     def active(rhs: Array, a: Array) -> None:
-        model.residual(rhs, a, steps.pull)
+        model.residual(rhs, a, steps.residual)
         steps.minimise(a, passes - 1)
 
     def exact(rhs: Array, a: Array) -> None:
@@ -167,6 +164,7 @@ def _others_gram(grams: Array, mode: Value, s: Value, t: Value) -> Value:
 def _extrapolate(
     model: Quadratic, old: Array, solved: Array, beta: Value, method: Method, new: Array
 ) -> None:
+    """Fill `new` with the feasible point that is `beta` times the step past `solved`."""
     for s in loop(model.rank):
         new[s] = solved[s] + beta * (solved[s] - old[s])
         if model.nonnegative:
@@ -176,7 +174,7 @@ def _extrapolate(
             new[s] = where(solved[s] == 0, 0, new[s])
 
 
-def _restart(
+def _undo_overshoot(
     model: Quadratic, rhs: Array, old: Array, solved: Array, new: Array, work: Array
 ) -> Value:
     """Give the plain solution to the rows that `new` makes worse, and return the change of f."""
@@ -189,8 +187,8 @@ def _restart(
             work[s] = new[s] + old[s]
         work[model.rank] = 0  # in memory, since the sum over the components takes the registers
         for s in model.free():
-            pull = model.minus_coupled(2 * rhs[s] - model.diagonal[s] * work[s], s, work)
-            work[model.rank] -= (new[s] - old[s]) * pull
+            descent = model.minus_coupled(2 * rhs[s] - model.diagonal[s] * work[s], s, work)
+            work[model.rank] -= (new[s] - old[s]) * descent
             with when(model.l1[s] > 0):
                 work[model.rank] += 2 * model.l1[s] * (abs(new[s]) - abs(old[s]))
         worse.set(simd.any_of(change.set(work[model.rank]) > 0))

@@ -18,6 +18,7 @@ from chitorch.kernels.cpu.language import (
     Variable,
     cast,
     ceil_div,
+    lanes_of,
     loop,
     minimum,
     size_of,
@@ -52,6 +53,7 @@ def plan_product(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call
 
 
 def _plan_by_panels(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call:
+    """Return the launch of `_multiply`, with `right` cut into blocks that fit in the cache."""
     (k, n), lanes = right.shape, simd.LINE_BYTES // out.element_size()
     transposed = right.stride(1) != 1 and n > 1
     depth = ceil_div(k, ceil_div(k, 256 if transposed else 128))
@@ -59,14 +61,9 @@ def _plan_by_panels(left: Tensor, right: Tensor, out: Tensor, scale: float) -> C
     blocks, layers = ceil_div(n, panels * lanes), ceil_div(k, depth)
     span = depth * max(ceil_div(layers, ceil_div(_TASKS, blocks)), 2)
     parts = out.new_empty(ceil_div(k, span) - 1, *out.shape)
-    arguments = (
-        left,
-        right.T if transposed else right,
-        (out, parts),
-        float(scale),
-        (panels, depth, span),
-    )
-    return _multiply.bind((len(left) + 8) * k * n, *arguments, transposed=transposed)
+    right, work = right.T if transposed else right, (len(left) + 8) * k * n
+    arguments = left, right, (out, parts), float(scale), (panels, depth, span)
+    return _multiply.bind(work, *arguments, transposed=transposed)
 
 
 @kernel
@@ -79,7 +76,11 @@ def _multiply(
     sizes: tuple[Value, Value, Value],
     transposed: bool,
 ) -> None:
-    """Compute `left @ right`. A task sums `span` terms for `width` panels, `depth` at a time."""
+    """Compute `left @ right`. A task sums `span` terms for `width` panels, `depth` at a time.
+
+    The first `span` terms go to `out`, and each later span to one of the `parts`, which are added
+    at the end. If `transposed`, `right` is given as its transpose, whose rows are contiguous.
+    """
     right = right.transposed() if transposed else right
     (out, parts), (width, depth, span), (k, n) = outs, sizes, right.shape
     line, height = simd.of_bytes(out.type, simd.LINE_BYTES), out.shape[0]
@@ -87,6 +88,7 @@ def _multiply(
     blocks = ceil_div(n, width * line.count)
 
     def corner(task: Value) -> tuple[Value, Value]:
+        """Return the first row and column of `right` that a task reads."""
         return task // blocks * span, task % blocks * width * line.count
 
     for task in team.tasks(blocks * (parts.shape[0] + 1)):
@@ -117,10 +119,8 @@ class _Prefetcher:
 
     def __init__(self, block: Array, length: Value, transposed: bool, pace: Value) -> None:
         self._block, self._pace, self._stride = block, pace, block.strides[transposed]
-        self._bytes, self._start, self._offset = (
-            length * size_of(block.type),
-            *map(Variable, (0, 0)),
-        )
+        self._bytes = length * size_of(block.type)  # of a contiguous row or column
+        self._start, self._offset = Variable(0), Variable(0)
 
     def step(self) -> None:
         simd.prefetch(self._block, self._start + self._offset)
@@ -132,7 +132,7 @@ class _Prefetcher:
 def _scaled(x: Value, scale: Value, panels: Array) -> Value:
     """Return scale·x, computed in the wider of the two dtypes so that it cannot overflow."""
     widen = panels.type.element == DOUBLE
-    return (cast(x, vector(DOUBLE, x.type.count)) if widen else x) * scale
+    return (cast(x, vector(DOUBLE, lanes_of(x.type))) if widen else x) * scale
 
 
 def _pack_rows(block: Array, terms: Value, columns: Value, scale: Value, panels: Array) -> None:
@@ -147,19 +147,11 @@ def _pack_rows(block: Array, terms: Value, columns: Value, scale: Value, panels:
 
 def _pack_columns(block: Array, terms: Value, columns: Value, scale: Value, panels: Array) -> None:
     """Copy a block whose columns are contiguous into panels, transposing it in the registers."""
-    lanes, numbers = panels.type.count, panels.numbers()
-    across, group = (
-        size // size_of(block.type) for size in (simd.REGISTER_BYTES, simd.GROUP_BYTES)
-    )
+    lanes, across = panels.type.count, simd.lanes_in(simd.REGISTER_BYTES, block.type)
     for j in loop(0, columns, across):
         sources = [block[:, minimum(j + lane, columns - 1)] for lane in range(across)]
-        target = numbers[j // lanes, :, j % lanes :]
-        for i in loop(0, terms - terms % group, group):
-            for down, row in enumerate(simd.columns_of(sources, i)):
-                target.vectors(across)[i + down, 0] = _scaled(row, scale, panels)
-        for i in loop(terms - terms % group, terms):
-            for lane, source in enumerate(sources):
-                target[i, lane] = source[i] * scale
+        target = panels.numbers()[j // lanes, :, j % lanes :]
+        simd.transpose(sources, terms, target, lambda x: _scaled(x, scale, panels))
 
 
 def _sweep(left: Array, panel: Array, terms: Value, sums: Array, ahead: _Prefetcher) -> None:

@@ -72,8 +72,8 @@ class Quadratic:
     def descend(self, rhs: Array, a: Array) -> None:
         """Make a pass of coordinate descent (HALS; Cichocki and Phan 2009)."""
         for s in self.free():
-            pull = self.minus_coupled(rhs[s], s, a)
-            a[s] = shrink(pull, self.l1[s], self.nonnegative) * self.inverse[s]
+            rest = self.minus_coupled(rhs[s], s, a)
+            a[s] = shrink(rest, self.l1[s], self.nonnegative) * self.inverse[s]
 
 
 class Cholesky:
@@ -85,7 +85,7 @@ class Cholesky:
         self._scaled = team.scratch(entry, model.rank)
 
     def row(self, s: Value) -> Array:
-        return self.factors[s * (s + 1) // 2 :]  # type: ignore[no-any-return]
+        return self.factors[s * (s + 1) // 2 :]
 
     def factorize(self, a: Array | None = None) -> None:
         """Factorize H, or its part for the components of `a` that are not at a bound.
@@ -122,6 +122,7 @@ class Cholesky:
 
 
 def _at_bound(model: Quadratic, s: Value, a: Value) -> Value:
+    """Return in which rows component s is at zero, where a bound or the kink of l1 holds it."""
     return a == 0 if model.nonnegative else (a == 0) & (model.l1[s] > 0)
 
 
@@ -129,42 +130,44 @@ class ActiveSet:
     """The method of `reference.nnls.active_set`: coordinate descent, and exact steps between.
 
     Attributes:
-        pull: `[rank]`, b − H a. The caller fills it, and `minimise` overwrites it.
+        residual: `[rank]`, b − H a. The caller fills it, and `minimise` overwrites it.
         common: if all rows share H, its factors, which the caller keeps up to date. They serve
             every tile in which no row is at a bound.
     """
 
     def __init__(self, team: Team, model: Quadratic, ridge: float) -> None:
         self.model, self._own = model, Cholesky(team, model, model.tile, ridge)
-        self.pull, self._move, self._room = (team.scratch(model.tile, model.rank) for _ in range(3))
+        tiles = [team.scratch(model.tile, model.rank) for _ in range(3)]
+        self.residual, self._move, self._to_bound = tiles
         entry = model.coupling.type
         self.common = None if entry == model.tile else Cholesky(team, model, entry, ridge)
 
     def minimise(self, a: Array, rounds: Value | int) -> None:
         """Move `a` near to the minimum, with so many exact steps."""
-        model, pull, move = self.model, self.pull, self._move
+        model, residual, move = self.model, self.residual, self._move
         going = Variable(True, BOOL)
         for done in loop(rounds + 1, only_while=going):
-            for s in model.free():
-                rest = model.minus_coupled(pull[s], s, move, model.held, s)
+            for s in model.free():  # a pass of coordinate descent
+                rest = model.minus_coupled(residual[s], s, move, model.held, s)
                 new = shrink(rest + model.diagonal[s] * a[s], model.l1[s], model.nonnegative)
-                move[s] = step = (new := new * model.inverse[s]) - a[s]
-                a[s], pull[s] = new, rest - model.diagonal[s] * step
+                new *= model.inverse[s]
+                move[s] = step = new - a[s]
+                a[s], residual[s] = new, rest - model.diagonal[s] * step
             with when(done < rounds):
-                for s in model.free():
-                    pull[s] = model.minus_coupled(pull[s], s, move, s + 1, model.rank)
+                for s in model.free():  # each residual still lacks the later components' moves
+                    residual[s] = model.minus_coupled(residual[s], s, move, s + 1, model.rank)
                 bounded = self._find_step(a)
                 # After a full step in all components, the rows are at their minima.
                 with when(going.set(bounded | self._take_step(a))):
                     for s in model.free():
-                        rest = pull[s] - model.diagonal[s] * move[s]
-                        pull[s] = model.minus_coupled(rest, s, move, model.held, model.rank)
+                        rest = residual[s] - model.diagonal[s] * move[s]
+                        residual[s] = model.minus_coupled(rest, s, move, model.held, model.rank)
 
     def _find_step(self, a: Array) -> Value:
         """Fill `_move` with Newton's step off the bounds, and return whether any row is at one."""
         model, bounded = self.model, Variable(False, BOOL)
         for s in model.free():
-            self._move[s] = self.pull[s] - where(a[s] > 0, model.l1[s], -model.l1[s])
+            self._move[s] = self.residual[s] - where(a[s] > 0, model.l1[s], -model.l1[s])
             bounded.set(bounded | simd.any_of(_at_bound(model, s, a[s])))
         if self.common:
             with when(~bounded):
@@ -180,9 +183,9 @@ class ActiveSet:
         for s in model.free():
             part = -a[s] / move[s]
             bounded = part > 0 if model.nonnegative else (part > 0) & (model.l1[s] > 0)
-            self._room[s] = room = where(bounded, part, 2)
-            length.set(minimum(length, room))
+            self._to_bound[s] = to_bound = where(bounded, part, 2)  # 2 is beyond any step
+            length.set(minimum(length, to_bound))
         for s in model.free():
-            move[s] = step = where(self._room[s] > length, length * move[s], -a[s])
+            move[s] = step = where(self._to_bound[s] > length, length * move[s], -a[s])
             a[s] += step
         return simd.any_of(length < 1)

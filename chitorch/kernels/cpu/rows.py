@@ -21,7 +21,6 @@ from chitorch.kernels.cpu.language import (
     loop,
     maximum,
     minimum,
-    size_of,
     vector,
     when,
     where,
@@ -38,7 +37,7 @@ _BLOCK = 3  # a square of the Hessian whose nine sums, and their terms, just fit
 
 
 class Layout(NamedTuple):
-    """What the kernels on `Entries` are compiled for."""
+    """What the kernels on `Entries` are compiled for. `least` is the dtype's `least_model`."""
 
     loss: Terms
     shared: bool
@@ -68,24 +67,25 @@ class Workspace:
     """What a thread keeps of one run, and of the rows of one tile.
 
     Attributes:
+        kind, register: the types of a vector of entries, and of one register.
+        table: `[Σn, rank]`, the run's point transposed, so that a row can be read at once.
+        others, model: `[rank, entries]` and `[entries]`, of the tile's rows one after another.
+        slope, curvature: the loss's, for a piece of one row.
         sums, norms: of each component, over the other modes; the norms are squared.
     """
 
     def __init__(self, team: Team, data: Arrays, layout: Layout, point: Array) -> None:
         self.data, self.layout, self.point = data, layout, point
         element, (_, self.rank, size) = point.type, point.shape
-        self.kind, self.register = (
-            simd.of_bytes(element, b) for b in (VECTOR_BYTES, simd.REGISTER_BYTES)
-        )
-        self.group = simd.GROUP_BYTES // size_of(element)
+        self.kind = simd.of_bytes(element, VECTOR_BYTES)
+        self.register = simd.of_bytes(element, simd.REGISTER_BYTES)
+        self.group = simd.lanes_in(simd.GROUP_BYTES, element)
         wide, lanes = ceil_div(self.rank, self.group) * self.group, self.kind.count
         gathered = data.starts[1] if layout.shared else data.longest
         # An odd number of vectors keeps the rows of `others` in different sets of the cache.
         self.others = team.scratch(element, wide + _BLOCK, (ceil_div(gathered, lanes) | 1) * lanes)
-        self.table, self.model = (
-            team.scratch(element, size, wide),
-            team.scratch(element, data.longest),
-        )
+        self.table = team.scratch(element, size, wide)
+        self.model = team.scratch(element, data.longest)
         self.slope, self.curvature = (team.scratch(element, _PIECE) for _ in range(2))
         self.sums, self.norms = (team.scratch(DOUBLE, self.rank) for _ in range(2))
         self.run = Variable(-1)
@@ -109,12 +109,9 @@ class Workspace:
 
     def gather(self, start: Value | int, count: Value, others: Array) -> None:
         """Fill `others` for so many entries from `start` on, transposing in the registers."""
-        across = self.register.count
+        across, values = self.register.count, self.data.values
         for k in loop(0, count, across):
-            for array in (
-                *self.data.places,
-                self.data.values[self.run % self.data.values.shape[0]],
-            ):
+            for array in (*self.data.places, values[self.run % values.shape[0]]):
                 simd.prefetch(array[start + k :], _AHEAD)
             sources = [
                 [self.table[places[start + k + lane]] for lane in range(across)]
@@ -202,9 +199,8 @@ class Row:
             for k, x, w, seen in self._entries(first, stop):
                 self.model.vectors(lanes)[k] = m = self._model(a, k, layout.least)
                 slope, curvature = traceable(layout.loss.derivatives)(x, m, w, space.data.parameter)
-                space.slope.vectors(lanes)[k - first] = where(
-                    seen, slope - layout.zeros_left_out, 0
-                )
+                slope -= layout.zeros_left_out
+                space.slope.vectors(lanes)[k - first] = where(seen, slope, 0)
                 space.curvature.vectors(lanes)[k - first] = where(seen, curvature, 0)
             for s in loop(0, space.rank, _BLOCK):
                 for t in loop(0, s, _BLOCK):
@@ -237,4 +233,4 @@ class Row:
 
 def padded(rank: Value) -> Value:
     """Return the size that the Hessian and the gradient of `Row.derivatives` need."""
-    return ceil_div(rank, _BLOCK) * _BLOCK  # type: ignore[no-any-return]
+    return ceil_div(rank, _BLOCK) * _BLOCK

@@ -79,12 +79,9 @@ def _measure(
 
 def _best_scales(weights: _Weights, sizes: Array, s: Value, scales: Array, work: Array) -> None:
     """Fill `scales` with each mode's for component s, whose `sizes` are `[modes, 2]`."""
-    modes, dead, log = sizes.shape[0], Variable(False, BOOL), scales
-    penalised, unit, (reach, slope) = (
-        weights.penalised[:, 0, s],
-        weights.unit[:, 0, s],
-        (work[0], work[1]),
-    )
+    modes, dead = sizes.shape[0], Variable(False, BOOL)
+    penalised, unit = weights.penalised[:, 0, s], weights.unit[:, 0, s]
+    log, reach, slope = scales, work[0], work[1]  # `scales` holds their logarithms until the end
     for m in loop(modes):
         dead.set(dead | ((penalised[m] + unit[m] > 0) & (sizes[m, 1] == 0)))
         log[m] = where(unit[m] > 0, simd.log(sizes[m, 1]) / -2, 0)
@@ -120,10 +117,8 @@ def _majorize(
                 with when(weights.penalised[m, 0, s] > 0):
                     slope.set(maximum(slope, linear / 2 + square * scales[m]))
                 others.set(others * where(m == mode, 1, grams[run, m, s, s]))
-            scale, penalised = (
-                where(own[mode, 1] > 0, scales[mode], 1),
-                weights.penalised[mode, 0, s],
-            )
+            scale = where(own[mode, 1] > 0, scales[mode], 1)
+            penalised = weights.penalised[mode, 0, s]
             l1, l2 = (weights.l1_l2[mode, k] * scale * penalised for k in (0, 1))
             # Longer columns in a mode without a penalty mean a larger penalty in the others.
             l2 = l2 * scale + slope * scales[mode] * scales[mode] * weights.unit[mode, 0, s]
@@ -151,14 +146,9 @@ def _rebalance(
             _best_scales(weights, sizes[:, run, :, s], s, scales[s], work)
             for m in loop(modes):
                 for k, power in enumerate((scales[s, m], scales[s, m] * scales[s, m])):
-                    weight, now, then = (
-                        weights.l1_l2[m, k],
-                        sizes[m, run, k, s],
-                        old_sizes[m, run, k, s],
-                    )
-                    change[run] += weight * (now * power - then) - surrogate[m, run, k, s] * (
-                        now - then
-                    )
+                    weight, bound = weights.l1_l2[m, k], surrogate[m, run, k, s]
+                    now, then = sizes[m, run, k, s], old_sizes[m, run, k, s]
+                    change[run] += weight * (now * power - then) - bound * (now - then)
                     before += weight * then
         worse, change[run] = change[run] > ROUNDING * before, minimum(change[run], 0)
         for m in loop(modes):

@@ -1,6 +1,6 @@
 """Operations across the lanes of SIMD vectors, and those that need a special instruction."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -31,9 +31,14 @@ GROUP_BYTES = 16
 """The part of a register within which entries are cheap to shuffle."""
 
 
+def lanes_in(size: int, element: Type) -> int:
+    """Return how many such numbers fit in `size` bytes."""
+    return size // size_of(element)
+
+
 def of_bytes(element: Type, size: int) -> Type:
     """Return the type of a vector of this many bytes."""
-    return vector(element, size // size_of(element))
+    return vector(element, lanes_in(size, element))
 
 
 def ramp(kind: Type) -> Value:
@@ -48,7 +53,7 @@ def _shuffled(x: Value, y: Value, lanes: Iterable[int]) -> Value:
     return Value(trace.builder.shuffle_vector(x.llvm, y.llvm, mask))
 
 
-def halves(x: Value) -> tuple[Value, Value]:
+def _halves(x: Value) -> tuple[Value, Value]:
     half = lanes_of(x.type) // 2
     return _shuffled(x, x, range(half)), _shuffled(x, x, range(half, 2 * half))
 
@@ -64,10 +69,10 @@ def dot(x: Value, y: Value, size: int) -> Value:
     """Return a vector of `size` bytes whose entries add up to the inner product of x and y."""
     if size_of(x.type) <= size:
         return x * y
-    return sum_of([dot(*pair, size) for pair in zip(halves(x), halves(y), strict=True)])
+    return _sum_of([dot(*pair, size) for pair in zip(_halves(x), _halves(y), strict=True)])
 
 
-def sum_of(terms: Sequence[Value]) -> Value:
+def _sum_of(terms: Sequence[Value]) -> Value:
     return sum(terms[1:], terms[0])
 
 
@@ -76,18 +81,19 @@ def total(x: Value) -> Value:
     if lanes_of(x.type) == 1:
         return x
     if x.type.count == 2:
-        return sum_of([Value(trace.builder.extract_element(x.llvm, INT32(k))) for k in (0, 1)])
-    return total(sum_of(halves(x)))
+        return _sum_of([Value(trace.builder.extract_element(x.llvm, INT32(k))) for k in (0, 1)])
+    return total(_sum_of(_halves(x)))
 
 
 def any_of(flags: Value) -> Value:
+    """Return whether any lane is true."""
     bits = trace.builder.bitcast(flags.llvm, ir.IntType(lanes_of(flags.type)))
     return Value(trace.builder.icmp_unsigned("!=", bits, bits.type(0)))
 
 
 def columns_of(rows: Sequence[Array], first: Value | int) -> list[Value]:
     """Return a few columns of these rows as vectors: those in `GROUP_BYTES` from `first` on."""
-    group, lanes = GROUP_BYTES // size_of(rows[0].type), len(rows)
+    group, lanes = lanes_in(GROUP_BYTES, rows[0].type), len(rows)
     pieces = [row.vectors(group)[first] for row in rows]
     vectors, half = [_joined(pieces[j::group]) for j in range(group)], group // 2
     low = [k // group * group + k % group // 2 + k % 2 * lanes for k in range(lanes)]
@@ -98,6 +104,19 @@ def columns_of(rows: Sequence[Array], first: Value | int) -> list[Value]:
             for shift in (0, half)
         ]
     return vectors
+
+
+def transpose(
+    rows: Sequence[Array], n: Value, target: Array, convert: Callable[[Value], Value] = lambda x: x
+) -> None:
+    """Set `target[i, j] = convert(rows[j][i])` for i < n. A row is one lane of a register."""
+    group = lanes_in(GROUP_BYTES, rows[0].type)
+    for i in loop(0, n - n % group, group):
+        for down, column in enumerate(columns_of(rows, i)):
+            target.vectors(len(rows))[i + down, 0] = convert(column)
+    for i in loop(n - n % group, n):
+        for j, row in enumerate(rows):
+            target[i, j] = convert(row[i])
 
 
 def totals(vectors: Sequence[Value]) -> Value:
@@ -135,7 +154,7 @@ def covering(n: Value, lanes: int) -> list[tuple[int, Iterator[Value]]]:
     return [(lanes, loop(0, n - n % lanes, lanes)), (1, loop(n - n % lanes, n))]
 
 
-def split(x: Value) -> tuple[Value, Value]:
+def frexp(x: Value) -> tuple[Value, Value]:
     """Return e and f of positive numbers 2ᵉ·f, with f between √½ and √2."""
     size, builder = size_of(x.type.element), trace.builder
     integers, root = vector(ir.IntType(8 * size), x.type.count), np.array(0.5**0.5, f"f{size}")

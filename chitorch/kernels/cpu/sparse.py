@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from chitorch.kernels.cpu import simd
-from chitorch.kernels.cpu.language import Array, Value, ceil_div, loop, minimum, size_of, when
+from chitorch.kernels.cpu.language import Array, Value, ceil_div, loop, minimum, when
 from chitorch.kernels.cpu.launch import Team, kernel
 
 _BLOCK = 256  # rows of the longest mode
@@ -67,7 +67,7 @@ def _scatter(
     others, sums = [other for other in range(len(factors)) if other != mode], strips[mode]
     for task in team.tasks(ceil_div(width, line.count)):
         own = [factor[task * line.count :] for factor in factors]
-        for other in filter(None, others):
+        for other in filter(None, others):  # the longest is read block by block
             _read_strip(own[other], sizes[other], strips[other])
         for block in loop(starts.shape[0] - 1):
             rows, count = own[0][:, block * _BLOCK :], minimum(n - block * _BLOCK, _BLOCK)
@@ -86,21 +86,15 @@ def _scatter(
 
 def _read_strip(factor: Array, n: Value, strip: Array) -> None:
     """Set `strip[i][j] = factor[j, i]`. Past the last component, any one will do."""
-    across, group = (b // size_of(factor.type) for b in (simd.REGISTER_BYTES, simd.GROUP_BYTES))
+    across = simd.lanes_in(simd.REGISTER_BYTES, factor.type)
     for j in loop(0, strip.type.count, across):
-        sources = [factor[minimum(j + lane, factor.shape[0] - 1)] for lane in range(across)]
-        target = strip.numbers()[:, j:]
-        for i in loop(0, n - n % group, group):
-            for down, row in enumerate(simd.columns_of(sources, i)):
-                target.vectors(across)[i + down, 0] = row
-        for i in loop(n - n % group, n):
-            for lane, source in enumerate(sources):
-                target[i, lane] = source[i]
+        rows = [factor[minimum(j + lane, factor.shape[0] - 1)] for lane in range(across)]
+        simd.transpose(rows, n, strip.numbers()[:, j:])
 
 
 def _write_strip(strip: Array, n: Value, out: Array) -> None:
     """Set `out[j, i] = strip[i][j]`, and the strip to zero."""
-    across, group = (b // size_of(out.type) for b in (simd.REGISTER_BYTES, simd.GROUP_BYTES))
+    across, group = (simd.lanes_in(b, out.type) for b in (simd.REGISTER_BYTES, simd.GROUP_BYTES))
     numbers, count = strip.numbers(), minimum(out.shape[0], strip.type.count)
     for j in loop(0, count, group):
         for i in loop(0, n - n % across, across):
