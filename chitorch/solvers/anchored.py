@@ -12,37 +12,50 @@ from torch import Tensor
 from chitorch.data.anchored import Anchored
 from chitorch.problems import CP
 from chitorch.solvers.anls import ANLS
-from chitorch.solvers.base import State
+from chitorch.solvers.base import Solver, State
 
-_STEEP = 0.6  # the sketch's last singular value, over that at the model's rank
+_STEEP = 0.6  # the sketch's last singular value must be below this part of that at the rank
 _TRUSTED = 0.5  # of the descent: a larger error of the sketch is a miss
 _MOST_MISSES = 3
 
 
-class AnchoredANLS(ANLS):
-    """`single` is the problem in float32. A state counts the sketch's `misses`."""
+class AnchoredANLS(Solver):
+    """ANLS with anchored products. `single` is the same problem in float32.
+
+    A state also counts each run's `misses`: the calls in which the sketch has misled it. After a
+    few of those, the whole batch does without the sketch.
+
+    Attributes:
+        may_rise: whether it uses the sketch, with which an iteration can raise f.
+    """
+
+    problem: CP
 
     def __init__(self, problem: CP, single: CP) -> None:
-        super().__init__(problem, greedy=False)
-        self._single = single
+        self.problem, self._single, self._anls = problem, single, ANLS(problem, greedy=False)
+        self.may_rise = False
         if problem.device.type == "cpu" and single.compression_rank:
             spectrum = single.low_rank.spectrum
             self.may_rise = spectrum[-1] < _STEEP * spectrum[problem.model.rank - 1]
 
     def start(self, points: Tensor) -> State:
-        state = super().start(points)
+        state = self._anls.start(points)
         return state | {"misses": torch.zeros_like(state["age"])}
+
+    def refresh(self, state: State) -> State:
+        return self._anls.refresh(state)
 
     def advance(
         self, state: State, iterations: int, goal: Tensor | None = None
     ) -> tuple[State, Tensor]:
-        data, matrix = self.problem.data, self._single.data
+        """See `ANLS.advance`. The anchors are set anew in each call."""
+        data, in_float32 = self.problem.data, self._single.data
         if not self.may_rise or state["misses"].max() >= _MOST_MISSES:
-            products = data if data.dtype == matrix.dtype else Anchored(data, matrix)
-            return self._advance(state, iterations, goal, products)
+            products = None if data.dtype == in_float32.dtype else Anchored(data, in_float32)
+            return self._anls.advance(state, iterations, goal, products)
         products = Anchored(data, self._single.low_rank)
-        new, changes = self._advance(state, iterations, goal, products)
-        error, descent = products.excess(matrix), -changes.clamp(max=0).sum(1)
+        new, changes = self._anls.advance(state, iterations, goal, products)
+        error, descent = products.excess(in_float32), -changes.clamp(max=0).sum(1)
         changes[:, 0] += error
         missed = error.abs() > _TRUSTED * descent + new["floor"]
         new |= {"value": new["value"] + error, "misses": state["misses"] + missed}

@@ -10,7 +10,6 @@ import math
 import torch
 from torch import Tensor
 
-from chitorch.data import Data
 from chitorch.data.anchored import Anchored
 from chitorch.kernels.interface.block import proximal_ridge
 from chitorch.kernels.interface.momentum import initial_momentum
@@ -90,14 +89,16 @@ class ANLS(Alternating):
         }
 
     def advance(
-        self, state: State, iterations: int, goal: Tensor | None = None
+        self,
+        state: State,
+        iterations: int,
+        goal: Tensor | None = None,
+        products: Anchored | None = None,
     ) -> tuple[State, Tensor]:
-        """See `Solver.advance`. The first iteration begins by moving to the points `goal`."""
-        return self._advance(state, iterations, goal, self.problem.data)
+        """See `Solver.advance`. The first iteration begins by moving to the points `goal`.
 
-    def _advance(
-        self, state: State, iterations: int, goal: Tensor | None, products: Data | Anchored
-    ) -> tuple[State, Tensor]:
+        `products` makes the MTTKRPs in the place of the problem's data.
+        """
         changes = empty_changes(iterations, state["point"])
         updates = Updates(self.problem, state, self.greedy, products)
         if goal is not None:

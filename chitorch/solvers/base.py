@@ -22,8 +22,8 @@ State = dict[str, Tensor]
 class Solver(ABC):
     """An iterative method that advances a batch of runs on one problem.
 
-    All that it remembers is in the state. So two calls of `advance` give the same result as one
-    call with the sum of their iterations, and a run can be paused, saved or moved between them.
+    All that it remembers is in the state. So a run can be paused, saved or moved between two calls
+    of `advance`.
     """
 
     problem: Problem

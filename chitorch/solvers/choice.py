@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from chitorch.options import Settings
-from chitorch.problems import CP, Parafac2, Problem, Symmetric
+from chitorch.problems import Parafac2, Problem, Residual, Symmetric
 from chitorch.solvers.accelerated import Accelerated
 from chitorch.solvers.anchored import AnchoredANLS
 from chitorch.solvers.anls import ANLS
@@ -21,16 +21,16 @@ from chitorch.solvers.symmetric import SymmetricANLS
 from chitorch.solvers.trust_region import TrustRegion
 
 _NEARLY_EXACT = 1e-3  # a relative error
-_ALTERNATING = {CP: ANLS, Symmetric: SymmetricANLS}
-"""The alternating solver of each kind of factorization."""
+_ACCELERATED = "accelerated", "anchored"
 
 
 class SolverSpec(NamedTuple):
     """The description of a solver, which can be sent to a worker or stored in a checkpoint.
 
     Attributes:
-        method: what `Problem.method` returns, `"differences"`, `"accelerated"`, or `"anchored"`,
-            which is accelerated too.
+        method: what `Problem.method` returns, or a variant: `"differences"` is the trust region
+            with finite differences, `"partial"` is ANLS in which zero components stay zero,
+            `"accelerated"` is ANLS with `Accelerated`, and `"anchored"` adds `AnchoredANLS` to it.
         fade: a ridge penalty that the first iterations add to f.
         damping: the first damping of Levenberg–Marquardt.
         terms: if it is not 0, the solver works on X compressed to this rank.
@@ -47,19 +47,21 @@ class SolverSpec(NamedTuple):
 
         `single` returns the same problem in float32.
         """
-        if self.method in ("accelerated", "anchored") and not self.fade:
-            if self.method == "anchored" and single and problem.suits_anchors:  # replicates may not
-                return Accelerated(AnchoredANLS(problem, single()))
-            return Accelerated(ANLS(problem, False))
+        method = self.method
         if isinstance(problem, Parafac2):
             return DirectFit(problem)
-        if self.method == "partial":
-            return _ALTERNATING[type(problem)](replace(problem, revives=False), False)
-        if self.method in ("anls", "accelerated", "gcd"):
-            return _ALTERNATING[type(problem)](problem, self.method == "gcd", self.fade)
-        if self.method == "lm":
+        if isinstance(problem, Residual):
+            return TrustRegion(problem, exact=method != "differences")
+        if method == "lm":
             return LevenbergMarquardt(problem, self.damping)
-        return TrustRegion(problem, exact=self.method != "differences")
+        if method == "partial":
+            problem = replace(problem, revives=False)
+        if isinstance(problem, Symmetric):
+            return SymmetricANLS(problem, method == "gcd")
+        if method == "anchored" and single and problem.suits_anchors:  # replicates may not
+            return Accelerated(AnchoredANLS(problem, single()))
+        plain = ANLS(problem, method == "gcd", self.fade)
+        return Accelerated(plain) if method in _ACCELERATED and not self.fade else plain
 
     def at(self, error: float) -> "SolverSpec":
         """Return the solver for a run at this relative error.
@@ -71,11 +73,9 @@ class SolverSpec(NamedTuple):
 
     def footprint(self, problem: Problem) -> int:
         """Return the bytes that one run needs while it advances."""
-        points = 8 if self.method in ("accelerated", "anchored") else 5
-        numbers = points * math.prod(problem.shape) + problem.workspace(
-            linearized=self.method == "lm"
-        )
-        return numbers * self.dtype.itemsize
+        points = 8 if self.method in _ACCELERATED else 5
+        workspace = problem.workspace(linearized=self.method == "lm")
+        return (points * math.prod(problem.shape) + workspace) * self.dtype.itemsize
 
 
 def main_solver(problem: Problem, options: Settings, device: torch.device) -> SolverSpec:

@@ -1,6 +1,7 @@
-"""The updates of a mode that has a constraint, known zeros or a roughness penalty, in plain torch.
+"""The updates of a mode that has a constraint, known zeros or a roughness penalty.
 
 Such a mode's rows may be tied to each other, so a step is taken or refused for the whole factor.
+The updates are in plain torch, but a constraint may take its steps on the host, compiled by Numba.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from chitorch.kernels.reference import newton
 from chitorch.kernels.reference.nnls import others_gram
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
+from chitorch.solvers.base import choose_runs
 from chitorch.solvers.mode_updates import ModeUpdate, NormalEquations
 
 _MOST_TRIES = 12
@@ -29,22 +31,17 @@ class _Projected(ModeUpdate):
 
     problem: CP
 
-    def _penalties(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return the free columns' l1, l2 and weight of roughness, each `[runs, k, 1]`."""
-        block, penalty = self.block, self.problem.penalty
-        l1, square = block.penalty[:, :, block.held :, None].unbind(1)
-        return penalty.split(block.mode, l1, square) if penalty else (l1, square, None)
-
-    def _quadratic(self, gram: Tensor, slope: Tensor) -> Quadratic:
-        """Return the free columns' quadratic, from the loss's own for all columns."""
-        block, held = self.block, self.block.held
-        origin, gram, slope, smooth = block.factor, gram[:, held:, held:], slope[:, held:], None
-        if self.problem.penalty:  # l1 is linear, since it needs a nonnegative mode here
-            l1, l2, smooth = self._penalties()
-            gram = gram + torch.diag_embed(l2[:, :, 0])[..., None]
-            slope = slope + l2 * origin[:, held:] + l1 / 2
+    def _quadratic(self, gram: Tensor, slope: Tensor) -> tuple[Quadratic, Tensor | float]:
+        """Return the free columns' quadratic, given the loss's for all columns, and their l2."""
+        block, held, penalty = self.block, self.block.held, self.problem.penalty
+        origin, gram, slope = block.factor[:, held:], gram[:, held:, held:], slope[:, held:]
         zeros = self.problem.zeros.get(block.mode)
-        return Quadratic(origin[:, held:], gram, slope, smooth, zeros, block.passes)
+        if not penalty:
+            return Quadratic(origin, gram, slope, None, zeros, block.passes), 0.0
+        l1, l2, smooth = penalty.split(block.mode, *block.penalty[:, :, held:, None].unbind(1))
+        gram = gram + torch.diag_embed(l2[:, :, 0])[..., None]
+        slope = slope + l2 * origin + l1 / 2  # l1 is linear, since it needs a nonnegative mode here
+        return Quadratic(origin, gram, slope, smooth, zeros, block.passes), l2
 
     def _trials(self, quadratic: Quadratic, momentum: Tensor) -> Tensor:
         """Return the extrapolated and the plain step's points, `[2, runs, k, n]`."""
@@ -71,16 +68,15 @@ class ProjectedUpdate(NormalEquations, _Projected):
         block, old = self.block, self.block.factor
         others = others_gram(block.grams, block.mode)
         if (gram := block.row_grams) is None:
-            quadratic = self._quadratic(others[..., None], others @ old - block.rhs)
+            quadratic, _ = self._quadratic(others[..., None], others @ old - block.rhs)
         else:
-            quadratic = self._quadratic(gram, (gram * old[:, None]).sum(2) - block.rhs)
+            quadratic, _ = self._quadratic(gram, (gram * old[:, None]).sum(2) - block.rhs)
         trials = self._trials(quadratic, momentum)
         far, plain = quadratic.change(trials)
         descends = far <= 0
         change += torch.where(descends, far, plain)
-        self._store(
-            torch.where(descends[:, None, None], trials[0], trials[1]), others.diagonal(0, 1, 2)
-        )
+        new = choose_runs(descends, trials[0], trials[1])
+        self._store(new, others.diagonal(0, 1, 2))
 
 
 @dataclass
@@ -97,9 +93,8 @@ class ProjectedNewtonUpdate(_Projected):
     def solve(self, momentum: Tensor, change: Tensor) -> None:
         block, loss, held = self.block, self.loss, self.block.held
         halves = self.rows.sums(partial(newton.derivatives, loss.terms), block.point) / 2
-        quadratic = self._quadratic(halves[:, :-1], halves[:, -1])
-        new, l2 = quadratic.origin, self._penalties()[1]
-        waiting = torch.ones_like(change, dtype=torch.bool)
+        quadratic, l2 = self._quadratic(halves[:, :-1], halves[:, -1])
+        new, waiting = quadratic.origin, torch.ones_like(change, dtype=torch.bool)
         for _ in range(_MOST_TRIES):
             trials = self._trials(quadratic, momentum)
             steps = trials - quadratic.origin
@@ -112,7 +107,7 @@ class ProjectedNewtonUpdate(_Projected):
             if loss.positive:
                 good &= ~((remainders > _TRUSTED * predicted) & (predicted > 0)).any(2)
             for trial, its_change, is_good in zip(trials, changes, good, strict=True):
-                new = torch.where((taken := waiting & is_good)[:, None, None], trial, new)
+                new = choose_runs(taken := waiting & is_good, trial, new)
                 change += torch.where(taken, its_change, 0)
                 waiting &= ~taken
             too_long = ~(remainders[1] <= 1.5 * predicted[1]) & waiting[:, None]

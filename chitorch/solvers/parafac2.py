@@ -130,9 +130,8 @@ class _Sweep:
             if model.nonnegative[mode]:
                 self._blocks[mode].factor.clamp_(min=0)
         if problem.gaps is not None:
-            filled = torch.where(
-                problem.gaps, model.as_matrix(self.point)[0].mT @ C, problem.entries
-            )
+            fitted = model.as_matrix(self.point)[0].mT @ C
+            filled = torch.where(problem.gaps, fitted, problem.entries)
         products = model.by_slice(self._times() if problem.gaps is None else C @ filled.mT)
         goal = lifted(A).mT[..., None] * products
         if dual is not None:

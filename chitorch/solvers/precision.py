@@ -9,7 +9,7 @@ def reduced_precision(device: torch.device) -> bool:
     """Return whether float32 products on this device may round their inputs to TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     try:
-        return backend.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
+        return backend.matmul.fp32_precision in ("tf32", "bf16")
     except AttributeError:  # before torch 2.9
         return torch.get_float32_matmul_precision() != "highest"
 

@@ -28,10 +28,6 @@ class SymmetricANLS(Alternating):
 
     problem: Symmetric
 
-    def __init__(self, problem: Symmetric, greedy: bool, fade: None = None) -> None:
-        """Take the arguments of `ANLS`. No fading ridge is needed, since nothing can cancel."""
-        super().__init__(problem, greedy)
-
     def start(self, points: Tensor) -> State:
         pair, both = self.problem.untied, twice(points)
         state = common_state(points, self.problem.measure(points))
@@ -77,10 +73,8 @@ class SymmetricANLS(Alternating):
     def refresh(self, state: State) -> State:
         latest = self.problem.untied.model.factors(state["pair"])[1]
         value, best = self.problem.measure(latest), self.problem.measure(state["point"])
-        point, excess = (
-            choose_runs(value < best, latest, state["point"]),
-            (value - best).clamp(min=0),
-        )
+        point = choose_runs(value < best, latest, state["point"])
+        excess = (value - best).clamp(min=0)
         return state | {"value": value, "drift": 0 * value, "point": point, "excess": excess}
 
     def _coupling(self, both: Tensor, state: State) -> Coupling:

@@ -69,9 +69,8 @@ class TrustRegion(Solver):
         capped = torch.minimum(length, _LENGTH_CAP * value.sqrt()[:, None].to(x.dtype))
         metric = torch.maximum(scale, (_LEAST_SHARE * capped / sizes).nan_to_num_(0, 0))
         inverse = (1 / metric).nan_to_num_(0, 0)
-        radius = torch.where(
-            state["radius"] < 0, length.where(length > 0, torch.inf), state["radius"]
-        )
+        first_radius = length.where(length > 0, torch.inf)
+        radius = torch.where(state["radius"] < 0, first_radius, state["radius"])
 
         # The Levenberg–Marquardt step in the scaled parameters is the velocity.
         jacobian = jacobian * inverse[:, :, None]
@@ -106,16 +105,12 @@ class TrustRegion(Solver):
         floor = 4 * self.eps * value + noise * (value.sqrt() + 4 * noise)
         decrease = value - trial_value
         improved = (decrease > 0) | ((predicted < floor) & (decrease > -floor) & straight[:, 0])
-        accepted = (
-            improved & (straight | (2 * relative < _MOST_ACCELERATION))[:, 0] & (radius[:, 0] > 0)
-        )
+        gentle = straight | (2 * relative < _MOST_ACCELERATION)
+        accepted = improved & gentle[:, 0] & (radius[:, 0] > 0)
         ratio = torch.where(accepted, decrease / predicted, 0)[:, None]
         shrunk = speed.nan_to_num(0) * torch.where(accepted, 0.5, 0.3)[:, None]
-        radius = torch.where(
-            ratio > 0.25,
-            torch.maximum(radius.clamp(max=8 * speed), 2 * speed * (ratio > 0.7)),
-            shrunk,
-        )
+        kept_or_grown = torch.maximum(radius.clamp(max=8 * speed), 2 * speed * (ratio > 0.7))
+        radius = torch.where(ratio > 0.25, kept_or_grown, shrunk)
 
         # A run stops, with radius 0, once no decrease beyond rounding is expected.
         slopes = (gradient[:, :, 0] * metric / norms).nan_to_num_(0, 0, 0)
@@ -149,9 +144,8 @@ class TrustRegion(Solver):
             lower = torch.linalg.cholesky_ex(torch.addcmul(matrix, damping, identity)).L
             step = -cholesky_solve(lower, gradient)
             length = torch.linalg.vector_norm(step, dim=1, keepdim=True)
-            if attempt > _SECULAR_STEPS or (
-                x.is_cpu and self.bounds is None and (length < 1.2 * radius).all()
-            ):
+            may_end_early = x.is_cpu and self.bounds is None
+            if attempt > _SECULAR_STEPS or (may_end_early and (length < 1.2 * radius).all()):
                 break
             inner = torch.linalg.solve_triangular(lower, step / length, upper=False)
             rise = (length / radius - 1) / inner.square().sum(1, keepdim=True)

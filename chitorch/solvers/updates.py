@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from chitorch.data import Data
 from chitorch.data.anchored import Anchored
 from chitorch.kernels import Block, Method, backend
 from chitorch.kernels.interface.scales import ColumnScales
@@ -33,19 +31,20 @@ class Updates:
     Attributes:
         state: those copies, by their names.
         penalty: `[runs, 2, rank]`, the l1 and l2 of every block that is given none of its own.
+        modes: the update of each free mode, in the order in which they are applied.
     """
 
     def __init__(
-        self, problem: CP, state: State, greedy: bool, products: Data | Anchored | None = None
+        self, problem: CP, state: State, greedy: bool, products: Anchored | None = None
     ) -> None:
         """`products` plans the MTTKRPs in the place of the problem's data."""
         self.state = {name: state[name].clone() for name in ("point", "grams", "momentum")}
         self.point, self.grams, self.momentum = point, grams, _ = self.state.values()
         self.kernels, self.factors = backend(point.device), problem.model.factors(point)
         self.penalty = point.new_zeros(len(point), 2, problem.model.rank)
-        self._problem, self._greedy, self._products = problem, greedy, products or problem.data
+        self._problem, self._greedy = problem, greedy
         active = not greedy and _affords_exact_steps(problem)
-        self._blocks = [
+        blocks = [
             Block(
                 point=point,
                 rows=problem.model.rows[mode],
@@ -61,27 +60,25 @@ class Updates:
             )
             for mode in problem.model.free
         ]
+        self.modes = self._updates_of(blocks, products)
 
-    @cached_property
-    def modes(self) -> list[ModeUpdate]:
-        """The update of each free mode, in the order in which they are applied."""
+    def _updates_of(self, blocks: list[Block], products: Anchored | None) -> list[ModeUpdate]:
         data, model, loss = self._problem.data, self._problem.model, self._problem.loss
         if isinstance(loss, Entrywise):
             return [
                 ProjectedNewtonUpdate(block, self._problem, data.by_rows(block.mode), loss)
                 if block.mode in model.projected
                 else NewtonUpdate(block, data.by_rows(block.mode), loss.terms)
-                for block in self._blocks
+                for block in blocks
             ]
-        mttkrps, weights = self._products.plan(self.factors, model.free), data.weights
-        grams = (
-            plan_row_grams(weights, self.factors, model.free) if weights else [None] * len(mttkrps)
-        )
+        free, weights = model.free, data.weights
+        mttkrps = (products or data).plan(self.factors, free)
+        grams = plan_row_grams(weights, self.factors, free) if weights else [None] * len(free)
         return [
             ProjectedUpdate(block, self._problem, mttkrp, row_grams)
             if block.mode in model.projected
             else LeastSquaresUpdate(block, mttkrp, row_grams, self.kernels)
-            for block, mttkrp, row_grams in zip(self._blocks, mttkrps, grams, strict=True)
+            for block, mttkrp, row_grams in zip(blocks, mttkrps, grams, strict=True)
         ]
 
     def iterate(self, changes: Tensor) -> None:
@@ -135,7 +132,7 @@ class Updates:
 
     def adapt(self, change: Tensor) -> None:
         """Set the extrapolation for the next iteration. The paper's greedy descent has none."""
-        if len(self._blocks) > 1 and not self._greedy:
+        if len(self.modes) > 1 and not self._greedy:
             self.kernels.adapt(self.momentum, change)
 
     def with_rare_restarts(self, age: Tensor, changes: Tensor) -> Iterator[Tensor]:
@@ -146,8 +143,8 @@ class Updates:
         """
         ages = age + torch.arange(len(changes), device=age.device)[:, None]
         allowed = self.point.new_empty(self.point.shape)
-        for block in self._blocks:
-            block.spare = allowed
+        for update in self.modes:
+            update.block.spare = allowed
         for change, due in zip(changes, ((ages & (ages - 1)) == 0)[:, :, None, None], strict=True):
             torch.mul(self._problem.spare, due, out=allowed)
             yield change
