@@ -1,4 +1,4 @@
-"""Nonnegative matrix, symmetric and CP factorizations, searched from many starts at once.
+"""Search for the best nonnegative matrix, symmetric or CP factorization, from many starts.
 
 Fit with `nmf`, `symnmf`, `ncp`, `cp`, `parafac2` or `least_squares`, which return a `Result`.
 Choose a rank with `sweep_ranks`, and judge a fit with `bootstrap`. `attribute` finds the

@@ -23,7 +23,7 @@ def nmf(X: Tensor, rank: Integer, **options: Unpack[Options]) -> Result[Tensor]:
 def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result[Floats]: ...
 @documented
 def nmf(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
-    """Find a nonnegative matrix factorization X ≈ W Hᵀ, as the best of many starts.
+    """Search for the best nonnegative matrix factorization X ≈ W Hᵀ, from many starts.
 
     The objective is ‖X − W Hᵀ‖², the sum of the squared errors, over W ≥ 0 and H ≥ 0. It has local
     minima, so `n_init` starts (10 by default) run together, those that cannot catch up are dropped,
@@ -71,7 +71,7 @@ def ncp(X: Tensor, rank: Integer, **options: Unpack[Options]) -> Result[Tensor]:
 def ncp(X: object, rank: Integer, **options: Unpack[Options]) -> Result[Floats]: ...
 @documented
 def ncp(X: object, rank: Integer, **options: Unpack[Options]) -> Result:
-    """Find a nonnegative CP (PARAFAC) decomposition of a tensor, as the best of many starts.
+    """Search for the best nonnegative CP (PARAFAC) decomposition of a tensor, from many starts.
 
     The objective is ‖X − Σ_r A_1[:, r] ∘ … ∘ A_N[:, r]‖² over factors A_k ≥ 0, where ∘ is the outer
     product. It has local minima, so `n_init` starts (10 by default) run together, those that cannot
@@ -120,7 +120,7 @@ def cp(
 def cp(
     X: object, rank: Integer, *, nonnegative: Modes = False, **options: Unpack[Options]
 ) -> Result:
-    """Find a CP (PARAFAC) decomposition of a tensor, as the best of many starts.
+    """Search for the best CP (PARAFAC) decomposition of a tensor, from many starts.
 
     The objective is ‖X − Σ_r A_1[:, r] ∘ … ∘ A_N[:, r]‖² over the factors A_k, where ∘ is the outer
     product. It has local minima, so `n_init` starts (10 by default) run together, those that cannot
@@ -187,11 +187,11 @@ def symnmf(
     schedule: Schedule = "adaptive",
     **options: Unpack[SymmetricOptions],
 ) -> Result:
-    """Find a symmetric nonnegative factorization M ≈ W Wᵀ, as the best of many starts.
+    """Search for the best symmetric nonnegative factorization M ≈ W Wᵀ, from many starts.
 
     The objective is ‖M − W Wᵀ‖² over W ≥ 0. It has local minima, so `n_init` starts (10 by default)
-    run together, and the best is returned. That need not be the global minimum. Each run fits M ≈ W
-    Hᵀ, with a penalty on ‖W − H‖² that draws the two factors together.
+    run together, and the best is returned. That need not be the global minimum. Each run fits
+    M ≈ W Hᵀ, with a penalty on ‖W − H‖² that draws the two factors together.
 
     For a matrix from `similarity`, a point's cluster is the largest entry of its row of W. The
     keyword options are those of `SymmetricOptions`. The penalties `l1` and `l2` count for each of

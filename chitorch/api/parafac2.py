@@ -56,7 +56,7 @@ def parafac2(
 def parafac2(
     slices: object, rank: Integer, *, nonnegative: Modes = (0,), **options: Unpack[Parafac2Options]
 ) -> Result:
-    """Find a PARAFAC2 decomposition, in which profiles may shift, as the best of many starts.
+    """Search for the best PARAFAC2 decomposition, in which profiles may shift, from many starts.
 
     The objective is Σₖ ‖Xₖ − Pₖ·B·diag(A[k])·Cᵀ‖² with PₖᵀPₖ = I. So each slice has its own
     profiles Pₖ·B, all with the same inner products, while C is shared. It has many local minima,
