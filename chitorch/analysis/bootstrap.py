@@ -9,7 +9,7 @@ import torch
 from chitorch.analysis import noise
 from chitorch.analysis.bootstrap_result import Bootstrap, quantiles
 from chitorch.analysis.host_factors import split_weights
-from chitorch.analysis.matching import likeness, matched, rescaled
+from chitorch.analysis.matching import congruence, matched, rescaled
 from chitorch.analysis.model_options import (
     REPLICATE_TOL,
     Model,
@@ -105,12 +105,9 @@ def bootstrap(
     settings = settings_of("bootstrap", model, options, ModelOptions)
     with quiet_torch(), sending_once(settings.client):
         task = calibrated(task_of(model, X, rank, settings, options), "fit")
-        stored = stored_header(
-            settings.checkpoint, "replicates"
-        )  # which older releases drew by rows
-        undecided = (
-            kind == "auto" and block == 1 and (not stored or stored.get("resample") == "noise")
-        )
+        stored = stored_header(settings.checkpoint, "replicates")
+        may_add_noise = not stored or stored.get("resample") == "noise"  # old releases drew rows
+        undecided = kind == "auto" and block == 1 and may_add_noise
         if kind == "auto":
             kind = "counts" if task.loss.for_counts else "rows"
         mode = named_mode(mode, task.given.axes, len(task.problem.data.shape), "mode")
@@ -256,9 +253,9 @@ def _match(task: Task, result: Result, fits: _Fits, kind: str, mode: int) -> Mat
     pairs = [(best, fit) for fit in fits.values()]
     if kind == "halves":
         pairs = [(fits[n], fits[n + 1]) for n in fits if n % 2 == 0 and n + 1 in fits] or pairs
-    stability = _mean_likeness(pairs, compared)
+    stability = _mean_congruence(pairs, compared)
     if known := min(held[m] for m in compared):  # their fixed columns recur even if absent
-        stability[:known] = _mean_likeness(pairs, [mode])[:known]
+        stability[:known] = _mean_congruence(pairs, [mode])[:known]
     return stability
 
 
@@ -276,8 +273,8 @@ def _medians(task: Task, result: Result, stacked: list[Matrix]) -> list[Matrix]:
     return medians
 
 
-def _mean_likeness(pairs: list[tuple[list[Matrix], list[Matrix]]], modes: list[int]) -> Matrix:
-    return np.mean([likeness(*pair, modes).diagonal() for pair in pairs], axis=0)
+def _mean_congruence(pairs: list[tuple[list[Matrix], list[Matrix]]], modes: list[int]) -> Matrix:
+    return np.mean([congruence(*pair, modes).diagonal() for pair in pairs], axis=0)
 
 
 def _refit_samples(task: Task, scheme: kinds.Rows, result: Result, fits: _Fits, mode: int) -> None:

@@ -1,10 +1,8 @@
 """Folds that follow from what the rows hold, so that the order of the rows does not matter."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from chitorch.data import Data
@@ -49,13 +47,6 @@ def places_by_size(data: Data) -> list[NDArray[np.int64]]:
     with slightly uneven weights, which follow from the other modes' sizes and so break ties.
     """
     squares = data.squared()
-    sizes = _row_sums(squares, [np.ones(n) for n in data.shape])
+    sizes = squares.row_sums()
     weights = [1 + np.sin(100 * size / (size.max() or 1)) / 10 for size in sizes]
-    return [size.argsort(kind="stable").argsort() for size in _row_sums(squares, weights)]
-
-
-def _row_sums(data: Data, weights: Sequence[Matrix]) -> list[Matrix]:
-    """Return the sums of each mode's rows, with these weights on the rows of the other modes."""
-    factors = [torch.from_numpy(w).to(data.device, data.dtype)[None, None] for w in weights]
-    steps = data.plan(factors, range(len(factors)))
-    return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
+    return [size.argsort(kind="stable").argsort() for size in squares.row_sums(weights)]

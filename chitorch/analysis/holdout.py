@@ -14,7 +14,7 @@ import torch
 
 from chitorch.analysis import deviance
 from chitorch.analysis.folds import DealtFolds, places_by_size
-from chitorch.analysis.matching import likeness, matched
+from chitorch.analysis.matching import congruence, matched
 from chitorch.analysis.model_options import for_replicates
 from chitorch.analysis.refit import Refitter
 from chitorch.api.task import Task
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
         losses: of the held-out blocks, `[replicates, blocks]`.
         capped: the same, with the largest losses of single entries capped.
         error: the relative error of all the predictions.
-        least_stable: the lowest median likeness of a component to its partners, for the most
+        least_stable: the lowest median congruence of a component to its partners, for the most
             typical replicate. A mean would blame a true component for one poor minimum.
         deviances: of each replicate on the rows that it was fitted to, capped likewise.
         freedom: a replicate's entries less its unknowns. It is zero if the rank can fit anything.
@@ -89,9 +89,8 @@ class CrossValidation:
         replicates = for_replicates(task, self.folds.count, _STARTS, 0, tol)
         firsts = np.cumsum([0, *shape[:-1]])
         places = np.concatenate([a + b for a, b in zip(firsts, self.places, strict=True)])
-        problem = replace(
-            replicates.problem, model=replace(replicates.problem.model, places=places)
-        )
+        model = replace(replicates.problem.model, places=places)
+        problem = replace(replicates.problem, model=model)
         outcome = replace(replicates, problem=problem).falling_back_to_cpu(
             lambda task: task.search(part, self.folds)
         )
@@ -145,7 +144,8 @@ def _least_stable(
 ) -> float:
     kinds = np.arange(fit[0].shape[1]).clip(max=max(held))  # only fixed components keep their place
     partners = (matched(other, fit, modes, kinds) for other in fits)
-    return float(np.median([likeness(fit, other, modes).diagonal() for other in partners], 0).min())
+    scores = [congruence(fit, other, modes).diagonal() for other in partners]
+    return float(np.median(scores, 0).min())
 
 
 def _crossed(

@@ -9,7 +9,7 @@ from chitorch.analysis.host_factors import split_weights
 from chitorch.result import Matrix
 
 
-def likeness(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int]) -> Matrix:
+def congruence(one: Sequence[Matrix], other: Sequence[Matrix], modes: Sequence[int]) -> Matrix:
     """Return the congruence of each pair of components of two models, `[rank, rank]`.
 
     It is the product over `modes` of the absolute cosines between their columns (Tucker 1951).
@@ -32,7 +32,7 @@ def matched(
     """
     from scipy.optimize import linear_sum_assignment
 
-    scores = likeness(like, factors, modes)
+    scores = congruence(like, factors, modes)
     if kinds is not None:
         scores[kinds != kinds[:, None]] = -np.inf
     order = linear_sum_assignment(scores, maximize=True)[1]

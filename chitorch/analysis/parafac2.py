@@ -11,7 +11,7 @@ import torch
 from chitorch.analysis.bootstrap_result import Bootstrap
 from chitorch.analysis.deviance import capped_sums
 from chitorch.analysis.holdout import Trial
-from chitorch.analysis.matching import likeness, matched
+from chitorch.analysis.matching import congruence, matched
 from chitorch.analysis.model_options import REPLICATE_TOL
 from chitorch.api import constraints
 from chitorch.api.parafac2 import checked_options, fit
@@ -91,7 +91,7 @@ def over_slices(study: Study, rank: Integer, count: int) -> Bootstrap:
     stacked = [np.stack(each) for each in zip(*fits, strict=True)]
     return Bootstrap(
         result=result,
-        stability=np.mean([likeness(best, own, [2]).diagonal() for own in fits], axis=0),
+        stability=np.mean([congruence(best, own, [2]).diagonal() for own in fits], axis=0),
         consensus=study.refit([np.median(each, 0) for each in stacked], seed),
         replicates=list(stacked),
         resample="rows",
@@ -128,7 +128,7 @@ def cross_validated(study: Study, rank: int) -> Trial:
     alike = np.ones((_FOLDS, _FOLDS, rank))
     for one, other in itertools.permutations(range(_FOLDS), 2):
         partner = matched(fits[other], fits[one], [0, 2])
-        alike[one, other] = likeness(fits[one], partner, [0, 2]).diagonal()
+        alike[one, other] = congruence(fits[one], partner, [0, 2]).diagonal()
     size = float(x @ x)
     least_stable = float(np.median(alike, axis=1).min(1).max())
     return Trial(

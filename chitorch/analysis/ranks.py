@@ -172,10 +172,8 @@ def sweep_ranks(
                 own = replace(own, allowed={mode: table[:, :rank] for mode, table in tables})
             return task_of(model, given, rank, own, options)
 
-        known, (judged, wild) = (
-            max(top.problem.model.held),
-            without_wild_entries(top.given, top.loss),
-        )
+        known = max(top.problem.model.held)
+        judged, wild = without_wild_entries(top.given, top.loss)
         ranks = [rank for rank in ranks if rank >= known]
         fitted = sorted({max(ranks[0] - 1, known, 1), *ranks})  # to see what the first one gains
         validation = CrossValidation(task_at(ranks[-1], judged, settings))

@@ -13,6 +13,7 @@ from torch import Tensor
 from chitorch.api.count_noise import has_weights
 from chitorch.api.inputs import Input
 from chitorch.data import Dense, Masked, dense_or_masked
+from chitorch.data.masked import values_and_weights
 from chitorch.losses import Loss
 
 _SHARES = 1e-3, 0.25  # of all squares, and of those of its row, from which an entry is wild
@@ -26,8 +27,7 @@ def without_wild_entries(given: Input, loss: Loss) -> tuple[Input, list[tuple[in
     data = given.data
     if not isinstance(data, Dense | Masked):
         return given, []
-    values = (data if isinstance(data, Dense) else data.values).array
-    weights = None if isinstance(data, Dense) else data.weights.array
+    values, weights = values_and_weights(data)
     sizes = values.abs().div_(max(given.survey.largest, -given.survey.smallest) or 1)
     most, each = int(_FEW * int(values.count_nonzero())), 1 if weights is None else weights
     if weights is None and not loss.entrywise:

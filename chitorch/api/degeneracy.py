@@ -71,9 +71,8 @@ class _Fit:
                 f"Lower {' and '.join(penalties)}: for data of this scale, start from {mild}"
             )
         remedy = "Check the fixed factors" if self.fixed else "Raise n_init, or use cp"
-        if (
-            penalties and descent.any() and (signed or len(self.free) > 1)
-        ):  # the descent cannot decide
+        undecided = signed or len(self.free) > 1  # the sign of the descent does not settle it
+        if penalties and descent.any() and undecided:
             remedy += f", and if they are right, lower {' and '.join(penalties)}"
         return f"every component is zero: none was found that explains any of the data. {remedy}"
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -131,10 +132,10 @@ def _check_fixed(problem: CP) -> None:
 
 
 def _count_uncovered(entries: Entries, support: Tensor) -> Tensor:
-    def uncovered(x: Tensor, m: Tensor, *_: object) -> Tensor:
+    def uncovered(x: Tensor, m: Tensor, *_: object) -> Any:
         return ((x > 0) & (m <= least_model(m.dtype))).to(m.dtype)
 
-    terms = Terms(uncovered, uncovered, uncovered, 0.0)  # type: ignore[arg-type]
+    terms = Terms(uncovered, uncovered, uncovered, 0.0)
     return values(terms, replace(entries, zeros_left_out=False), support)
 
 

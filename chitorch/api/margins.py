@@ -7,6 +7,7 @@ is needed. Each function looks for columns, and is given the transpose to look f
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,11 +67,11 @@ class _Table:
     weights: Tensor | None
     axis: Axis | None
 
-    def entries(self, index: object) -> Matrix:
+    def entries(self, index: Any) -> Matrix:
         """Return the entries at a NumPy index in float64, with NaN where they are missing."""
-        part = self.values[index].cpu().numpy().astype(float)  # type: ignore[index]
+        part = self.values[index].cpu().numpy().astype(float)
         if self.weights is not None:
-            part[self.weights[index].cpu().numpy() == 0] = np.nan  # type: ignore[index]
+            part[self.weights[index].cpu().numpy() == 0] = np.nan
         return part
 
     def some_rows(self) -> NDArray[np.intp]:

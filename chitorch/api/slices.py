@@ -60,11 +60,7 @@ def read(name: str, given: Any) -> Slices:
     for place, part in enumerate(parts):
         where = f"{name}[{place}]"
         values, axes = Labelled.of(where, part)
-        X = (
-            arrays.sparse(where, values)
-            if arrays.is_sparse(values)
-            else arrays.dense(where, values)
-        )
+        X = (arrays.sparse if arrays.is_sparse(values) else arrays.dense)(where, values)
         if X.ndim != 2:
             raise ValueError(f"{where} must be a matrix, not of shape {tuple(X.shape)}")
         if axes and columns:

@@ -66,9 +66,8 @@ def wrap(
         )
     segments, runs = outcome.log.by_run(len(table.age)), []
     origins = [(None, None)] * (len(table.age) - len(outcome.moves)) + outcome.moves
-    for index, (solution, (move, parent)) in enumerate(
-        zip(outcome.solutions, origins, strict=True)
-    ):
+    for index, solution in enumerate(outcome.solutions):
+        move, parent = origins[index]
         point: list[Any] = [*map(torch.from_numpy, solution.arrays)] if home else solution.arrays
         run = Run(
             index=index,

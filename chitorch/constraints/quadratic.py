@@ -8,6 +8,7 @@ from torch import Tensor
 
 from chitorch.constraints import host, smoothness
 from chitorch.kernels.interface.block import negligible, proximal_ridge
+from chitorch.kernels.reference import nnls
 
 PASSES = 2
 """How often an update in torch visits each column, since there the calls cost the most."""
@@ -37,9 +38,7 @@ class Quadratic:
 
     def times(self, step: Tensor) -> Tensor:
         """Return G·step, for steps that may have a further leading axis."""
-        if self.gram.shape[3] == 1:
-            return self.gram[..., 0] @ step
-        return (self.gram * step.unsqueeze(-3)).sum(-2)
+        return nnls.times(self.gram, step)
 
     def change(self, points: Tensor, remainders: Tensor | None = None) -> Tensor:
         """Return the change from the origin to each point, in float64.

@@ -127,6 +127,13 @@ class Data(ABC):
     def contents(self) -> Iterator[NDArray[Any]]:
         """Yield arrays that identify the data, for a checkpoint's fingerprint."""
 
+    def row_sums(self, weights: Sequence[NDArray[Any]] = ()) -> list[NDArray[np.float64]]:
+        """Return the sums of each mode's rows, with any weights on the rows of the other modes."""
+        vectors = map(torch.from_numpy, weights or map(np.ones, self.shape))
+        factors = [vector.to(self.device, self.dtype)[None, None] for vector in vectors]
+        steps = self.plan(factors, range(len(factors)))
+        return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
+
     def squared(self) -> "Data":
         """Return the data with each entry squared, and with the same weights."""
         return self.with_values(self.stored().square())

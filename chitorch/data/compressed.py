@@ -42,15 +42,13 @@ class Compressed(Factored):
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         def planned(mode: int) -> Step:
             other, own = factors[1 - mode].flatten(0, 1), self.factors[mode]
-            overlaps, out = (
-                other.new_empty(len(other), len(own)),
-                other.new_empty(factors[mode].shape),
-            )
-            products = (
-                (other, self.factors[1 - mode].T, overlaps),
-                (overlaps, own, out.flatten(0, 1)),
-            )
-            calls = [backend(self.device).plan_product(*product, 1) for product in products]
+            overlaps = other.new_empty(len(other), len(own))
+            out = other.new_empty(factors[mode].shape)
+            plan_product = backend(self.device).plan_product
+            calls = [
+                plan_product(other, self.factors[1 - mode].T, overlaps, 1),
+                plan_product(overlaps, own, out.flatten(0, 1), 1),
+            ]
             return partial(run_calls, calls, out)
 
         return list(map(planned, modes))

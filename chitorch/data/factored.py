@@ -39,7 +39,7 @@ class Factored(Data):
             ends = torch.stack([a * b for a in (low, high) for b in factor.aminmax(dim=1)])
             low, high = ends.aminmax(dim=0)
         occupied = tuple((factor != 0).any(0).cpu().numpy() for factor in self.factors)
-        norm2 = float(sum(inner(own, own)).clamp(min=0))  # type: ignore[union-attr]
+        norm2 = float(torch.add(*inner(own, own)).clamp(min=0))
         return Survey(norm2, math.prod(self.shape), float(low.sum()), float(high.sum()), occupied)
 
     def scaled(self, scale: float) -> "Factored":
@@ -78,12 +78,9 @@ class Factored(Data):
         return Factored([(factor[:, None] * factor).flatten(0, 1) for factor in self.factors])
 
     def sample(self, count: int) -> Sample:
-        indices = (
-            np.random.default_rng([0, 8]).integers(self.shape, size=(count, len(self.shape))).T
-        )
-        rows = [
-            factor.cpu().numpy()[:, at] for factor, at in zip(self.factors, indices, strict=True)
-        ]
+        generator = np.random.default_rng([0, 8])
+        indices = generator.integers(self.shape, size=(count, len(self.shape))).T
+        rows = [f.cpu().numpy()[:, at] for f, at in zip(self.factors, indices, strict=True)]
         times = np.full(count, math.prod(self.shape) / count)
         return Sample(indices, np.prod(rows, 0, float).sum(0), times, np.ones(count))
 

@@ -100,11 +100,10 @@ class Rescaled(Resampled):
         source = entries.weights if self.as_weights else entries.values
         source = torch.ones_like(entries.values) if source is None else source
         scaled = source.repeat(len(next(iter(self.scales.values()))), 1)
+        each = scaled[:, :-PADDING]
+        each = each.unflatten(1, (len(entries.starts) - 1, -1)) if entries.shared else each
         for scale in self._entry_scales(entries, mode, rows):
-            each = scaled[:, :-PADDING]
-            (each.unflatten(1, (len(entries.starts) - 1, -1)) if entries.shared else each).mul_(
-                scale
-            )
+            each.mul_(scale)
         arrays = (entries.values, scaled) if self.as_weights else (scaled, entries.weights)
         return _with_arrays(entries, *arrays)
 
@@ -114,9 +113,8 @@ class Rescaled(Resampled):
         for other, scale in self.scales.items():
             if other != mode:
                 place = other - (other > mode)
-                found = scale.index_select(
-                    1, entries.places[place, :count] - entries.others[place].start
-                )
+                indices = entries.places[place, :count] - entries.others[place].start
+                found = scale.index_select(1, indices)
                 yield found[:, None] if entries.shared else found
             elif entries.shared:
                 yield scale[:, rows, None]

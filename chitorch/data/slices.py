@@ -23,10 +23,8 @@ def stacked(slices: Sequence[Tensor], least: int, compress: bool) -> Dense | Spa
     width, height = slices[0].shape[1], max(map(len, slices))
     dense_height = max(min(height, width), least) if compress else height
     stored = sum(len(X.values()) if X.is_sparse else X.numel() for X in slices)
-    if (
-        any(X.is_sparse for X in slices)
-        and _SPARSE_COST * stored < len(slices) * dense_height * width
-    ):
+    sparse_is_cheaper = _SPARSE_COST * stored < len(slices) * dense_height * width
+    if sparse_is_cheaper and any(X.is_sparse for X in slices):
         parts = [X if X.is_sparse else X.to_sparse() for X in slices]
         step = torch.tensor([[height], [0]], device="cpu")
         indices = [X.indices() + k * step for k, X in enumerate(parts)]
@@ -43,12 +41,12 @@ def stacked(slices: Sequence[Tensor], least: int, compress: bool) -> Dense | Spa
 def _square(X: Tensor) -> Tensor:
     """Return a square matrix R with RᵀR = XᵀX."""
     if not X.is_sparse:
-        return torch.linalg.qr(X, mode="r").R  # type: ignore[no-any-return]
+        return torch.linalg.qr(X, mode="r").R
     from scipy.sparse import csr_array
 
     rows = csr_array((X.values().numpy(), tuple(X.indices().numpy())), X.shape)
     values, vectors = torch.linalg.eigh(torch.from_numpy((rows.T @ rows).toarray()))
-    return (vectors * values.clamp(min=0).sqrt()).T  # type: ignore[no-any-return]
+    return (vectors * values.clamp(min=0).sqrt()).T
 
 
 def squared_error(X: Tensor, left: Tensor, right: Tensor) -> Tensor:

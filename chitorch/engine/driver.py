@@ -54,9 +54,8 @@ def minimise(
     seed = secrets.randbits(63) if options.random_state is None else options.random_state
     chosen = stages.choose(problem, options, device, replicates)
     memory.check_records(problem, replicates.count if replicates else options.n_init)
-    checkpoint = (
-        Checkpoint(path, part, problem, options, given) if (path := options.checkpoint) else None
-    )
+    path = options.checkpoint
+    checkpoint = Checkpoint(path, part, problem, options, given) if path else None
     if checkpoint and replicates:
         checkpoint.notes["resample"] = replicates.name
     if stored := checkpoint.read() if checkpoint else None:
@@ -65,13 +64,11 @@ def minimise(
     source = partial(chains, began=began) if chains else source
     starts = replicates.starts if replicates else options.n_init
     sketch = RULES[options.discard].needs_sketch and (starts > 1 or source is not None)
-    job = Job(
-        problem, [stage.solver for stage in chosen if stage.takes_all], seed, sketch, replicates
-    )
+    solvers = [stage.solver for stage in chosen if stage.takes_all]
+    job = Job(problem, solvers, seed, sketch, replicates)
+    most_runs = math.inf if source else options.n_init
     with (
-        closing(
-            _executor(job, options, device, math.inf if source else options.n_init)
-        ) as executor,
+        closing(_executor(job, options, device, most_runs)) as executor,
         Bar(options.progress, options.n_init, title, "start") as bar,
     ):
         if replicates:
@@ -157,9 +154,8 @@ def _resume(
         for stage in stored.stages:
             stage.next_check.clear()
     scheduler.revise_max_iter()
-    return Search(
-        scheduler, stages.Plan(chosen, stored.stage_index, scheduler, options, problem), executor
-    )
+    plan = stages.Plan(chosen, stored.stage_index, scheduler, options, problem)
+    return Search(scheduler, plan, executor)
 
 
 def _target(problem: Problem, options: Settings) -> float:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from chitorch import api
 from chitorch.api.distances import are_distances
+from chitorch.checks import nonnegative_number, one_of, whole_number
 from chitorch.errors import warn
 from chitorch.estimators import conventions, validation
 from chitorch.estimators.bisection import Bisected
@@ -29,7 +30,6 @@ from chitorch.estimators.neighbours import (
 )
 from chitorch.estimators.predictors import ByAffinity, ByDistance
 from chitorch.estimators.spectral import Graph, modularity
-from chitorch.options import nonnegative_number, one_of, whole_number
 from chitorch.result import Axis
 
 _ON_DISTANCE = "auto", "rbf", "nearest_neighbors"
@@ -43,8 +43,8 @@ _TIE = 1e-9  # in modularity
 class SymNMFClustering(ClusterMixin, BaseEstimator):
     """Clustering by symmetric NMF, with the arguments of scikit-learn's `SpectralClustering`.
 
-    It builds the samples' affinities A, `[n_samples, n_samples]`, with row sums d, and minimises ‖M
-    − W Wᵀ‖² over W ≥ 0, `[n_samples, n_clusters]`, where M_ij = A_ij / √(d_i d_j). The best of
+    It builds the samples' affinities A, `[n_samples, n_samples]`, with row sums d. It minimises
+    ‖M − W Wᵀ‖² over W ≥ 0, `[n_samples, n_clusters]`, where M_ij = A_ij / √(d_i d_j). The best of
     several starts is kept. A sample's cluster is its largest entry in W, after each column is
     multiplied by its sum.
 

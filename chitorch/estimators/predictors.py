@@ -49,9 +49,8 @@ class ByAffinity:
         linked, projections = self._projections(rows)
         self.search = NeighbourSearch(projections)
         shares = W * W.sum(0)
-        shares[linked] = shares[
-            linked[self.search.kneighbors(projections)[1][:, 0]]
-        ]  # equal rows agree
+        nearest = self.search.kneighbors(projections)[1][:, 0]
+        shares[linked] = shares[linked[nearest]]  # so that equal rows agree
         placed = shares.any(1)
         used, found = np.unique(shares[placed].argmax(1), return_inverse=True)
         self.votes = (extension * W.sum(0))[:, used]

@@ -22,7 +22,7 @@ def readable(X: Any, advice: str) -> Any:
         raise ValueError(f"X has masked entries, which {advice}")
     if is_instance(X, "pandas", "DataFrame") and any(dtype.kind == "O" for dtype in X.dtypes):
         try:
-            X.astype(float)
+            return X.astype(float)
         except (TypeError, ValueError):
             _name_the_text(X)
     if not scipy.sparse.issparse(X) or getattr(X, "has_canonical_format", False):

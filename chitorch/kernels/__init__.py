@@ -1,7 +1,7 @@
 """The computations that must be fast, and the choice of a backend for them.
 
-`interface` defines their arguments. `reference` computes them in plain torch, `cpu` for LLVM and
-`cuda` in Triton. `guard` uses a compiled kernel only after it has passed one of the `trials`.
+`interface` defines their arguments. `reference` computes them in plain torch, `cpu` with LLVM and
+`cuda` with Triton. `guard` uses a compiled kernel only after it has passed one of the `trials`.
 """
 
 from functools import cache

@@ -44,19 +44,16 @@ def discretise(problem: CP, solutions: Sequence[Factors], deadline: float) -> It
         held |= distance < _SNAP
         x, simple = torch.where(held, _SIMPLE[nearest], x), held.all(1)
         for point in x[simple]:
-            yield [
-                factor[0].T.numpy()
-                for factor in problem.model.factors(point.view(1, *problem.shape))
-            ]
+            factors = problem.model.factors(point.view(1, *problem.shape))
+            yield [factor[0].T.numpy() for factor in factors]
         if not len(x) or time.monotonic() > deadline:
             return
 
         x, _ = _solve(problem, x, held)
         mobility = _mobility(problem, x, held)
         cost = (x[:, :, None] - _SIMPLE).abs() / mobility[:, :, None] + _VALUE_COST
-        cost, move = (
-            cost.masked_fill(tried | (mobility < 1e-4)[:, :, None], torch.inf).flatten(1).min(1)
-        )
+        excluded = tried | (mobility < 1e-4)[:, :, None]
+        cost, move = cost.masked_fill(excluded, torch.inf).flatten(1).min(1)
         alive = cost.isfinite() & ~simple
         runs = alive.nonzero()[:, 0]
         entry, value = move[runs] // len(_SIMPLE), move[runs] % len(_SIMPLE)

@@ -84,11 +84,9 @@ def search(
                [43, 50]])
     """
     settings = parse("matmul.search", _DEFAULTS | options, BasicOptions)
-    T, rank, device = (
-        tensor(m, k, n),
-        whole_number("rank", rank),
-        factorizing_device(settings, None),
-    )
+    T = tensor(m, k, n)
+    rank = whole_number("rank", rank)
+    device = factorizing_device(settings, None)
     shape = int(m), int(k), int(n)
     limit = math.inf if settings.time_limit is None else settings.time_limit
     deadline, seeds = time.monotonic() + limit, np.random.default_rng(settings.random_state)

@@ -49,6 +49,5 @@ class Pinned:
         return Linearization.of_matrix(gradient, model.metric / self._unit**2, matrix)
 
     def _factors(self, points: Tensor) -> list[Tensor]:
-        return self.problem.model.factors(
-            self.spread(points).view(-1, *self.problem.shape) / self._unit
-        )
+        whole = self.spread(points).view(-1, *self.problem.shape)
+        return self.problem.model.factors(whole / self._unit)

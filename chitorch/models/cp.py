@@ -130,9 +130,8 @@ class CPModel:
     def where_free(self, modes: Sequence[int]) -> Tensor:
         """Return which entries of a flattened point are in these modes, and not fixed."""
         first = [held if mode in modes else self.rank for mode, held in enumerate(self.held)]
-        return torch.from_numpy(
-            np.arange(self.rank)[:, None] >= np.repeat(first, self.sizes)
-        ).ravel()
+        free = np.arange(self.rank)[:, None] >= np.repeat(first, self.sizes)
+        return torch.from_numpy(free).ravel()
 
     def even_scales(self, factors: Sequence[Tensor]) -> dict[int, Tensor]:
         """Return, by free mode, the `[runs, rank]` scales that give columns equal lengths."""
@@ -203,9 +202,8 @@ def units_of(
         units[mode] = math.sqrt(np.square(factor).sum() / factor.shape[1]) or 1.0
     if not carriers:
         return tuple(units)
-    share = (scale / math.prod(u for m, u in enumerate(units) if m not in carriers)) ** (
-        1 / len(carriers)
-    )
+    others = math.prod(unit for mode, unit in enumerate(units) if mode not in carriers)
+    share = (scale / others) ** (1 / len(carriers))
     return tuple(share if mode in carriers else units[mode] for mode in range(order))
 
 

@@ -75,7 +75,7 @@ class Parafac2Model:
 def polar(matrices: Tensor) -> Tensor:
     """Return the nearest matrices with orthonormal rows. On a GPU the SVD waits for the host."""
     left, _, right = torch.linalg.svd(matrices.mT.nan_to_num(0, 0, 0), full_matrices=False)
-    return right.mT @ left.mT  # type: ignore[no-any-return]
+    return right.mT @ left.mT
 
 
 def lifted(A: Tensor) -> Tensor:
@@ -90,4 +90,4 @@ def lifted(A: Tensor) -> Tensor:
 def root(crossproducts: Tensor) -> Tensor:
     """Return the symmetric B whose BᵀB is given."""
     values, vectors = torch.linalg.eigh(crossproducts)
-    return (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mT  # type: ignore[no-any-return]
+    return (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mT

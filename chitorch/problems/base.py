@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.gpu_memory import GPUBytes
-
-Operator = Callable[[Tensor], Tensor]
+from chitorch.kernels.interface.conjugate import Operator
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,15 @@ class Solution:
     objective: float
     error: float = 0.0
     cancellation: float = 0.0
+
+    @staticmethod
+    def of_runs(factors: Sequence[Tensor], *numbers: Tensor) -> list["Solution"]:
+        """Return each run's, from `[runs, rank, n]` factors and the other fields as `[runs]`."""
+        arrays = [factor.mT.contiguous().cpu().numpy() for factor in factors]
+        return [
+            Solution([array[run] for array in arrays], *values)
+            for run, values in enumerate(torch.stack(numbers).T.tolist())
+        ]
 
 
 class Problem(ABC):

@@ -222,7 +222,7 @@ class CP(Factorization):
         """Fill, in place, the constrained rows that neither data nor a penalty bears on."""
         model, weights = self.model, self.data.weights
         if model.projected and weights and not (self.penalty or self.data.varies):
-            counts = _row_sums(weights)
+            counts = weights.row_sums()
             for mode in (mode for mode in model.projected if not counts[mode].all()):
                 free = model.factors(points)[mode][:, model.held[mode] :]
                 seen = torch.from_numpy(counts[mode] > 0).to(self.device)
@@ -243,14 +243,8 @@ class CP(Factorization):
             norm = torch.stack([f @ f.mT for f in factors]).prod(0).sum((1, 2)).abs().sqrt()
             cancellation = (component_norms(factors).amax(1) / norm).nan_to_num(0)
         error = (squares.clamp(min=0) / self.norm2).sqrt() if self.norm2 else 0 * squares
-        numbers = torch.stack(
-            [(misfit + self._penalties(factors)) * self.unit, error, cancellation]
-        )
-        arrays = [factor.mT.contiguous().cpu().numpy() for factor in given]
-        return [
-            Solution([array[run] for array in arrays], *values)
-            for run, values in enumerate(numbers.T.tolist())
-        ]
+        objective = (misfit + self._penalties(factors)) * self.unit
+        return Solution.of_runs(given, objective, error, cancellation)
 
 
 def random_signs(rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -259,17 +253,10 @@ def random_signs(rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(2 * signs - 1).to(device, dtype)
 
 
-def _row_sums(data: Data) -> list[Matrix]:
-    """Return, for each mode, the sum of the data in each of its rows."""
-    ones = [torch.ones(1, 1, n, dtype=data.dtype, device=data.device) for n in data.shape]
-    steps = data.plan(ones, range(len(ones)))
-    return [step()[0, 0].double().cpu().numpy().copy() for step in steps]
-
-
 def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:
     """Return the rank-one model that has the data's mean in every row, and the data's sum."""
-    sums = _row_sums(data)
-    counts = _row_sums(data.weights) if data.weights else [np.array(weight / n) for n in data.shape]
+    sums = data.row_sums()
+    counts = data.weights.row_sums() if data.weights else [np.array(weight / n) for n in data.shape]
     total = float(sums[0].sum())
     share = (total / weight or 1) ** (1 / len(sums) - 1)
     pairs = zip(sums, counts, strict=True)

@@ -116,11 +116,6 @@ class Factorization(Problem):
     def iteration_cost(self) -> float:
         return self.data.cost * self.model.rank * (_COST_OF_ENTRY if self.loss.entrywise else 1)
 
-    @property
-    def has_row_grams(self) -> bool:
-        """Whether each row of a factor has its own Gram matrix, and not one that all share."""
-        return self.loss.entrywise or self.data.weights is not None
-
     @cached_property
     def fits_float32(self) -> bool:
         """Whether float32 has the range. A loss of degree 0 cares for the smallest entry too."""
@@ -151,7 +146,7 @@ class Factorization(Problem):
     def workspace(self, linearized: bool) -> int:
         rank, rows = self.model.rank, sum(self.model.sizes)
         total = rank * self.data.workspace() + 4 * len(self.model.sizes) * rank * rank
-        if self.has_row_grams:
+        if self.loss.entrywise or self.data.weights is not None:  # each row has its own Gram matrix
             total += rank * rank * (2 * rows + self.data.workspace())
         if linearized:
             size = rank * rows

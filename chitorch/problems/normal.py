@@ -10,9 +10,10 @@ from torch import Tensor
 
 from chitorch.data import Data, Dense, Sparse, Step
 from chitorch.kernels import gpu_kernels
+from chitorch.kernels.interface.conjugate import Operator
 from chitorch.kernels.reference.conjugate import by_mode
 from chitorch.kernels.reference.nnls import cholesky_solve, others_gram
-from chitorch.problems.base import Linearization, Operator
+from chitorch.problems.base import Linearization
 from chitorch.problems.penalty import Penalty
 
 

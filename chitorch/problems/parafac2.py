@@ -59,7 +59,8 @@ class Parafac2(Problem):
         data = stacked(slices, rank, compress=complete and not nonnegative[1])
         if isinstance(data, Dense) and not complete:
             data, gaps = Dense(data.array.nan_to_num(0)), data.array.isnan()
-        model = Parafac2Model((len(slices), rank, *data.shape[::-1]), tuple(nonnegative))  # type: ignore[arg-type]
+        rows, columns = data.shape
+        model = Parafac2Model((len(slices), rank, columns, rows), tuple(nonnegative))
         return Parafac2(slices, data.scaled(unit**-0.5), gaps, model, unit, dtype)
 
     @property
@@ -91,7 +92,7 @@ class Parafac2(Problem):
         if self.gaps is None:
             return self.data.residual(factors)
         errors = (left.mT @ right).sub_(self.entries).masked_fill_(self.gaps, 0)
-        return vector_norm(errors, dim=(1, 2)).square()  # type: ignore[no-any-return]
+        return vector_norm(errors, dim=(1, 2)).square()
 
     @cached_property
     def _probes(self) -> list[Tensor]:
@@ -104,7 +105,7 @@ class Parafac2(Problem):
         return ((left @ p) * (right @ q)).sum(1) / math.sqrt(SKETCH_SIZE)
 
     def largest_component(self, points: Tensor) -> Tensor:
-        return vector_norm(self.model.factors(points)[0], dim=2).amax(1)  # type: ignore[no-any-return]
+        return vector_norm(self.model.factors(points)[0], dim=2).amax(1)
 
     def from_residual(self, point: Tensor, count: int, generator: np.random.Generator) -> Tensor:
         """Return `count` new components, each from a random combination of the residual's rows."""
@@ -132,21 +133,15 @@ class Parafac2(Problem):
         A, B, C, rows = self.model.factors(self.model.normalise(points.cpu().clone()))
         profiles = self._profiles(A, B, C, rows)
         A, C, profiles = self._canonical(A * math.sqrt(self.unit), C, profiles)
-        B = root(sum(own @ own.mT for own in profiles) / len(profiles))  # type: ignore[arg-type]
+        B = root(sum((own @ own.mT for own in profiles), torch.zeros_like(B)) / len(profiles))
         given = [part.to(self.result_dtype) for part in (A, B, C, *profiles)]
         A, B, C, *profiles = (part.double() for part in given)
-        f = sum(
-            squared_error(X, own * A[:, :, k, None], C)
-            for k, (X, own) in enumerate(zip(self.slices, profiles, strict=True))
-        )
+        f = A.new_zeros(len(A))
+        for k, (X, own) in enumerate(zip(self.slices, profiles, strict=True)):
+            f += squared_error(X, own * A[:, :, k, None], C)
         norm = ((A @ A.mT) * (B @ B.mT) * (C @ C.mT)).sum((1, 2)).abs().sqrt()
         cancellation = (vector_norm(A, dim=2).amax(1) / norm).nan_to_num(0)
-        numbers = torch.stack([f, (f / self.unit) ** 0.5, cancellation])  # type: ignore[list-item]
-        arrays = [part.mT.contiguous().numpy() for part in given]
-        return [
-            Solution([array[run] for array in arrays], *values)
-            for run, values in enumerate(numbers.T.tolist())
-        ]
+        return Solution.of_runs(given, f, (f / self.unit) ** 0.5, cancellation)
 
     def _profiles(self, A: Tensor, B: Tensor, C: Tensor, rows: Tensor) -> list[Tensor]:
         """Return each of the user's slices' `[runs, rank, height]` profiles."""

@@ -38,10 +38,8 @@ class Residual(Problem):
     def on(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = copy.copy(self)
         vars(moved).pop("bounds", None)
-        moved.device, moved.dtype = (
-            torch.device("cpu") if self.function.takes_numpy else device,
-            dtype,
-        )
+        moved.device = torch.device("cpu") if self.function.takes_numpy else device
+        moved.dtype = dtype
         return moved
 
     def method(self, solver: str) -> str:
@@ -124,12 +122,10 @@ class Residual(Problem):
         step = self.eps ** (1 / 3 if central else 1 / 2) * sizes
         if central:
             ends = torch.stack([x + step, x - step])
+        elif self.bounds is None:
+            ends = (x + step)[None]
         else:
-            ends = (
-                x + step
-                if self.bounds is None
-                else x + step.where(x + step <= self.bounds[1], -step)
-            )[None]
+            ends = (x + step.where(x + step <= self.bounds[1], -step))[None]
         ends = ends if self.bounds is None else ends.clamp(*self.bounds)
         own = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
         rises = self.function(torch.where(own, ends[..., None], x[:, None])) - residual[:, None]
@@ -163,9 +159,8 @@ class Residual(Problem):
             for longer, shorter in pairwise(estimates):
                 change = ((shorter - longer).norm(dim=2) / longer.norm(dim=2))[..., None]
                 change = change.where(change > 0, torch.inf)  # as when bounds cut both steps
-                best = torch.where(
-                    change < least, (longer + shorter) / 2, longer if best is None else best
-                )
+                best = longer if best is None else best
+                best = torch.where(change < least, (longer + shorter) / 2, best)
                 least = torch.minimum(least, change)
             if x.is_cpu and (least < max(_UNSTEADY, 10 * self.eps ** (2 / 3))).all():
                 break
@@ -179,9 +174,8 @@ class Residual(Problem):
         x = self.tensor(np.array(self.init[:1]))
         residual, sizes = self.function(x), x.abs().where(x != 0, 1)
         long, short = (self.differences(x, residual, part * sizes, False) for part in (30, 1))
-        return bool(
-            ((long - short).norm(dim=2) * sizes).max() <= 1e-3 * (short.norm(dim=2) * sizes).max()
-        )
+        gap, slope = ((part.norm(dim=2) * sizes).max() for part in (long - short, short))
+        return bool(gap <= 1e-3 * slope)
 
     def conclude(self, points: Tensor) -> list[Solution]:
         pairs = zip(points.cpu().numpy(), self.value(points).tolist(), strict=True)

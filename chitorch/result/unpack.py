@@ -10,7 +10,7 @@ import os
 import struct
 import zipfile
 import zlib
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +37,7 @@ class Members:
         names: the names of the arrays.
     """
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: io.BufferedIOBase) -> None:
         self._file, self._size = file, os.fstat(file.fileno()).st_size
         with zipfile.ZipFile(file) as archive:
             listed, end = archive.infolist(), archive.start_dir
@@ -101,7 +101,7 @@ class Members:
         """Return all bytes of a member, after comparing their number and their checksum."""
         self._file.seek(self._starts[member.filename])
         data = bytearray(member.compress_size)
-        self._file.readinto(data)  # type: ignore[attr-defined]
+        self._file.readinto(data)
         if member.compress_type != zipfile.ZIP_STORED:
             data = bytearray(_decompressed(data, member.compress_type, member.file_size + 1))
         if len(data) != member.file_size or zlib.crc32(data) != member.CRC:

@@ -35,9 +35,8 @@ class Paper(Rule):
             return Status.DISCARDED
         if table.flat(np.array([run]))[0]:
             return Status.CONVERGED
-        others = table.open[
-            (table.open != run) & (table.open // table.starts == run // table.starts)
-        ]
+        same_group = table.open // table.starts == run // table.starts
+        others = table.open[same_group & (table.open != run)]
         if len(others) > 2 and decrease >= (table.value(others, 1) - table.value(others)).max():
             return None
         if run == (leader := table.leader_of(np.array([run]))[0]):

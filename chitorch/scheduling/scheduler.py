@@ -39,9 +39,8 @@ class Scheduler:
         """Judge the runs of a stored search anew, by the present `tol` and this target."""
         table, self.target = self.table, target
         table.tol[:] = max(self.tol, LEAST_TOL)
-        table.status[
-            table.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER) & ~table.released
-        ] = OPEN
+        ended = table.has(Status.CONVERGED, Status.TARGET, Status.MAX_ITER)
+        table.status[ended & ~table.released] = OPEN
         runs = table.open
         table.end(runs[table.converged(runs)], Status.CONVERGED)
         table.end(runs[table.best[runs] <= target], Status.TARGET)

@@ -48,9 +48,8 @@ class Trend(Rule):
         lowest = np.sort(values)[runs // table.starts, :_LAST_PLACE]
         ahead = (lowest < table.best[runs, None]).sum(1).clip(min=1)
         speed = (np.ptp(table.window(runs, _RECENT + 1), axis=1) + table.promise[runs]) / _RECENT
-        reach = table.best[runs] - speed * np.maximum(
-            self.horizon / ahead**_CROWDING, table.age[runs]
-        )
+        iterations = np.maximum(self.horizon / ahead**_CROWDING, table.age[runs])
+        reach = table.best[runs] - speed * iterations
         table.end(runs[reach > table.best[table.leader_of(runs)]], Status.DISCARDED)
 
     def _drop_duplicates(self, table: RunTable, runs: Runs) -> Runs:

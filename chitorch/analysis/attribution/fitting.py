@@ -40,7 +40,7 @@ class Batch:
 
     def __getitem__(self, rows: Tensor) -> "Batch":
         names = "x", "weights", "allowed", "parameter", "scale"
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})  # type: ignore
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def model(self, amounts: Tensor) -> Tensor:
         """Return the fitted samples, which are kept above zero if the loss needs that."""

@@ -84,11 +84,10 @@ def read(
         order = labels.row_order("catalogue's rows", channels, given.axes[1 - mode], "X")
         columns = columns if order is None else columns[order]
     if len(columns) != given.data.shape[1 - mode]:
+        advice = ": pass its transpose" * (columns.shape[1] in given.data.shape)
         raise ValueError(
             f"catalogue must be [channels, components], but has {len(columns)} rows, and X of "
-            f"shape {given.data.shape} has {given.data.shape[1 - mode]} channels"
-            + ": pass its transpose"
-            * (columns.shape[1] in given.data.shape)
+            f"shape {given.data.shape} has {given.data.shape[1 - mode]} channels{advice}"
         )
     axes, count = (given.axes[mode] if given.axes else None, names), given.data.shape[mode]
     members = None if groups is None else _group_labels(groups, axes[0], count)

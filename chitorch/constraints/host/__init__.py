@@ -4,8 +4,8 @@ A column's *shape* is a pair: its floor, which is 0 or −∞, and its split. Th
 the split and falls from there on. The split may also be `ANY_SPLIT` or `NO_SPLIT`.
 """
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -22,8 +22,8 @@ NO_SPLIT = -2
 """The column need not rise or fall."""
 
 
-def call(kernel: object, out: Tensor, inputs: Sequence[Tensor], *plain: object) -> Tensor:
+def call(kernel: Callable[..., None], out: Tensor, inputs: Sequence[Tensor], *plain: Any) -> Tensor:
     """Return a copy of `out` after `kernel(out, *inputs, *plain)`, run on the host in float64."""
     arrays = [np.array(tensor.cpu().numpy(), float, order="C") for tensor in (out, *inputs)]
-    kernel(*arrays, *plain)  # type: ignore[operator]
+    kernel(*arrays, *plain)
     return torch.from_numpy(arrays[0]).to(out)

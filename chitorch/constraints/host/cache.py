@@ -7,7 +7,7 @@ from typing import Any
 from numba.core import caching
 
 
-class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
+class _OptionalCache(caching.FunctionCache):
     """Numba's cache on disk, in which a damaged file or a full disk only means compiling again."""
 
     def load_overload(self, *args: object) -> Any:

@@ -48,7 +48,7 @@ def is_large(buffer: Buffer) -> bool:
     return buffer.nbytes >= _LARGE
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class _Pickler(cloudpickle.Pickler):
     """A pickler that sends data from the host and without its caches.
 
     A worker has a device of its own, and can rebuild the caches.

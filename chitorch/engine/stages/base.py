@@ -75,12 +75,10 @@ class Plan:
         options: Settings,
         problem: Problem,
     ) -> None:
-        self.stages, self.stage_index, self.options, self.problem = (
-            stages,
-            stage_index,
-            options,
-            problem,
-        )
+        self.stages = stages
+        self.stage_index = stage_index
+        self.options = options
+        self.problem = problem
         self.scheduler, self.table = scheduler, scheduler.table
         self._index_of = {type(stage): place for place, stage in enumerate(stages)}
 

@@ -30,11 +30,8 @@ class Coarse(Stage):
         costly = device.type != "cpu" or problem.iteration_cost >= _WORTH_FLOAT32
         large = costly and problem.suits_float32
         solver = main._replace(dtype=options.dtype or (torch.float32 if large else torch.float64))
-        if (
-            options.solver == "auto"
-            and problem.overcomplete
-            and options.max_iter >= 2 * _FADE.length
-        ):
+        has_time = options.max_iter >= 2 * _FADE.length
+        if options.solver == "auto" and problem.overcomplete and has_time:
             solver = solver._replace(fade=_FADE)
         return None if solver == main else solver
 

@@ -16,7 +16,7 @@ from chitorch.scheduling.table import LEAST_TOL
 from chitorch.solvers import SolverSpec
 
 _EPS = float(np.finfo(float).eps)
-_LEAST_ITERATIONS = 30  # iterations
+_LEAST_ITERATIONS = 30
 _ESCAPE = 10  # times tol: a decrease that shows the winner was not at a minimum after all
 _DEMANDING_TOL = 1e-10
 
@@ -33,9 +33,8 @@ class Polish(Stage):
         fresh = table.status_of(run) == Status.CONVERGED and not _polished(plan, run)
         if wanted := fresh and (further or plan.before_main(run)):
             cheap = plan.stage_of(run).solver.dtype == self.solver.dtype  # else a step costs more
-            self.next_check[run] = int(
-                table.age[run] + max(_LEAST_ITERATIONS, cheap * table.age[run] // 4)
-            )
+            age = int(table.age[run])
+            self.next_check[run] = age + max(_LEAST_ITERATIONS, cheap * age // 4)
             if further:
                 table.tol[run] = max(table.tol[run] ** 1.5, _EPS)
             plan.move(run, Polish)
@@ -49,10 +48,8 @@ class Polish(Stage):
 
     def finalize(self, plan: Plan) -> None:
         for run in plan.runs_in(self).tolist():
-            if run in self.next_check and plan.table.status_of(run) in (
-                Status.STOPPED,
-                Status.MAX_ITER,
-            ):
+            cut_short = plan.table.status_of(run) in (Status.STOPPED, Status.MAX_ITER)
+            if run in self.next_check and cut_short:
                 self._end_polishing(plan, run)
 
     def _end_polishing(self, plan: Plan, run: int) -> None:

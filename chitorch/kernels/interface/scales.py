@@ -77,9 +77,8 @@ class ColumnScales:
         self.weights, self.point, self.grams = weights, point, grams
         self.surrogate = point.new_zeros(grams.shape[1], len(point), 2, point.shape[1])
         self.sizes = torch.zeros_like(self.surrogate, dtype=torch.float64)
-        self.old_point, self.old_grams, self.old_sizes = map(
-            torch.empty_like, (point, grams, self.sizes)
-        )
+        self.old_point, self.old_grams = torch.empty_like(point), torch.empty_like(grams)
+        self.old_sizes = torch.empty_like(self.sizes)
 
     def save(self) -> None:
         """Keep a copy of the current state, so that the iteration can be undone."""

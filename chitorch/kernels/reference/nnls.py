@@ -85,10 +85,10 @@ def block_gram(block: Block) -> Tensor:
 
 
 def times(gram: Tensor, factor: Tensor) -> Tensor:
-    """Return each row of the factor times its G."""
+    """Return each row of the factor times its G. The factor may have a further leading axis."""
     if gram.shape[-1] == 1:
         return gram[..., 0] @ factor
-    return (gram * factor[:, None]).sum(2)
+    return (gram * factor.unsqueeze(-3)).sum(-2)
 
 
 def shrink(value: Tensor, l1: Tensor, nonnegative: bool) -> Tensor:

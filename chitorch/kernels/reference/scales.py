@@ -24,9 +24,8 @@ def majorize_penalty(columns: ColumnScales, mode: int) -> None:
         linear, square = (weights.l1_l2[:, None, :, None] * sizes * powers).unbind(2)
         slope = ((linear / 2 + square) * weights.penalised).amax(0)
         own[:, 1] = slope * powers[mode, :, 1] * weights.unit[mode]
-    columns.surrogate[mode] = own * (
-        others_gram(columns.grams, mode).diagonal(0, 1, 2)[:, None] > 0
-    )
+    alive = others_gram(columns.grams, mode).diagonal(0, 1, 2)[:, None] > 0
+    columns.surrogate[mode] = own * alive
 
 
 def rebalance(columns: ColumnScales, change: Tensor) -> None:
