@@ -80,6 +80,19 @@ def test_the_fused_kernel_matches_the_reference(loss, dtype, two_threads):
                 compare(cpu, block, torch.device("cpu"), entries, terms)
 
 
+@pytest.mark.parametrize(("loss", "rank"), [("kl", 1), ("huber", 2)])
+def test_a_row_does_not_depend_on_the_task_that_its_thread_did_before(loss, rank):
+    terms, last_rows = losses.named(loss, 0.3).terms, set()
+    for scale in (1e-3, 0.1, 1, 10, 1e3):
+        block = example(2, rank, 18, torch.float64, loss == "kl", Method.CYCLIC, False)
+        block.point.abs_()
+        block.factor[:, :, :16] *= scale  # a whole tile
+        momentum, change = torch.zeros(2, 6).double(), torch.zeros(2).double()
+        cpu.newton_update(block, example_entries(block, False, False), terms, momentum, change)
+        last_rows.add(block.factor[:, :, 16:].numpy().tobytes())
+    assert len(last_rows) == 1
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("shape", [(30, 21), (7, 9, 5), (4, 2, 5, 6)])
 @pytest.mark.parametrize("extra", ["", "weights", "l1", "l2"])

@@ -159,6 +159,10 @@ def _derivatives(
                 column[s, j - j % lanes] = finished(last, s)
                 for t in loop(s + 1):
                     square[s, t, j - j % lanes] = square[t, s, j - j % lanes] = finished(s, t)
+    # The other lanes still hold the thread's last task, which must not decide when a solve ends.
+    filled = simd.ramp(gradient.type) < ceil_div(count, lanes) * lanes
+    for s in loop(space.rank):
+        gradient[s] = where(filled, gradient[s], 0)
 
 
 class _LineSearch:
