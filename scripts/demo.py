@@ -35,8 +35,9 @@ def main() -> None:
     pines = chitorch.ncp(shipped("Pines slice"), 8, **options)
     describe("Indian Pines, 49×49×100, nonnegative CP at rank 8", pines)
 
-    figure = Figure(figsize=(12, 6.5), layout="constrained")
-    axes = figure.subplot_mosaic("abb;cde")
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    upper, lower = figure.subfigures(2, height_ratios=[4, 3])
+    axes = upper.subplot_mosaic("ab") | lower.subplot_mosaic("cde")
     chitorch.plot.factors(digits, axes["a"], modes=[1], image_shape={1: (8, 8)})
     chitorch.plot.race(digits, axes["b"])
     chitorch.plot.factors(pines, [axes[name] for name in "cde"])
