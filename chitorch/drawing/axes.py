@@ -73,5 +73,5 @@ def is_lowest(panel: "Axes", panels: NDArray[Any]) -> bool:
 
 def size_in_points(ax: "Axes") -> tuple[float, float]:
     """Return the present width and height of the axes."""
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
-    return width, height
+    per_pixel = 72 / ax.figure.dpi
+    return ax.bbox.width * per_pixel, ax.bbox.height * per_pixel

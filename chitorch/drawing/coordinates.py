@@ -125,8 +125,8 @@ def _parsed(labels: NDArray[Any]) -> NDArray[Any]:
         if hasattr(labels[0], "to_timestamp"):  # pandas' periods
             labels = np.array([label.to_timestamp() for label in labels], object)
         if isinstance(labels[0], datetime.date):
-            if getattr(labels[0], "tzinfo", None):
-                zone = datetime.timezone(labels[0].utcoffset())
+            if isinstance(labels[0], datetime.datetime) and labels[0].tzinfo:
+                zone = datetime.timezone(labels[0].utcoffset() or datetime.timedelta())
                 labels = np.array([t.astimezone(zone).replace(tzinfo=None) for t in labels])
             return labels.astype("M8[us]")
         texts = [label for label in labels if isinstance(label, str)]

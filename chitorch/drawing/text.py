@@ -61,7 +61,7 @@ def label_ticks(axis: "Axis", labels: NDArray[Any] | None) -> None:
     texts = [text_of(labels[place]) for place in places]
     crowded = (max(map(len, texts)) + 0.5) * len(texts) * _LETTER > room * _LINE
     rotation = 90 * (crowded and axis is axis.axes.xaxis)
-    size = {"fontsize": "small"} if rotation or len(texts) > 0.7 * room else {}
+    size: dict[str, Any] = {"fontsize": "small"} if rotation or len(texts) > 0.7 * room else {}
     axis.set_ticks(places, texts, rotation=rotation, **size, **AS_TEXT)
 
 
