@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from chitorch.engine.starts import Derived, Start
-from chitorch.kernels.threads import limited
+from chitorch.kernels.threads import limited, sharing_cores
 from chitorch.problems import Problem, Solution
 from chitorch.problems.base import generator_of
 from chitorch.problems.replicates import Replicates, Resampler
@@ -221,6 +221,7 @@ def quiet_torch() -> Iterator[None]:
     """Turn off autograd, autocast and inference mode, and keep within the thread limits."""
     with (
         limited(),
+        sharing_cores(),
         torch.inference_mode(False),
         torch.no_grad(),
         torch.autocast("cpu", enabled=False),

@@ -11,7 +11,7 @@ from chitorch.engine.outcome import Stop
 from chitorch.engine.progress import Bar
 from chitorch.engine.replicates import conclude_finished
 from chitorch.engine.search import RunSource, Search, rounds
-from chitorch.kernels.threads import SpinWaitControl
+from chitorch.kernels.threads import sharing_cores
 from chitorch.result import SearchState
 from chitorch.scheduling import Runs, RunTable, Scheduler
 
@@ -22,7 +22,7 @@ def watch(
     """Run the search under its watchers, and return what stopped it early, if anything did."""
     scheduler, options = search.scheduler, search.plan.options
     try:
-        with handling_interrupts(), SpinWaitControl() as spin_wait:
+        with handling_interrupts(), sharing_cores() as spin_wait:
             for advanced in rounds(search, source):
                 conclude_finished(search)
                 spin_wait.update()

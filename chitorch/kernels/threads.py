@@ -8,7 +8,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -137,6 +138,24 @@ class SpinWaitControl:
         elif self._stop and not crowded:
             self._stop.set()
             self._stop = None
+
+
+_control: ContextVar[SpinWaitControl | None] = ContextVar("control", default=None)
+
+
+@contextmanager
+def sharing_cores() -> Iterator[SpinWaitControl]:
+    """Enter a `SpinWaitControl`, unless the caller is inside one already.
+
+    It spans a whole call, since the steps before and after the search also wait for threads.
+    """
+    outer = _control.get()
+    with nullcontext(outer) if outer else SpinWaitControl() as control:
+        token = _control.set(control)
+        try:
+            yield control
+        finally:
+            _control.reset(token)
 
 
 def _sleeping_team(stop: threading.Event, working: int) -> None:
