@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import planted
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import chitorch
@@ -120,7 +121,7 @@ def test_shuffled_coordinates_keep_their_values(result):
 def test_a_line_does_not_bridge_a_gap(result):
     ax = drawn(given(result, DAYS.delete(slice(10, 25)).rename("day")))
     assert np.flatnonzero(np.isnan(ax.lines[0].get_ydata())).tolist() == [10]
-    assert ax.get_xlabel() == "day"
+    assert (ax.get_title(), ax.get_xlabel()) == ("day", "")
 
 
 def test_a_high_rank_gets_rows_that_do_not_touch_in_one_axes_for_each_mode(result):
@@ -183,4 +184,76 @@ def test_the_summary_of_a_curve_fit_has_x_and_its_errors():
     shown = np.array(rows)[:, 1:].astype(float)
     np.testing.assert_allclose(shown, np.c_[x, covariance.diagonal() ** 0.5], rtol=5e-3)
     assert all(f"<td>{cell}</td>" in fit._repr_html_() for row in rows for cell in row)
+    assert "relative error" not in repr(fit) + fit._repr_html_()
     assert repr(replace(fit, x=torch.ones(500), covariance=None)).split()[-3:-1] == ["480", "more"]
+
+
+def test_a_curve_breaks_at_a_lone_row_of_zeros_only(result):
+    factor = np.ones((40, 2))
+    factor[[0, 7, 20, 21]] = factor[30, 0] = 0
+    line = drawn(given(result, WAVES[SHUFFLE], factor[SHUFFLE])).lines[0]
+    assert line.get_xdata()[np.isnan(line.get_ydata())].tolist() == [WAVES[7]]
+
+
+@pytest.mark.parametrize(
+    ("labels", "scale"),
+    [
+        ([0.01, 0.03, 0.1, 1, 10], "log"),
+        (10 ** np.arange(9), "log"),
+        ([0, 0.01, 0.1, 1, 10], "linear"),
+        (np.linspace(0.01, 100, 30), "linear"),
+    ],
+)
+def test_doses_get_a_logarithmic_axis(result, labels, scale):
+    ax = drawn(given(result, labels))
+    assert ax.get_xscale() == scale
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), labels)
+
+
+def test_long_labels_keep_what_tells_them_apart(result):
+    labels = [f"{who} long sample number 00{n} from the site A" for who in "ab" for n in (1, 2)]
+    ticks = [text.get_text() for text in drawn(given(result, labels)).get_xticklabels()]
+    assert ticks == [f"{who} long samp…00{n}…the site A" for who in "ab" for n in (1, 2)]
+
+
+def test_no_thin_bar_vanishes(result):
+    ax = drawn(given(result, range(600), 1.0 * (np.arange(600) % 20 == 10)[:, None]), kind="bar")
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    row = np.asarray(canvas.buffer_rgba())[240, int(ax.bbox.x0) + 3 : int(ax.bbox.x1) - 3, 0]
+    assert (np.diff(1 * (row < 220)) == 1).sum() == 30
+
+
+def test_profiles_are_drawn_against_the_labels_of_their_slices(result):
+    times = [pd.Index(np.linspace(5, 9, n) + n / 10, name="RT") for n in (6, 8)]
+    factors = [np.ones((n, 1)) for n in (2, 1, 3)]
+    fit = replace(result, factors=factors, axes=None, profiles=[np.ones((6, 1)), np.ones((8, 1))])
+    frames = [pd.DataFrame(1.0, index, range(3)) for index in times]
+    for slices in frames, times:
+        (ax,) = plot.factors(fit, Figure().subplots(), modes=[1], slices=slices)
+        assert [list(line.get_xdata()) for line in ax.lines] == list(map(list, times))
+        assert ax.get_xlabel() == "RT"
+    for bad in frames[::-1], frames[:1], frames[0], 3, [list("abcdef"), times[1]]:
+        with pytest.raises((TypeError, ValueError), match=r"^slices"):
+            plot.factors(fit, slices=bad)
+
+
+@pytest.mark.parametrize("name", plot.__all__)
+def test_what_is_no_result_is_named(result, name):
+    function, others = getattr(plot, name), [FRAME] * (name == "residuals")
+    with pytest.raises(TypeError, match=r"^result must be"):
+        function(FRAME, *others)
+    if name != "signatures":
+        parts = dict.fromkeys(["consensus", "stability", "replicates", "resample", "mode"])
+        with pytest.raises(TypeError, match=r"not Bootstrap: pass its \.result"):
+            function(chitorch.Bootstrap(result=result, **parts), *others)
+        with pytest.raises(TypeError, match=r"^result must be a Result.* not list"):
+            function(result.factors, *others)
+
+
+def test_eighteen_components_have_their_own_fills_and_empty_samples_come_last():
+    X = pd.DataFrame(np.insert(900 * np.eye(20), 1, 0, axis=0)).rename(index={1: "empty"})
+    ax = chitorch.attribute(X, np.eye(20), loss="kl").plot(Figure().subplots())
+    assert len({(patch.get_facecolor(), patch.get_hatch()) for patch in ax.patches}) == 19
+    assert ax.get_legend().get_texts()[0].get_text() == "2 more"
+    assert ax.get_xticklabels()[-1].get_text() == "empty"
+    np.testing.assert_allclose(ax.patches[-1].get_data().values, [1] * 20 + [0])

@@ -66,7 +66,10 @@ def test_labels_are_aligned_and_the_worst_is_named():
     frame = pd.DataFrame(X, [rf"$\row{i}$" for i in range(12)], list("abcdefghi"))
     fit = chitorch.nmf(frame, 2, random_state=0)
     frame.iloc[4] += 9
-    assert_means(means(fit, frame[::-1].T), ((frame - fit.reconstruct()) ** 2).to_numpy()[::-1].T)
+    assert_means(
+        means(fit, frame.iloc[::-1, np.roll(range(9), 2)].T),
+        ((frame - fit.reconstruct()) ** 2).to_numpy(),
+    )
     rows, _ = plot.residuals(fit, frame, Figure().subplots(2))
     rows.figure.draw_without_rendering()
     assert rows.texts[0].get_text() == r"$\row4$"
@@ -106,3 +109,13 @@ def test_bad_input_is_named(result):
         plot.residuals(result, X, mask=WEIGHTS[1:])
     with pytest.raises(TypeError, match="result must be"):
         plot.residuals(X, result)
+
+
+@pytest.mark.parametrize("noise", ["uniform", "normal"])
+def test_noise_is_not_named_but_a_row_with_four_times_as_much_is(result, noise):
+    random, fit = np.random.default_rng(0), replace(result, factors=[np.ones((12, 1))] * 2)
+    for scale, named in [(1, [])] * 5 + [(4, ["5"])]:
+        errors = getattr(random, noise)(*{"uniform": (-1, 1), "normal": (0, 1)}[noise], (12, 12))
+        errors[5] *= scale
+        rows, _ = plot.residuals(fit, 1 + errors, Figure().subplots(2))
+        assert [text.get_text() for text in rows.texts] == named

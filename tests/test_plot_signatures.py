@@ -71,13 +71,33 @@ def test_dropped_channels_leave_gaps_and_other_channels_get_plain_bars(found):
     def drawn(labels):
         axes = found.result.axes[1], chitorch.Axis.of(labels)
         fit = replace(found.result, factors=[np.ones((10, 1)), np.ones((90, 1))], axes=axes)
-        return plot.signatures(fit, Figure().subplots())[0].patches
+        return plot.signatures(fit, Figure().subplots())[0]
 
-    assert drawn(STANDARD[6:])[0].get_center()[0] == 6
-    assert len({bar.get_facecolor() for bar in drawn(STANDARD[6:] + "A")}) == 1
+    ax = drawn(STANDARD[6:])
+    assert ax.patches[0].get_center()[0] == 6
+    assert ax.lines[0].get_xdata().tolist() == list(range(6)) and "not in" in ax.get_xlabel()
+    assert len({bar.get_facecolor() for bar in drawn(STANDARD[6:] + "A").patches}) == 1
 
 
 @pytest.mark.parametrize("options", [{"mode": 2}, {"level": 90}, {"catalogue": TRUTH[:50]}])
 def test_bad_arguments_are_named(found, options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} "):
         plot.signatures(found, **options)
+
+
+def test_channels_without_labels_go_by_position_with_a_warning(found):
+    fit, catalogue = replace(found.result, axes=None), pd.DataFrame(TRUTH, STANDARD)
+    with pytest.warns(UserWarning, match="taken to be in the catalogue's order"):
+        panels = plot.signatures(fit, Figure().subplots(2), catalogue=catalogue)
+    assert panels[0].get_title("left").startswith("0: no close entry, cosine 0.")
+    with pytest.raises(ValueError, match=r"rename them first.* only if both have the same order"):
+        chitorch.identify(found, catalogue.set_axis(SPELLINGS[3]))
+
+
+def test_a_spectrum_stands_at_its_coordinates_over_the_name_of_its_mode(found):
+    waves = pd.Index(np.linspace(1800, 900, 96), name="wavenumber")
+    fit = replace(found.result, axes=(chitorch.Axis.of(waves), found.result.axes[1]))
+    _, ax = plot.signatures(fit, Figure().subplots(2))
+    np.testing.assert_array_equal(np.array(ax.collections[0].get_segments())[:, 0, 0], waves)
+    assert ax.get_xlabel() == "mode 0: wavenumber" and not (ax.get_xticks() % 50).any()
+    assert plot.signatures(fit, Figure().subplots(2), mode=1)[1].get_xlabel() == "mode 1"

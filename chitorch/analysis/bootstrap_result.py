@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from chitorch.analysis.host_factors import split_weights
 from chitorch.checks import Integer, Real, nonnegative_number, whole_number
 from chitorch.drawing.bands import draw_bands
-from chitorch.drawing.text import text_of
+from chitorch.drawing.text import texts_of
 from chitorch.result import archive
 from chitorch.result.display import as_block, table_as_html, table_as_text
 from chitorch.result.file import to_numpy
@@ -113,12 +113,12 @@ class Bootstrap:
         if mode is None:
             mode = 2 if self.result.profiles else int(self.mode == 0)
         bounds, axes = self.interval(mode, level), self.result.axes
-        components = zip(self.table["component"], self.stability, strict=True)
+        components = zip(texts_of(self.table["component"]), self.stability, strict=True)
         return draw_bands(
             ax,
             to_numpy(self.result.factors[mode]),
             bounds,
-            titles=[f"{text_of(name)}: stability {value:.2f}" for name, value in components],
+            titles=[f"{name}: stability {value:.2f}" for name, value in components],
             axis=axes[mode] if axes else None,
             band_name=f"{100 * level:g} % of the replicates",
         )

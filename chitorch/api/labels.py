@@ -103,7 +103,10 @@ def row_order(name: str, given: Axis, wanted: Axis, owner: str) -> NDArray[np.in
     unmatched = {name: own[~own.isin(other)], owner: other[~other.isin(own)]}
     if lacks := [f"only {who} has {_listed(some)}" for who, some in unmatched.items() if len(some)]:
         apart = len(own) == len(other) == len(unmatched[name])
-        advice = f". To go by position, pass {name} without labels" if apart else ""
+        advice = apart * (
+            ". If they are only spelt differently, rename them first. To go by position, which is "
+            f"right only if both have the same order, pass {name} without labels"
+        )
         raise ValueError(
             f"the labels of {name} do not match those of {owner}: {'; '.join(lacks)}{advice}"
         )

@@ -38,6 +38,8 @@ def draw_bands(
     if not (continuous := along.is_continuous(factor)):
         along = Coordinates.in_turn(axis, n)
     columns = np.stack([factor, *bounds]).T
+    if continuous:
+        columns[:, np.isnan(along.without_lone_zeros(factor)[:, 0])] = np.nan
     for panel, title, values in zip(panels, titles, columns, strict=True):
         handles = _curves(panel, along, values) if continuous else _steps(panel, values)
         panel.set_title(title, loc="left", fontsize="medium", **AS_TEXT)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from chitorch.drawing.axes import size_in_points
 from chitorch.drawing.colours import component_colours
 from chitorch.drawing.coordinates import SHORT, Coordinates
 from chitorch.result import Floats
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _DASHES = "-", "--", ":", "-."  # for when the colours have run out
 _FILLED = 0.85  # the share of its row that a column's values span
 _MANY = 400  # rows, beyond which lines are thin
+_THIN = 1.5  # points, below which a bar that is snapped to pixels may vanish
 
 
 def draw_lines(ax: "Axes", layers: Sequence[tuple[Coordinates, Floats]], rows: bool) -> list[Any]:
@@ -26,6 +28,8 @@ def draw_lines(ax: "Axes", layers: Sequence[tuple[Coordinates, Floats]], rows: b
     frames = _frames(ax, np.vstack([matrix for _, matrix in layers]), rows)
     lines = []
     for along, matrix in layers:
+        if along.is_continuous(matrix):
+            matrix = along.without_lone_zeros(matrix)
         x, columns = along.curve(matrix)
         style: dict[str, Any] = {
             "linewidth": 0.8 if several or len(x) > _MANY else 1.4,
@@ -52,10 +56,13 @@ def draw_bars(ax: "Axes", factor: Floats, rows: bool) -> list[Any]:
     """
     (n, rank), colours = factor.shape, component_colours()
     width, bars = 0.8 if rows else 0.8 / rank, []
+    thin = width * size_in_points(ax)[0] / n < _THIN
     for s, (column, frame) in enumerate(zip(factor.T, _frames(ax, factor, rows), strict=True)):
         x = np.arange(n) + (0 if rows else width * (s + 0.5) - 0.4)
         turn, colour = divmod(s, len(colours))
         style = {"facecolor": colours[colour], "hatch": "" if rows else "//" * turn}
+        if thin:
+            style |= {"snap": False, "edgecolor": colours[colour], "linewidth": 0.3}
         bars.append(ax.bar(x, column, width, label=str(s), transform=frame, **style))
     ax.set_xlim(-0.6, n - 0.4)
     return bars

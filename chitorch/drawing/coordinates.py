@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chitorch.api.labels import is_default
-from chitorch.drawing.text import AS_TEXT, integer_ticks, label_ticks, text_of
+from chitorch.drawing.text import AS_TEXT, integer_ticks, label_ticks, texts_of
 from chitorch.result import Axis, Floats
 
 if TYPE_CHECKING:
@@ -22,8 +22,10 @@ SHORT = 16
 
 _DRAWABLE_DAYS = np.array(["1000", "9000"], "M8[D]")  # matplotlib's years, less room for margins
 _NAME_OF_IDS = re.compile(r"(^|[\W_])(?i:ids?)$|[a-z]I[Dd]$")
+_NUMBERS = str.maketrans("iu", "ff")  # the kinds of dtype that mix
 _GAP, _VISIBLE = 8, 0.02  # a gap is so many usual steps wide, and this share of the axis
 _CLUMPED = 50  # whole numbers that span this many times their usual steps are taken for IDs
+_DECADES, _UNEVEN = 3, 4  # a logarithmic axis: its least span, and its widest step over its least
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,14 @@ class Coordinates:
         labels: the rows' labels, or None if they are only numbered.
         places: the x of each row.
         measured: whether the places are the labels' own values, and not the rows' numbers.
+        unit: that of the places, if the labels are durations.
     """
 
     name: str
     labels: NDArray[Any] | None
     places: NDArray[Any]
     measured: bool = False
+    unit: str = ""
 
     @staticmethod
     def in_turn(axis: Axis | None, n: int) -> "Coordinates":
@@ -54,19 +58,33 @@ class Coordinates:
         plain = Coordinates.in_turn(axis, n)
         if plain.labels is None or n < 2 or _NAME_OF_IDS.search(plain.name):
             return plain
-        values, name = _parsed(plain.labels), plain.name
-        if values.dtype.kind == "m":
-            with suppress(TypeError):  # months and years have no length in seconds
-                values, unit = _durations(values)
-                name = f"{name or 'time'} ({unit})"
-        return Coordinates(name, plain.labels, values, True) if _measure(values) else plain
+        values, unit = _with_unit(_parsed(plain.labels))
+        measured = Coordinates(plain.name, plain.labels, values, True, unit)
+        return measured if _measure(values) else plain
+
+    @staticmethod
+    def on_one_scale(axes: Sequence[Axis]) -> list["Coordinates"] | None:
+        """Return each one's labels as places in one unit, or None unless all are such values."""
+        if len({axis.labels.dtype.kind.translate(_NUMBERS) for axis in axes}) > 1:
+            return None
+        values, unit = _with_unit(_parsed(np.concatenate([axis.labels for axis in axes])))
+        if values.dtype.kind not in "Miuf" or not np.isfinite(values).all():
+            return None
+        name = next((axis.name for axis in axes if axis.name), "")
+        parts = np.split(values, np.cumsum([len(axis.labels) for axis in axes[:-1]], dtype=int))
+        return [Coordinates(name, places, places, True, unit) for places in parts]
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the places grow by about equal ratios over several decades, as doses do."""
+        return self.measured and _is_geometric(self.places)
 
     def is_continuous(self, columns: Floats) -> bool:
         """Return whether `[n, k]` values are samples of curves, and not of separate things.
 
         Whole numbers may only count the rows, so then the values must be smooth too.
         """
-        if self.measured and not _are_whole(self.places):
+        if self.logarithmic or (self.measured and not _are_whole(self.places)):
             return True
         steps = np.unique(np.diff(np.sort(self.places)))
         if len(steps) == 1 and steps[0] > 1 and len(columns) > 4:
@@ -83,17 +101,30 @@ class Coordinates:
         order = np.arange(len(values)) if _is_monotone(self.places) else np.argsort(self.places)
         places = self.places[order]
         steps = np.abs(np.diff(places.astype(float)))
-        if len(steps) < 3:
+        if len(steps) < 3 or self.logarithmic:
             return places, values[order]
         beside = np.maximum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
         usual = np.maximum(beside / 2, np.median(steps))
         gaps = 1 + np.flatnonzero((steps > _GAP * usual) & (steps > _VISIBLE * steps.sum()))
         return np.insert(places, gaps, places[gaps]), np.insert(values[order], gaps, np.nan, 0)
 
-    def label(self, ax: "Axes") -> None:
-        """Give the x axis its name, its ticks and its direction."""
-        if self.name:
-            ax.set_xlabel(self.name, **AS_TEXT)
+    def without_lone_zeros(self, columns: Floats) -> Floats:
+        """Return `[n, k]` curves with NaN in each row of zeros that has two others on each side.
+
+        A row of X that is all missing gets such zeros, and a curve seldom drops to 0 for one row.
+        """
+        order = np.argsort(self.places, kind="stable")
+        zero = np.asarray(~columns[order].any(1))
+        near = zero[:-4] | zero[1:-3] | zero[3:-1] | zero[4:]
+        columns = columns.copy()
+        columns[order[2:-2][zero[2:-2] & ~near]] = np.nan
+        return columns
+
+    def label(self, ax: "Axes", named: bool = True) -> None:
+        """Give the x axis its scale, its ticks, its direction, its unit and, if `named`, a name."""
+        name = self.name if named else ""
+        if text := f"{name or 'time'} ({self.unit})" if self.unit and named else name or self.unit:
+            ax.set_xlabel(text, **AS_TEXT)
         if not self.measured:
             return label_ticks(ax.xaxis, self.labels)
         if self.places.dtype.kind == "M":
@@ -101,6 +132,8 @@ class Coordinates:
 
             ax.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
             ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+        elif self.logarithmic:
+            ax.set_xscale("log")
         elif _are_whole(self.places):
             integer_ticks(ax.xaxis)
         if _is_monotone(self.places) and self.places[0] > self.places[-1]:
@@ -111,7 +144,7 @@ def room_below(axes: Iterable[Axis | None]) -> float:
     """Return the inches that a new figure should add for upright labels of these modes."""
     modes = (Coordinates.of(axis, len(axis.labels)) for axis in axes if axis)
     names = [mode.labels[:SHORT] for mode in modes if mode.labels is not None and not mode.measured]
-    return 0.06 * max((len(text_of(label)) for own in names for label in own), default=0)
+    return 0.06 * max((len(text) for own in names for text in texts_of(own)), default=0)
 
 
 def _parsed(labels: NDArray[Any]) -> NDArray[Any]:
@@ -135,8 +168,10 @@ def _parsed(labels: NDArray[Any]) -> NDArray[Any]:
     return labels
 
 
-def _durations(values: NDArray[Any]) -> tuple[Floats, str]:
-    """Return durations as numbers in a unit that suits them, and that unit."""
+def _with_unit(values: NDArray[Any]) -> tuple[NDArray[Any], str]:
+    """Return durations as numbers in a unit that suits them, and that unit. Others have none."""
+    if values.dtype.kind != "m" or np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        return values, ""  # months and years have no length in seconds
     seconds = values / np.timedelta64(1, "s")
     for unit, length in {"days": 86400, "h": 3600, "min": 60}.items():
         if np.abs(seconds).max() >= 3 * length:
@@ -158,7 +193,14 @@ def _measure(values: NDArray[Any]) -> bool:
     steps = np.diff(np.sort(values))
     if not _is_monotone(values):
         return bool(steps.min() == steps.max() > 1)
-    return bool(steps.mean() < _CLUMPED * np.median(steps))
+    return bool(steps.mean() < _CLUMPED * np.median(steps)) or _is_geometric(values)
+
+
+def _is_geometric(values: NDArray[Any]) -> bool:
+    if values.dtype.kind == "M" or len(values) < 4 or values.min() <= 0:
+        return False
+    steps = np.diff(np.log10(np.sort(values).astype(float)))
+    return bool(steps.sum() > _DECADES - 1e-6 and steps.max() <= _UNEVEN * steps.min())
 
 
 def _are_whole(values: NDArray[Any]) -> bool:

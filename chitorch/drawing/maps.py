@@ -8,7 +8,7 @@ import numpy as np
 
 from chitorch.drawing.axes import size_in_points
 from chitorch.drawing.colours import colour_scale
-from chitorch.drawing.text import AS_TEXT
+from chitorch.drawing.text import AS_TEXT, differing_parts
 from chitorch.result import Floats
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ def draw_images(ax: "Axes", factor: Floats, shape: tuple[int, int], names: Seque
     above, beside = math.ceil(_TITLE / pixel_size(across)), math.ceil(width / 20)
     canvas = np.full((down, height + above, across, width + beside), np.nan)
     letters = max(3, int(pixel_size(across) * (width + beside) / _LETTER))
+    if len({name[1 - letters :] for name in names}) < len(set(names)):
+        names = differing_parts(names)
     for s, (column, name) in enumerate(zip(factor.T, names, strict=True)):
         row, place = divmod(s, across)
         canvas[row, :height, place, :width] = column.reshape(shape) / (np.abs(column).max() or 1)

@@ -1,6 +1,7 @@
 """Drawing signatures as bars, in six coloured blocks if their channels are substitutions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _BLOCKS = SKY, BLACK, RED, "#b3b3b3", GREEN, PINK  # the customary hues, in safe
 _STRIP = 11  # the height of the blocks' names, in points
 _LEAST_PER_CHANNEL = 4.5  # points, for each to have a label
 _MOST_BARS = 300  # beyond this, bars are lines, which stay visible and are quick to draw
+_THIN = 2  # points for each channel, below which a bar that is snapped to pixels may vanish
 
 
 def draw_signatures(
@@ -35,10 +37,11 @@ def draw_signatures(
     bounds: Floats | None,
     titles: Sequence[str],
     axis: Axis | None,
+    mode: int,
 ) -> NDArray[Any]:
     """Draw each column of `[channels, rank]` shares in a panel of its own, and return the panels.
 
-    `bounds` are the `[2, channels, rank]` ends of the error bars.
+    `bounds` are the `[2, channels, rank]` ends of the error bars. `axis` labels `mode`.
     """
     n, rank = shares.shape
     if ax is None:
@@ -46,24 +49,48 @@ def draw_signatures(
     else:
         panels = given_panels(ax, rank, "components")
     numbers = channel_numbers(axis.labels) if axis else None
-    x = np.arange(n) if numbers is None else numbers
+    along = Coordinates.of(axis, n)
+    if numbers is not None or not along.is_continuous(shares):
+        along = Coordinates.in_turn(axis, n)
+    along = replace(along, name=f"mode {mode}: {along.name}" if along.name else f"mode {mode}")
+    x = along.places if numbers is None else numbers
     colours = BLUE if numbers is None else [_BLOCKS[number // 16] for number in numbers]
     for s, (panel, title) in enumerate(zip(panels, titles, strict=True)):
-        if n > _MOST_BARS:
-            panel.vlines(x, 0, shares[:, s], colours, linewidth=0.8)
+        room = size_in_points(panel)[0] / n
+        if n > _MOST_BARS or along.measured:
+            panel.vlines(x, 0, shares[:, s], colours, linewidth=np.clip(0.6 * room, 0.8, 8))
         else:
-            panel.bar(x, shares[:, s], 0.75, color=colours, in_layout=False)
+            snap = None if room > _THIN else False
+            panel.bar(x, shares[:, s], 0.75, color=colours, in_layout=False, snap=snap)
         if bounds is not None:
             panel.vlines(x, *bounds[:, :, s], "0.35", linewidth=0.8)
         panel.set_title(title, loc="left", fontsize="medium", pad=3, **AS_TEXT)
         _percent_axis(panel, shares[:, s], shares[:, s] if bounds is None else bounds[:, :, s])
+        lowest = is_lowest(panel, panels)
+        if along.measured:
+            panel.margins(x=0.01 + 0.5 / n)
+            along.label(panel)
+            panel.tick_params(labelbottom=lowest)
+            panel.xaxis.label.set_visible(lowest)
+            continue
         panel.set(xticks=[], xlim=(-0.7, (n if numbers is None else len(CHANNELS)) - 0.3))
+        if lowest:
+            (along.label if numbers is None else _name_channels)(panel)
         if numbers is not None:
             _name_blocks(panel)
-        if is_lowest(panel, panels):
-            label = Coordinates.in_turn(axis, n).label if numbers is None else _name_channels
-            label(panel)
+            _mark_absent(panel, np.setdiff1d(np.arange(len(CHANNELS)), numbers), lowest)
     return panels
+
+
+def _mark_absent(ax: "Axes", absent: NDArray[Any], explained: bool) -> None:
+    """Put a cross at each substitution that the fit does not have, lest it be read as 0 %."""
+    if not len(absent):
+        return
+    size = min(4, 0.8 * size_in_points(ax)[0] / len(CHANNELS))
+    style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0.8, "label": "not in the fit"}
+    ax.plot(absent, np.full(len(absent), 0.07), "kx", transform=ax.get_xaxis_transform(), **style)
+    if explained:
+        ax.set_xlabel(f"{ax.get_xlabel()}\n× not in the fit".strip(), fontsize="small")
 
 
 def _percent_axis(ax: "Axes", shares: Floats, bounds: Floats) -> None:

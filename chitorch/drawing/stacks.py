@@ -7,13 +7,18 @@ from numpy.typing import NDArray
 
 from chitorch.drawing.axes import WIDTH, axes_or_new
 from chitorch.drawing.colours import MUTED
-from chitorch.drawing.text import AS_TEXT, label_ticks, room_for_ticks, side_legend, text_of
+from chitorch.drawing.text import AS_TEXT, label_ticks, room_for_ticks, side_legend, some_texts
 from chitorch.result import Axis, Matrix
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OTHERS = "#dddddd"
+_LIGHT = "#88ccee", "#ddcc77"  # on which white stripes would not show
+_FILLS = [
+    *({"facecolor": colour} for colour in MUTED),
+    *({"facecolor": c, "hatch": "////", "edgecolor": "k" if c in _LIGHT else "w"} for c in MUTED),
+]
+_OTHERS = {"facecolor": "#aaaaaa", "hatch": "...", "edgecolor": "k"}
 _MOST_SEPARATED = 60  # bars that have a line between them
 _MOST_BARS = 2000  # beyond this, a bar is the mean of several neighbours
 
@@ -28,23 +33,24 @@ def draw_stacks(
 ) -> "Axes":
     """Draw `[samples, components]` parts, sorted by each sample's largest, and return the axes.
 
-    The largest components get a colour each, and the rest share grey.
+    The largest components get a colour each, the next ones those colours with stripes, and the
+    rest share a dotted grey. Empty samples come last.
     """
     ax = axes_or_new(ax, (WIDTH, 3.6))
     if relative:
         parts = parts / (parts.sum(1, keepdims=True) + 1e-300)
     ranked = np.argsort(-parts.sum(0), kind="stable")[: parts.any(0).sum()]
-    shown, rest = np.split(ranked, [len(MUTED)])
+    shown, rest = np.split(ranked, [len(_FILLS)])
     layers = np.column_stack([parts[:, shown], parts[:, rest].sum(1)])
-    order = np.lexsort((-layers.max(1), layers.argmax(1)))
+    order = np.lexsort((-layers.max(1), layers.argmax(1), ~layers.any(1)))
     edges = np.linspace(0, len(order), min(len(order), _MOST_BARS) + 1).astype(int)
     heights = np.add.reduceat(layers[order], edges[:-1]) / np.diff(edges)[:, None]
-    names = [*map(text_of, components[shown]), *[f"{len(rest)} more"] * (len(rest) > 0)]
+    names = [*some_texts(components, shown), *[f"{len(rest)} more"] * (len(rest) > 0)]
     handles: list[Any] = []
-    for colour, top, height, _ in zip(
-        [*MUTED, _OTHERS], heights.cumsum(1).T, heights.T, names, strict=False
+    for fill, top, height, _ in zip(
+        [*_FILLS, _OTHERS], heights.cumsum(1).T, heights.T, names, strict=False
     ):
-        style: dict[str, Any] = {"color": colour, "linewidth": 0, "antialiased": False}
+        style: dict[str, Any] = {**fill, "linewidth": 0, "antialiased": False}
         handles.append(ax.stairs(top, edges - 0.5, baseline=top - height, fill=True, **style))
     across = ax.get_xaxis_transform()
     if len(order) <= _MOST_SEPARATED:
@@ -60,7 +66,8 @@ def draw_stacks(
     if len(order) <= room_for_ticks(ax.xaxis):
         label_ticks(ax.xaxis, samples.labels[order] if samples else order)
     else:  # a few names among sorted samples would say nothing of the others
-        name = f"{name} ({len(order)}, sorted by their largest component)"
+        last = f"; the last {empty} empty" if (empty := (~layers.any(1)).sum()) else ""
+        name = f"{name} ({len(order)}, sorted by their largest component{last})"
         ax.set_xticks([])
     ax.set_xlabel(name, **AS_TEXT)
     ax.set_xlim(-0.5, len(order) - 0.5)

@@ -1,7 +1,10 @@
 """The user's labels as plain text, in ticks and legends."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from os.path import commonprefix
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,27 +19,60 @@ if TYPE_CHECKING:
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For the user's labels, in which `$x$` is not mathematics."""
 
-_LONGEST = 22  # characters
+_HEAD, _TAIL = 11, 10  # the characters that a long label keeps
 _LINE, _LETTER = 10.0, 7.0  # the points that a tick's label needs across its text, and along it
 _MOST_SAMPLED = 16  # ticks, where not every row can have one
 _LEGEND_ROWS = 12
 
 
-def text_of(label: object) -> str:
-    """Return a label as short text: no trailing zeros, no brackets, and no middle if it is long."""
+def texts_of(labels: Iterable[object]) -> list[str]:
+    """Return labels as short texts. Long ones lose their middle, but for what tells them apart."""
+    texts = list(map(_whole_text, labels))
+    alike = defaultdict(list)
+    for text in dict.fromkeys(texts):
+        if len(text) > _HEAD + 1 + _TAIL:
+            alike[text[:_HEAD], text[-_TAIL:]].append(text)
+    short = {}
+    for (head, tail), group in alike.items():
+        parts = differing_parts([text[_HEAD:-_TAIL] for text in group]) if group[1:] else [""]
+        for text, part in zip(group, texts_of(parts), strict=True):
+            short[text] = min(text, f"{head}…{part}{'…' * bool(part)}{tail}", key=len)
+    return [short.get(text, text) for text in texts]
+
+
+def some_texts(labels: NDArray[Any], places: NDArray[np.intp]) -> list[str]:
+    """Return the `texts_of` the labels at these places, which tell them from all the others."""
+    texts = texts_of(labels[places])
+    if any("…" in text for text in texts):
+        every = texts_of(labels)
+        return [every[place] for place in places]
+    return texts
+
+
+def differing_parts(texts: Sequence[str]) -> list[str]:
+    """Return the texts without their common start and end, but for a few letters of a cut word."""
+    start = _common_start(texts)
+    end = _common_start([text[start:][::-1] for text in texts])
+    return [text[start : len(text) - end] for text in texts]
+
+
+def _common_start(texts: Sequence[str]) -> int:
+    common = commonprefix(list(texts))  # noqa: RUF071 (these are no paths)
+    return len(re.sub(r"[^\W_]{1,4}\Z", "", common))
+
+
+def _whole_text(label: object) -> str:
+    """Return a label as text, without trailing zeros or brackets."""
     match label:
         case tuple():
-            text = ", ".join(map(text_of, label))
+            return ", ".join(map(_whole_text, label))
         case np.datetime64():
-            text = str(np.datetime_as_string(label, unit="auto"))
+            return str(np.datetime_as_string(label, unit="auto"))
         case np.timedelta64() if label == label.astype("m8[us]"):
-            text = str(label.astype("m8[us]").item())
+            return str(label.astype("m8[us]").item())
         case float() | np.floating():
-            text = f"{label:.15g}" if float(label).is_integer() else f"{label:.6g}"
-        case _:
-            text = str(label)
-    half = _LONGEST // 2
-    return text if len(text) <= _LONGEST else f"{text[:half]}…{text[1 - half :]}"
+            return f"{label:.15g}" if float(label).is_integer() else f"{label:.6g}"
+    return str(label)
 
 
 def integer_ticks(*axes: "Axis") -> None:
@@ -58,7 +94,7 @@ def label_ticks(axis: "Axis", labels: NDArray[Any] | None) -> None:
     room = room_for_ticks(axis)
     step = 1 if len(labels) <= room else math.ceil(len(labels) / min(room, _MOST_SAMPLED))
     places = np.arange(0, len(labels), step)
-    texts = [text_of(labels[place]) for place in places]
+    texts = some_texts(labels, places)
     crowded = (max(map(len, texts)) + 0.5) * len(texts) * _LETTER > room * _LINE
     rotation = 90 * (crowded and axis is axis.axes.xaxis)
     size: dict[str, Any] = {"fontsize": "small"} if rotation or len(texts) > 0.7 * room else {}

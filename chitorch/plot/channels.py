@@ -15,11 +15,13 @@ from chitorch.checks import Integer, Real
 from chitorch.drawing.axes import Panels
 from chitorch.drawing.signatures import draw_signatures
 from chitorch.drawing.substitutions import CHANNELS, channel_numbers
-from chitorch.drawing.text import text_of
+from chitorch.drawing.text import texts_of
+from chitorch.errors import warn
 from chitorch.result import Axis, Result
 from chitorch.result.file import to_numpy
 
 _MOST_IN_A_TITLE = 2  # entries of a mixture
+_LEAST_COSINE = 0.8  # for a title to name an entry or a mixture
 
 
 def signatures(
@@ -34,14 +36,16 @@ def signatures(
 
     The 96 channels of single-base substitutions are drawn in their standard order, as six coloured
     blocks. They are recognised from their labels, in any order and in the usual spellings, such as
-    `A[C>T]G`, `ACG>ATG`, `ACGT` and `C>T ACG`. Other channels get plain bars.
+    `A[C>T]G`, `ACG>ATG`, `ACGT` and `C>T ACG`. A cross marks any that the fit lacks. Other
+    channels get plain bars, over the name of their mode.
 
     Args:
         result: the result of a factorization, or a `Bootstrap`, which adds error bars and each
             component's stability.
         ax: one axes for each component; new ones if `None`.
         catalogue: known signatures, `[channels, entries]`. Each title then has the nearest entry
-            or mixture, as `identify` finds it. Substitutions may be spelt unlike the result's.
+            or mixture, as `identify` finds it, if its cosine is at least 0.8. Substitutions may be
+            spelt unlike the result's.
         mode: the number or name of the mode that has the channels. By default it is the one whose
             labels are substitutions or the catalogue's, else the one with as many rows as the
             catalogue or with 96, else the last.
@@ -72,14 +76,21 @@ def signatures(
         mode = _mode_of_channels(lengths, axes, known)
     mode = named_mode(mode, axes, len(factors), "mode")
     axis, components = axes[mode], getattr(fit, "components", None)
-    titles = list(map(text_of, components.labels if components else range(factors[0].shape[1])))
+    titles = texts_of(components.labels if components else range(factors[0].shape[1]))
     notes: list[list[str]] = [[] for _ in titles]
     if known:
         entries, (channels, names) = known
         table = identify(fit, _respelt(entries, channels, names, axis) or catalogue, mode=mode)
+        named = (names.labels if names else np.arange(entries.shape[1])).tolist()
+        texts = dict(zip(named, texts_of(named), strict=True))
         for row, own in enumerate(notes):
-            own.append(_likeness(table["mixture"][row], table["mixture_cosine"][row]))
-        if channels and (axis is None or is_default(axis)):
+            own.append(_likeness(table["mixture"][row], table["mixture_cosine"][row], texts))
+        if channels and not is_default(channels) and (axis is None or is_default(axis)):
+            warn(
+                f"mode {mode} of the result has no labels, so its channels are taken to be in the "
+                "catalogue's order. If they may not be, fit an X that has labels",
+                UserWarning,
+            )
             axis = channels
     factor, bounds = factors[mode], None
     if isinstance(result, Bootstrap):
@@ -94,7 +105,7 @@ def signatures(
         for name, own in zip(titles, notes, strict=True)
     ]
     bounds = None if bounds is None else bounds / totals
-    return draw_signatures(ax, factor / totals, bounds, titles, axis)
+    return draw_signatures(ax, factor / totals, bounds, titles, axis, mode)
 
 
 def _mode_of_channels(lengths: list[int], axes: Axes, known: tuple[Any, Axes] | None) -> int:
@@ -123,11 +134,12 @@ def _respelt(
     return Labelled(entries[(ours[:, None] == theirs).argmax(1)], (wanted, names))
 
 
-def _likeness(mixture: dict[Any, float], cosine: float) -> str:
+def _likeness(mixture: dict[Any, float], cosine: float, texts: dict[Any, str]) -> str:
     """Return what a component is like in the catalogue, for its title."""
-    if not mixture:
-        return "like no entry"
-    terms = [f"{share:.0%} {text_of(name)}" for name, share in mixture.items()]
+    if cosine < _LEAST_COSINE:
+        return f"no close entry, cosine {cosine:.2f}"
+    names = [texts.get(name, str(name)) for name in mixture]  # NaN is equal to no key
+    terms = [f"{share:.0%} {name}" for name, share in zip(names, mixture.values(), strict=True)]
     text = " + ".join(terms[:_MOST_IN_A_TITLE]) + " + …" * (len(terms) > _MOST_IN_A_TITLE)
-    text = text if len(terms) > 1 else f"nearest {text_of(next(iter(mixture)))}"
+    text = text if len(terms) > 1 else f"nearest {names[0]}"
     return f"{text}, cosine {cosine:.2f}"

@@ -15,9 +15,10 @@ from chitorch.drawing.axes import WIDTH, Panels, axes_or_new, given_panels, new_
 from chitorch.drawing.columns import draw_bars, draw_lines
 from chitorch.drawing.coordinates import SHORT, Coordinates, room_below
 from chitorch.drawing.maps import colour_bar, draw_heat_map, draw_images
-from chitorch.drawing.text import AS_TEXT, label_ticks, side_legend, text_of
-from chitorch.result import Axis, Matrix, Result
-from chitorch.result.file import to_numpy
+from chitorch.drawing.text import AS_TEXT, label_ticks, side_legend, texts_of
+from chitorch.plot.arguments import check_result
+from chitorch.plot.profiles import draw_profiles, slice_coordinates
+from chitorch.result import Axis, Matrix, Result, Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,11 +36,13 @@ def factors(
     modes: Sequence[int | str] | None = None,
     kind: Kind | Sequence[Kind] = "auto",
     image_shape: Mapping[Any, tuple[int, int]] | None = None,
+    slices: Any = None,
 ) -> NDArray[Any]:
     """Plot the factors, one mode to a panel, with columns of unit norm and X's labels.
 
     Labels that are numbers or dates are the coordinates of lines, also if they descend or are
-    unevenly spaced. Whole numbers that look like IDs are only names.
+    unevenly spaced. Whole numbers that look like IDs are only names. A curve breaks at a lone row
+    that is zero in every component, which is what a missing row of X gets.
 
     Args:
         result: the result of a factorization. Mode 1 of `parafac2` shows each component's
@@ -52,6 +55,9 @@ def factors(
             rows where those would be a tangle, as above rank 6.
         image_shape: `{mode: (height, width)}` for modes whose rows are pixels. Each of their
             components is drawn as a map, under its name.
+        slices: for `parafac2`, the slices that were fitted. Their row labels, which a result does
+            not keep, are then the profiles' coordinates. A vector of coordinates for each slice,
+            or one for all, does as well.
 
     Returns:
         The axes, as an array with one for each mode that is drawn.
@@ -67,6 +73,9 @@ def factors(
         >>> [ax.get_title() for ax in chitorch.plot.factors(result, Figure().subplots(2))]
         ['mode 0', 'mode 1']
     """
+    if not (isinstance(result, Run) and modes is not None):  # a run does not know its model
+        check_result(result, factorization=True)
+    along_slices = slice_coordinates(result, slices)
     matrices = split_weights(factors_of("result", result))[1]
     order, rank = len(matrices), matrices[0].shape[1]
     axes = result.axes or [None] * order
@@ -92,13 +101,13 @@ def factors(
     panels = given_panels(ax, len(drawn), "modes drawn")
 
     components = result.components or Axis(None, np.arange(rank))
-    names, heading = list(map(text_of, components.labels)), components.name or "component"
+    names, heading = texts_of(components.labels), components.name or "component"
     legend = None
     for panel, mode, own in zip(panels, drawn, kinds, strict=True):
         axis, handles = axes[mode], []
         panel.set_title((axis and axis.name) or f"mode {mode}", **AS_TEXT)
         if mode == 1 and result.profiles:
-            handles = _draw_profiles(panel, result.profiles, own)
+            handles = draw_profiles(panel, result, along_slices, own == "rows")
         elif own == "maps":
             draw_images(panel, matrices[mode], shapes[mode], names)
         else:
@@ -141,6 +150,7 @@ def consensus(result: Result, ax: "Axes | None" = None, *, mode: int = 0) -> "Ax
     """
     from scipy.cluster.hierarchy import leaves_list
 
+    check_result(result, factorization=True)
     matrix, cophenetic = agreement.consensus(result, mode)
     order = leaves_list(agreement.average_linkage(matrix)) if len(matrix) > 1 else [0]
     ax = axes_or_new(ax, (5.5, 4.5))
@@ -214,14 +224,5 @@ def _draw_factor(ax: "Axes", factor: Matrix, axis: Axis | None, kind: str) -> li
             draw_heat_map(ax, factor)
         else:
             handles = draw_bars(ax, factor, rows)
-    along.label(ax)
-    return handles
-
-
-def _draw_profiles(ax: "Axes", profiles: list[Any], kind: str) -> list[Any]:
-    """Draw PARAFAC2's profiles of all slices, and return what stands for each component."""
-    layers = [(Coordinates.in_turn(None, len(own)), to_numpy(own)) for own in profiles]
-    handles = draw_lines(ax, layers, kind == "rows")
-    label_ticks(ax.xaxis, None)
-    ax.set(title=f"profiles in {len(profiles)} slices", xlabel="row of the slice")
+    along.label(ax, named=False)  # the title has the name
     return handles

@@ -8,6 +8,7 @@ import numpy as np
 from chitorch.drawing.axes import axes_or_new
 from chitorch.drawing.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
 from chitorch.drawing.text import integer_ticks
+from chitorch.plot.arguments import check_result
 from chitorch.result import Result, Run, Status
 from chitorch.result.values import starts_of
 
@@ -52,6 +53,7 @@ def race(result: Result, ax: "Axes | None" = None) -> "Axes":
         >>> chitorch.plot.race(result, Figure().subplots()).get_xlabel()
         'iteration'
     """
+    check_result(result)
     ax, exact = axes_or_new(ax), result.objective <= result.target
 
     def heights(run: Run) -> np.ndarray:
@@ -93,6 +95,7 @@ def schedule(result: Result, ax: "Axes | None" = None) -> "Axes":
         >>> chitorch.plot.schedule(result, Figure().subplots()).get_xlabel()
         'round'
     """
+    check_result(result)
     ax = axes_or_new(ax)
     for run in result.runs:
         colour = RED if run.index == result.best_index else _STYLES[run.status][0]
@@ -128,6 +131,7 @@ def minima(result: Result, ax: "Axes | None" = None) -> "Axes":
         >>> chitorch.plot.minima(result, Figure().subplots()).get_ylabel()
         'f'
     """
+    check_result(result)
     ax = axes_or_new(ax)
     ends = sorted(
         (result.original(run).objective, run.objective, run.index) for run in starts_of(result)

@@ -229,9 +229,10 @@ class Result(Generic[Array]):
         flags = ", not converged" * (not self.converged) + ", degenerate" * self.degenerate
         if self.overdispersion is not None:
             flags += f", variance {self.overdispersion:.3g} times Poisson's"
+        error = f", relative error {self.relative_error:.4g}" * (self.x is None)
         line = (
-            f"<Result of {title_of(self)}: objective {self.objective:.8g}, relative error "
-            f"{self.relative_error:.4g}, reached by {_reached(self)}{flags}>"
+            f"<Result of {title_of(self)}: objective {self.objective:.8g}{error}, "
+            f"reached by {_reached(self)}{flags}>"
         )
         return line if self.x is None else f"{line}\n{table_as_text(self._parameters())}"
 
@@ -244,6 +245,8 @@ class Result(Generic[Array]):
             "starts": ", ".join(f"{counts[end]} {end}" for end in Status if counts[end]),
             "reached the best minimum": _reached(self),
         }
+        if self.x is not None:  # it is relative to the start, and says nothing of the fit
+            del rows["relative error"]
         if self.overdispersion is not None:
             rows["variance of the counts"] = f"{self.overdispersion:.3g} times Poisson's"
         if self.axes and any(axis.name for axis in self.axes):
