@@ -1,34 +1,24 @@
 site_name: chitorch
 theme: readthedocs
 nav:
-  - index.md
-  - gallery.md
-  - options.md
-  - data.md
-  - losses.md
-  - penalties.md
-  - constraints.md
-  - parafac2.md
-  - curves.md
-  - judging.md
-  - plots.md
-  - replicates.md
-  - attribution.md
-  - identify.md
-  - files.md
-  - clustering.md
-  - migrating.md
-  - gpu.md
-  - scale.md
-  - matmul.md
-  - search.md
-  - moves.md
-  - solvers.md
-  - performance.md
-  - results.md
-  - paper.md
-  - architecture.md
-  - api.md
+  - Start: [index.md, gallery.md, migrating.md]
+  - Fit:
+      - options.md
+      - data.md
+      - losses.md
+      - penalties.md
+      - constraints.md
+      - parafac2.md
+      - moves.md
+      - attribution.md
+      - clustering.md
+      - curves.md
+      - matmul.md
+      - files.md
+  - Judge: [judging.md, plots.md, replicates.md, identify.md]
+  - Scale: [performance.md, gpu.md, scale.md]
+  - How it works: [search.md, solvers.md, results.md, paper.md, architecture.md]
+  - Reference: [api.md]
 plugins:
   - search
   - mkdocstrings:

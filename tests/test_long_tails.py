@@ -43,9 +43,16 @@ def gain_of_exact_steps(X, W, H):
 def test_anchored_products_end_at_a_true_minimum(noise, stand_in, periods):
     X = mixtures(noise)
     result = chitorch.nmf(X, 4, n_init=1, random_state=0, device="cpu", max_iter=5000)
-    assert set(periods) == {stand_in}
+    assert periods[-1] == stand_in
     assert gain_of_exact_steps(X, *result.factors) < 1e-10
     assert (np.diff(result.runs[0].history) <= 1e-12 * result.objective).all()
+
+
+@unconverged
+def test_the_first_iterations_on_a_large_matrix_are_not_lost_to_the_sketch(periods):
+    options = {"n_init": 2, "random_state": 0, "device": "cpu", "max_iter": 20}
+    found, plain = (chitorch.nmf(mixtures(0.01), 4, solver=s, **options) for s in ("auto", "anls"))
+    assert found.objective == pytest.approx(plain.objective, rel=1e-3)
 
 
 def test_a_sketch_that_misleads_is_given_up(periods, monkeypatch):

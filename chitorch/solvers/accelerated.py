@@ -20,7 +20,7 @@ PERIOD = 10
 """The iterations between two extrapolations. Segments that are no multiple of this have none."""
 
 _SETTLED = 3e-4  # of f: a run that gains more in a period is still choosing its minimum
-_SLOW = 0.3  # of the gain of the period before: with less, the run converges fast enough
+_SLOW = 0.65  # of the gain of the period before: with less, the run converges fast enough
 _LAG = 3.0  # the extrapolation after k good periods is k / (k + this)
 _INNER_STREAK = 40.0  # which keeps the inner extrapolation short enough to damp
 

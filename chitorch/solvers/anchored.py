@@ -17,6 +17,7 @@ from chitorch.solvers.base import Solver, State
 _STEEP = 0.6  # the sketch's last singular value must be below this part of that at the rank
 _TRUSTED = 0.5  # of the descent: a larger error of the sketch is a miss
 _MOST_MISSES = 3
+_SETTLED = 1e-2  # of f: after a larger gain, the factors still move too far for the sketch
 
 
 class AnchoredANLS(Solver):
@@ -50,7 +51,7 @@ class AnchoredANLS(Solver):
     ) -> tuple[State, Tensor]:
         """See `ANLS.advance`. The anchors are set anew in each call."""
         data, in_float32 = self.problem.data, self._single.data
-        if not self.may_rise or state["misses"].max() >= _MOST_MISSES:
+        if not (self.may_rise and _trusts_sketch(state)):
             products = None if data.dtype == in_float32.dtype else Anchored(data, in_float32)
             return self._anls.advance(state, iterations, goal, products)
         products = Anchored(data, self._single.low_rank)
@@ -60,3 +61,9 @@ class AnchoredANLS(Solver):
         missed = error.abs() > _TRUSTED * descent + new["floor"]
         new |= {"value": new["value"] + error, "misses": state["misses"] + missed}
         return new | {"promise": error.abs() / iterations}, changes  # a like gain is still to come
+
+
+def _trusts_sketch(state: State) -> bool:
+    """Return whether every run has settled, by the `gain` that `Accelerated` keeps of it."""
+    settled = state["gain"] < _SETTLED * state["value"]
+    return bool((settled & (state["misses"] < _MOST_MISSES)).all())
