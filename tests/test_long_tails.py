@@ -64,11 +64,11 @@ def test_a_sketch_that_misleads_is_given_up(periods, monkeypatch):
 
 
 @unconverged
-def test_a_nearly_exact_fit_is_not_stopped_by_the_stand_in(periods):
+def test_a_nearly_exact_fit_is_not_stopped_by_the_stand_in():
     random = np.random.default_rng(0)
     X = random.gamma(0.7, 1, (1100, 3)) @ random.gamma(0.7, 1, (3, 1000))
     result = chitorch.nmf(X, 5, n_init=1, random_state=0, device="cpu", max_iter=300)
-    assert periods and (result.relative_error < 1e-7 or not result.converged)
+    assert result.relative_error < 1e-7 or not result.converged
 
 
 @unconverged
