@@ -58,4 +58,6 @@ def main_claim(instances: int, shape: tuple[int, ...], made: int, rank: int) -> 
 def times_by_size(method: str, sizes: list[int], evaluations: int) -> dict[int, float]:
     """Seconds on C2 for each n. Nelder–Mead, whose simplex has N² numbers, stops at 200."""
     ns = [n for n in sizes if method != "NM" or n <= 200]
-    return {n: run(clustering("C2", n), method, evaluations).seconds for n in ns}
+    calls = range(2 if method == "default" else 1)  # its first call at a size may load a kernel
+    problems = {n: clustering("C2", n) for n in ns}
+    return {n: min(run(problems[n], method, evaluations).seconds for _ in calls) for n in ns}
