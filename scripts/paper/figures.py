@@ -46,7 +46,7 @@ def accuracy_against_time(rows: list[dict[str, Any]]) -> Figure:
 
 
 def time_against_size(timings: dict[str, dict[int, float]]) -> Figure:
-    """A slope is fitted to the three largest sizes, since the others show only a call's overhead."""
+    """A slope is fitted to the three largest sizes, since the others show only overhead."""
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
     ax = figure.subplots()
     for method, times in timings.items():
