@@ -36,7 +36,7 @@ def main() -> None:
     describe("Indian Pines, 49×49×100, nonnegative CP at rank 8", pines)
 
     figure = Figure(figsize=(10, 7.5), layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[4, 3])
+    upper, lower = figure.subfigures(2, height_ratios=[4, 3])  # type: ignore[misc]
     axes = upper.subplot_mosaic("ab") | lower.subplot_mosaic("cde")
     chitorch.plot.factors(digits, axes["a"], modes=[1], image_shape={1: (8, 8)})
     chitorch.plot.race(digits, axes["b"])
