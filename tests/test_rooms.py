@@ -19,7 +19,7 @@ ROOMS = [
     {"losses"},
     {"data"},
     {"kernels"},
-    {"options", "gpus", "checks", "result", "errors", "extras", "system"},
+    {"options", "gpus", "checks", "result", "errors", "extras", "system", "stopping"},
 ]
 LEVEL = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
 PACKAGE = ROOT / "chitorch"

@@ -25,7 +25,7 @@ from chitorch.api.factors import named_mode
 from chitorch.api.task import Task
 from chitorch.api.wrap import as_one_step
 from chitorch.checks import Integer, one_of, whole_number
-from chitorch.data import Chunked, Factored, Sparse
+from chitorch.data import Data, Factored
 from chitorch.engine import Outcome, Stop
 from chitorch.engine.checkpoint import stored_header
 from chitorch.engine.dask.clients import sending_once
@@ -140,10 +140,13 @@ def bootstrap(
 def _takes_noise(task: Task) -> bool:
     """Return whether X is fitted by least squares, and every entry that counts is in memory."""
     data = task.given.data
-    implicit_zeros = isinstance(data, Sparse) and data.weights is None
     symmetric = len(task.problem.model.tied(0)) > 1
     return not (
-        task.loss.entrywise or implicit_zeros or symmetric or isinstance(data, Chunked | Factored)
+        task.loss.entrywise
+        or data.implicit_zeros
+        or symmetric
+        or data.remote
+        or isinstance(data, Factored)
     )
 
 
@@ -157,7 +160,7 @@ def _check(task: Task, kind: str, mode: int, block: int) -> None:
         raise ValueError(f"{name} needs two blocks or more, but mode {mode} has {n} rows")
     if task.problem.model.held[mode]:
         raise ValueError(f"mode={mode} has a fixed factor: name the mode of the samples as mode")
-    if isinstance(data, Chunked) and (kind == "counts" or (by_rows and task.loss.entrywise)):
+    if data.remote and (kind == "counts" or (by_rows and task.loss.entrywise)):
         raise ValueError(f"{name} under this loss needs X in memory: pass X.compute()")
     if kind == "noise" and not _takes_noise(task):
         raise ValueError(
@@ -173,12 +176,16 @@ def _check(task: Task, kind: str, mode: int, block: int) -> None:
             )
         if not task.loss.allows_zeros:
             raise ValueError(f"{name} can draw zeros, which this loss cannot fit: use 'rows'")
-        if data.stored().frac().any():
+        if data.sum_blocks(_has_fractions, []):
             warn(
                 f"X has entries that are not whole numbers, and {name} takes them for counts, so "
                 "its spread depends on their unit: pass raw counts, or use resample='rows'",
                 UserWarning,
             )
+
+
+def _has_fractions(block: Data, _: object) -> torch.Tensor:
+    return block.stored().frac().any()
 
 
 def _summary(

@@ -18,7 +18,7 @@ from chitorch.analysis.matching import congruence, matched
 from chitorch.analysis.model_options import for_replicates
 from chitorch.analysis.refit import Refitter
 from chitorch.api.task import Task
-from chitorch.data import Chunked, Factored
+from chitorch.data import Factored
 from chitorch.engine import Stop
 from chitorch.losses import Squared
 from chitorch.problems.base import Solution
@@ -67,7 +67,7 @@ class CrossValidation:
 
     def __init__(self, task: Task) -> None:
         data, model = task.given.data, task.problem.model
-        if isinstance(data, Chunked) and task.loss.entrywise:
+        if data.remote and task.loss.entrywise:
             raise ValueError("sweep_ranks under this loss needs X in memory: pass X.compute()")
         if not (modes := [mode for mode, held in enumerate(model.held) if not held]):
             raise ValueError("fixed must leave one mode wholly free, whose rows can be held out")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.api.task import Task
+from chitorch.data import in_blocks
 from chitorch.engine import minimise_from
 from chitorch.options import Settings
 from chitorch.problems import CP
@@ -112,7 +113,8 @@ class Refitter:
         def cut(each: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], ...]:
             return tuple(row[kept] if m == self.mode else row for m, row in enumerate(each))
 
-        data, model = self.problem.data.part(self.mode, torch.from_numpy(kept)), self.problem.model
+        data = in_blocks(self.problem.data.take(self.mode, np.flatnonzero(kept)))
+        model = self.problem.model
         profiles = model.profiles and cut(model.profiles)
         model = replace(model, sizes=data.shape, occupied=cut(model.occupied), profiles=profiles)
         part = copy(self)

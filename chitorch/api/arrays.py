@@ -21,10 +21,10 @@ _MOST_QUOTED = 5  # how many different texts an error message quotes
 
 def is_sparse(value: object) -> bool:
     """Return whether `value` is a sparse array of SciPy or torch."""
-    return _is_scipy(value) or (isinstance(value, Tensor) and value.layout != torch.strided)
+    return is_scipy(value) or (isinstance(value, Tensor) and value.layout != torch.strided)
 
 
-def _is_scipy(value: object) -> bool:
+def is_scipy(value: object) -> bool:
     return is_instance(value, "scipy.sparse", "sparray", "spmatrix")
 
 
@@ -109,39 +109,12 @@ def is_anndata(value: object) -> bool:
     return is_instance(value, "anndata", "AnnData", "Raw")
 
 
-def of_anndata(name: str, value: Any, layer: str | None = None) -> Any:
-    """Return an `AnnData`'s X or one of its layers, in memory, and any other value as it is."""
-    if layer is not None:
-        matrix = _layer(name, value, layer)
-    elif not is_anndata(value):
-        return value
-    elif (matrix := value.X) is None:
-        raise ValueError(f"{name} is an AnnData without X: pass layer=, or set its X to a layer")
-    if matrix.shape != value.shape:  # a slice of a backed `raw` still gives every gene
-        raise ValueError(
-            f"{name} has labels for the shape {value.shape}, but a matrix of {matrix.shape}: "
-            "call to_memory() on the AnnData before slicing its raw"
-        )
-    if is_instance(matrix, "h5py", "Dataset"):  # integers are converted while they are read
-        return matrix.astype(np.float64)[...] if matrix.dtype.kind in "iu" else matrix[...]
-    return matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-
-
-def _layer(name: str, value: Any, layer: str) -> Any:
-    if not is_instance(value, "anndata", "AnnData"):
-        kind = "an AnnData's raw, which has none" if is_anndata(value) else type(value).__name__
-        raise TypeError(f"layer={layer!r} picks a layer of an AnnData, but {name} is {kind}")
-    if layer not in value.layers:
-        raise ValueError(f"layer={layer!r} is not among {name}'s layers, {list(value.layers)}")
-    return value.layers[layer]
-
-
 def widened(value: Any) -> Any:
     """Return a SciPy sparse array of integers in float64, and any other value as it is.
 
     SciPy adds up duplicate entries in their own dtype, in which they could overflow.
     """
-    if not _is_scipy(value) or value.dtype.kind not in "iu":
+    if not is_scipy(value) or value.dtype.kind not in "iu":
         return value
     value = value.tocoo(copy=True)
     value.data = value.data.astype(np.float64)

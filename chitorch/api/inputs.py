@@ -1,7 +1,7 @@
 """Reading and checking the user's X and mask, and choosing the device to work on."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from chitorch import gpus
-from chitorch.api import arrays, labels, margins
+from chitorch.api import arrays, labels, margins, stores
 from chitorch.api.labels import Labelled
-from chitorch.data import Chunked, Data, Factored, Sparse, Survey, dense_or_masked
+from chitorch.data import Data, Factored, Sparse, Survey, dense_or_masked, in_blocks
+from chitorch.data.blocks import WHOLE, of_source
+from chitorch.data.dask_blocks import Chunks, DaskBlocks
 from chitorch.engine.dask.clients import workers_of
 from chitorch.extras import is_instance, require
 from chitorch.kernels.availability import for_factorizing
@@ -31,6 +33,7 @@ class Input:
         weight_unit: the largest weight, by which those of `data` have been divided.
         axes: the labels of each mode, or None if X has none.
         home: the device of a torch input, to which the result goes; None for NumPy.
+        contents: takes the place of `Data.contents`, for a Dask array.
     """
 
     data: Data
@@ -38,24 +41,32 @@ class Input:
     weight_unit: float
     axes: tuple[Axis, ...] | None
     home: torch.device | None
+    contents: Callable[[], Iterator[object]] | None = None
 
 
-def read(name: str, X: Any, options: Settings, symmetric: bool = False) -> Input:
+def read(
+    name: str, X: Any, options: Settings, symmetric: bool = False, whole: bool = False
+) -> Input:
     """Check X and `options.mask`, align their labels, and return them as one kind of `Data`.
 
     Of an `AnnData`, `options.layer` is read. With `symmetric`, labelled columns are put in the
     order of the rows. If a GPU has no room to check a tensor on it, a copy on the host is used.
+    With `whole`, only a Dask array comes in blocks.
     """
     if not (isinstance(X, Tensor) and X.is_cuda):
-        return _read(name, X, options, symmetric)
+        return _read(name, X, options, symmetric, whole)
     with suppress(torch.cuda.OutOfMemoryError):
-        return _read(name, X, options, symmetric)
-    return replace(_read(name, X.cpu(), options, symmetric), home=X.device)
+        return _read(name, X, options, symmetric, whole)
+    return replace(_read(name, X.cpu(), options, symmetric, whole), home=X.device)
 
 
-def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
+def _read(name: str, X: Any, options: Settings, symmetric: bool, whole: bool) -> Input:
     home = X.device if isinstance(X, Tensor) else None
-    X, axes = Labelled.of(name, X, options.layer)
+    X, axes = Labelled.of(name, X, options.layer, lazy=True)
+    X = stores.of_file(name, X)
+    # A mask is aligned with the whole of X, and a cluster's workers cannot read the user's file.
+    if symmetric or options.mask is not None or options.client is not None:
+        X = stores.loaded(X)
     mask = Labelled.of("mask", _filled(options.mask)).like("mask", axes, name).values
     if symmetric and axes and len(axes) == 2 and labels.overlap(*axes):
         order = labels.row_order(f"{name}'s columns", axes[1], axes[0], "its rows")
@@ -65,7 +76,7 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
                 _check_mask_shape(np.shape(mask), X.shape)
                 mask = labels.take(arrays.sparse("mask", mask).to_dense(), order, 1)
     data: Data
-    weight_unit = 1.0
+    weight_unit, contents = 1.0, None
     if is_instance(X, "tensorly.cp_tensor", "CPTensor"):
         if mask is not None:
             raise ValueError(
@@ -74,7 +85,11 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
         data = _factored(name, X)
         home = X.factors[0].device if isinstance(X.factors[0], Tensor) else None
     elif is_instance(X, "dask.array", "Array"):
-        data, weight_unit = _chunked(name, X, mask, options)
+        chunks, weight_unit = _chunks(name, X, mask, options)
+        data, contents = _of_chunks(chunks, options), chunks.contents
+    elif mask is None and (source := stores.source_of(name, X)):
+        _check_shape(name, source.shape)
+        data = of_source(source, math.inf if whole or symmetric else WHOLE)
     elif arrays.is_sparse(X) or arrays.is_sparse(mask):
         data, weight_unit = _sparse(name, X, mask)
     else:
@@ -85,10 +100,10 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool) -> Input:
             _check_mask_shape(mask.shape, array.shape)
             mask, weight_unit = _weights(mask, torch.aminmax, array.isnan)
         data = dense_or_masked(array, mask)
-    survey = _checked(name, data.survey())
+    survey = _checked(name, data)
     if not symmetric:
         margins.check(name, data, axes)
-    return Input(data, survey, weight_unit, axes, home)
+    return Input(data, survey, weight_unit, axes, home, contents)
 
 
 def work_device(options: Settings, home: torch.device | None) -> torch.device:
@@ -131,10 +146,19 @@ def _check_shape(name: str, shape: Sequence[int]) -> None:
         raise ValueError(f"{name} is empty: it has shape {tuple(shape)}")
 
 
-def _checked(name: str, survey: Survey) -> Survey:
-    """Return `survey`, or raise if the data is infinite, all missing or too extreme to square."""
-    if not (math.isfinite(survey.smallest) and math.isfinite(survey.largest)):
-        raise ValueError(f"{name} has infinite entries (inf): mask them, or set them to NaN")
+def _checked(name: str, data: Data) -> Survey:
+    """Return the survey, or raise if the data is infinite, all missing or too extreme to square."""
+    survey = data.survey()
+    if not all(map(math.isfinite, (survey.smallest, survey.largest))):
+        row = np.argmin(np.isfinite(data.row_sums()[0]))
+        if math.isnan(survey.norm2) and data.implicit_zeros:
+            raise ValueError(
+                f"{name} is sparse and has NaN, which cannot mean missing there: pass a (sparse) "
+                f"mask of the observed entries. The first entry that is not finite is in row {row}"
+            )
+        raise ValueError(
+            f"{name} has infinite entries (inf), first in row {row}: mask them, or set them to NaN"
+        )
     if survey.weight == 0:
         raise ValueError(f"{name} has no observed entry: all are NaN, or false in the mask")
     size = max(-survey.smallest, survey.largest)
@@ -183,13 +207,7 @@ def _sparse(name: str, X: Any, mask: Any) -> tuple[Sparse, float]:
     X = X if arrays.is_sparse(X) else arrays.dense(name, X)
     _check_shape(name, X.shape)
     if mask is None:
-        indices, values = arrays.coordinates(name, X)
-        if values.isnan().any():
-            raise ValueError(
-                f"{name} is sparse and has NaN, which cannot mean missing there: pass a (sparse) "
-                "mask of the observed entries"
-            )
-        return Sparse(X.shape, indices, values), 1.0
+        return Sparse(X.shape, *arrays.coordinates(name, X)), 1.0
     mask = mask if arrays.is_sparse(mask) else arrays.sparse("mask", mask)
     _check_mask_shape(mask.shape, X.shape)
     indices, weights = arrays.coordinates("mask", mask)
@@ -230,8 +248,17 @@ def _factored(name: str, X: Any) -> Factored:
     return Factored([factor.to(factors[0]) for factor in factors])
 
 
-def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, float]:
-    """Return a Dask array as data, and its largest weight."""
+def _of_chunks(chunks: Chunks, options: Settings) -> Data:
+    """Return a Dask array as data. A lazy CSC matrix is converted once, if there is room for it."""
+    data = DaskBlocks.of(chunks, chunks.boxes)
+    by_columns = len(data.boxes) > 1 and data.boxes[0][0].stop == data.shape[0]
+    if by_columns and data.implicit_zeros and options.client is None:
+        return in_blocks(data.whole()) if stores.can_convert(data.stored_count) else data
+    return data
+
+
+def _chunks(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunks, float]:
+    """Return the chunks of a Dask array, and its largest weight."""
     dask = require("dask", "dask", "a Dask array")
     if np.isnan(X.shape).any():
         raise ValueError(f"{name} has chunks of unknown size: call compute_chunk_sizes() on it")
@@ -239,13 +266,14 @@ def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, 
     arrays.check_real(name, X.dtype)
     client, X = options.client, X.rechunk(tuple(tuple(filter(None, n)) for n in X.chunks))
 
-    def compute(graph: object, keys: object) -> Any:
-        if client is None:
-            return dask.base.get_scheduler(collections=[X])(graph, keys)
-        workers_of(client)
+    def compute(graph: object, keys: object, sync: bool) -> Any:
+        get = client.get if client else dask.base.get_scheduler(collections=[X])
+        if not is_instance(owner := getattr(get, "__self__", None), "distributed", "Client"):
+            return get(graph, keys)
+        workers_of(owner)
         # The graph carries the factors, which are new in every pass.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            return client.get(graph, keys)
+            return get(graph, keys, sync=sync)
 
     weight_unit = 1.0
     if mask is not None:
@@ -265,4 +293,4 @@ def _chunked(name: str, X: Any, mask: Any, options: Settings) -> tuple[Chunked, 
             extremes=lambda w: dask.compute(w.min(), w.max(), scheduler=client),
             missing=lambda: np.isnan(dask.array.ma.filled(X.astype(float), np.nan)),
         )
-    return Chunked(X, mask, options.device, compute), weight_unit
+    return Chunks(X, mask, options.device, compute), weight_unit

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.api import arrays
+from chitorch.api import arrays, stores
 from chitorch.errors import warn
 from chitorch.extras import is_instance, require
 from chitorch.result import Axis
@@ -33,11 +33,15 @@ class Labelled(NamedTuple):
     axes: tuple[Axis, ...] | None = None
 
     @staticmethod
-    def of(name: str, value: object, layer: str | None = None) -> "Labelled":
-        """Split a pandas, xarray or AnnData object, or a list of slices, into values and labels."""
+    def of(name: str, value: object, layer: str | None = None, lazy: bool = False) -> "Labelled":
+        """Split a pandas, xarray or AnnData object, or a list of slices, into values and labels.
+
+        With `lazy`, the values of an AnnData may be a `Source` that has not read them yet.
+        """
         given: Any = value
         if layer is not None or arrays.is_anndata(value):
-            matrix = arrays.of_anndata(name, value, layer)
+            matrix = stores.of_anndata(name, value, layer)
+            matrix = matrix if lazy else stores.loaded(matrix)
             return Labelled(matrix, (Axis.of(given.obs_names), Axis.of(given.var_names)))
         if isinstance(value, Labelled):
             return value

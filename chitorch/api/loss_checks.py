@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,17 @@ import torch
 from torch import Tensor
 
 from chitorch.api.inputs import Input
-from chitorch.data import Chunked, Dense, Factored, Sparse
-from chitorch.data.row_blocks import SparseWithZeros
+from chitorch.data import Data, Factored, in_blocks
+from chitorch.data.base import is_tall
+from chitorch.data.sparsity import thinned
 from chitorch.errors import warn
-from chitorch.kernels.interface.entries import Entries, Terms, least_model
+from chitorch.kernels.interface.entries import Terms, least_model
 from chitorch.kernels.reference.newton import values
 from chitorch.losses import Loss
 from chitorch.options import Settings
 from chitorch.problems import CP
 from chitorch.result import Matrix
 
-_MOSTLY_ZEROS = 0.3  # the share of nonzeros below which visiting only them is faster
 _MOST_ENTRIES = 2**36  # of a sparse X whose zeros are visited: an iteration then takes minutes
 
 
@@ -31,23 +32,20 @@ def prepared(given: Input, loss: Loss, nonnegative: bool) -> Input:
         return given
     if isinstance(data, Factored):
         raise ValueError(f"{name} needs the entries of X: pass tensorly.cp_to_tensor(X)")
-    if isinstance(data, Sparse) and data.weights is None and not loss.linear_at_zero:
+    if data.implicit_zeros and not loss.linear_at_zero:
         if not loss.allows_zeros or math.prod(data.shape) > _MOST_ENTRIES:
             advice = "use loss='kl'" if loss.for_counts else "pass it dense"
             raise ValueError(
                 f"{name} must visit every entry, also the {math.prod(data.shape):.3g} of a sparse "
                 f"X with its zeros: {advice}, or pass mask=X != 0 if they are missing"
             )
-        given = replace(given, data=SparseWithZeros(data.shape, data.indices, data.values))
+        given = replace(given, data=data.with_zeros())
     if loss.positive:
         if not nonnegative:
             raise ValueError(f"{name} needs a model that cannot be negative: use nmf or ncp")
         _check_entries(name, given, zeros=loss.allows_zeros)
-    thin = isinstance(data, Dense) and data.array.count_nonzero() < _MOSTLY_ZEROS * data.cost
-    if thin and loss.linear_at_zero and isinstance(data, Dense):
-        listed = data.array.to_sparse()
-        given = replace(given, data=Sparse(data.shape, listed.indices(), listed.values()))
-    return given
+    data = thinned(given.data) if loss.linear_at_zero else given.data
+    return replace(given, data=in_blocks(data) if data.lists_zeros or is_tall(data.shape) else data)
 
 
 def without_impossible_counts(
@@ -58,19 +56,13 @@ def without_impossible_counts(
     They would make f infinite, and tell nothing about the other factors. New cells have such counts
     in genes that were empty when the programs were learnt.
     """
-    if not (loss.positive and loss.allows_zeros) or isinstance(given.data, Chunked):
+    if not (loss.positive and loss.allows_zeros):
         return given
     for mode, factor in fixed.items():
         data, rows = given.data, given.survey.occupied[mode] & ~factor.any(1)
         if factor.shape[1] < rank or not rows.any() or not factor.any():
             continue
-        values = data.stored()
-        kept = torch.from_numpy(~rows).to(values.device)
-        if isinstance(data, Sparse):
-            data = data.with_values(values * kept[data.indices[mode]])
-        else:
-            across = [-1 if other == mode else 1 for other in range(len(data.shape))]
-            data = data.with_values((values.view(data.shape) * kept.view(across)).flatten())
+        data = data.rows_scaled(mode, torch.from_numpy(~rows))
         first = rows.argmax()
         label = f", labelled {given.axes[mode].labels[[first]].tolist()[0]!r}" if given.axes else ""
         warn(
@@ -121,7 +113,8 @@ def _check_fixed(problem: CP) -> None:
     support = torch.ones(1, *problem.shape, dtype=problem.dtype, device=problem.device)
     for mode in gappy:
         support[0, : model.held[mode], model.rows[mode]] = torch.from_numpy(model.fixed[mode].T > 0)
-    counts = problem.data.by_rows(gappy[0]).sums(_count_uncovered, support)[0]
+    count = partial(_count_uncovered, gappy[0])
+    counts = problem.data.sum_blocks(count, model.factors(support), gappy[0])[0]
     if len(rows := counts.nonzero()[:, 0].tolist()):
         raise ValueError(
             f"X has a positive entry in row {rows[0]} of mode {gappy[0]}, where the fixed factors "
@@ -131,12 +124,12 @@ def _check_fixed(problem: CP) -> None:
         )
 
 
-def _count_uncovered(entries: Entries, support: Tensor) -> Tensor:
+def _count_uncovered(mode: int, block: Data, support: list[Tensor]) -> Tensor:
     def uncovered(x: Tensor, m: Tensor, *_: object) -> Any:
         return ((x > 0) & (m <= least_model(m.dtype))).to(m.dtype)
 
     terms = Terms(uncovered, uncovered, uncovered, 0.0)
-    return values(terms, replace(entries, zeros_left_out=False), support)
+    return values(terms, replace(block.by_rows(mode), zeros_left_out=False), torch.cat(support, 2))
 
 
 def _check_entries(name: str, given: Input, zeros: bool) -> None:

@@ -21,7 +21,6 @@ from chitorch.api import (
 from chitorch.api.factors import Modes
 from chitorch.api.wrap import is_one_step, wrap
 from chitorch.checks import Integer, whole_number
-from chitorch.data import Chunked
 from chitorch.engine import Outcome, minimise
 from chitorch.errors import TooLargeError, warn
 from chitorch.gpus import CPU, warn_of_full
@@ -104,7 +103,7 @@ class Task:
         constraints.check(pair, l1)
         loss_checks.check_problem(pair, options)
         options = replace(options, n_init=max(options.n_init, len(init)))
-        if isinstance(given.data, Chunked):  # the data is spread, so the starts stay here
+        if given.data.remote:  # the data is spread, so the starts stay here
             options = replace(options, client=None)
         problem = Symmetric.of(pair, schedule) if symmetric else pair
         return Task(function, given, problem, loss, layout.components, options, device, began)
@@ -163,7 +162,7 @@ class Task:
             yield [replicates.name, *astuple(replicates)]
         yield from (model.fixed[mode] for mode in fixed)
         yield from (factor for start in model.init for factor in start)
-        yield from given.data.contents()
+        yield from (given.contents or given.data.contents)()
 
 
 def _penalties(options: Settings, order: int) -> list[list[float]]:

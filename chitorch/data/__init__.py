@@ -1,17 +1,17 @@
-"""The kinds of data that can be factorized: dense, masked, sparse, factored and chunked.
+"""The kinds of data that can be factorized: dense, masked, sparse, factored, and in blocks.
 
 All implement `Data`, so that a solver need not know how X is stored.
 """
 
 from chitorch.data.base import Data, Step, Survey
-from chitorch.data.chunked import Chunked
+from chitorch.data.blocks import Blocks, in_blocks
 from chitorch.data.dense import Dense
 from chitorch.data.factored import Factored
 from chitorch.data.masked import Masked, dense_or_masked
 from chitorch.data.sparse import Sparse
 
 __all__ = [
-    "Chunked",
+    "Blocks",
     "Data",
     "Dense",
     "Factored",
@@ -20,4 +20,5 @@ __all__ = [
     "Step",
     "Survey",
     "dense_or_masked",
+    "in_blocks",
 ]

@@ -17,10 +17,22 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.kernels.interface.entries import Rows
+from chitorch.kernels.interface.entries import Entries
 
 Step = Callable[[], Tensor]
 """A prepared computation of one mode's MTTKRP. See `Data.plan`."""
+
+Box = tuple[slice, ...]
+"""The rows of each mode that a block of the data covers."""
+
+Task = Callable[..., Tensor]
+"""A function of a block, a list of its rows of the factors, and any further arrays."""
+
+RowTask = Callable[..., list[Tensor]]
+"""A function of a block, its rows of the first factor, which it may change, and further arrays."""
+
+Change = Callable[[Box], Callable[["Data"], "Data"]]
+"""Returns, for a box, the function that changes the block there. That one must be picklable."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,16 @@ class Data(ABC):
     dtype: torch.dtype
     varies = False
     """Whether each run of a batch sees different data, as in a bootstrap."""
+    streamed = False
+    """Whether it comes in several blocks, and not as one."""
+    remote = False
+    """Whether its blocks are worked on elsewhere, by Dask."""
+    has_whole_rows = True
+    """Whether each block has all the entries of its rows of the first mode."""
+    implicit_zeros = False
+    """Whether it is sparse, and the entries that it does not store are zeros."""
+    lists_zeros = False
+    """Whether `by_rows` has those zeros too."""
 
     @property
     def weights(self) -> "Data | None":
@@ -127,6 +149,31 @@ class Data(ABC):
     def contents(self) -> Iterator[NDArray[Any]]:
         """Yield arrays that identify the data, for a checkpoint's fingerprint."""
 
+    def boxed_blocks(self) -> Iterator[tuple[Box, "Data"]]:
+        """Yield each block with its box. Data that is not `streamed` is its own only block."""
+        yield tuple(slice(0, n) for n in self.shape), self
+
+    def sum_blocks(
+        self, task: Task, factors: Sequence[Tensor], kept: int | None = None, *per_row: Tensor
+    ) -> Tensor:
+        """Return the sum of `task` over the blocks, in one pass.
+
+        The mode `kept` is not summed over: its rows form the last axis of the result, as they do of
+        the arrays `per_row`.
+        """
+        return task(self, list(factors), *per_row)
+
+    def blockwise(self, change: Change, varies: bool = False, weighs: bool = False) -> "Data":
+        """Return the data with each block changed.
+
+        The flags say whether the change makes the data differ between runs, and gives it weights.
+        """
+        return change(tuple(slice(0, n) for n in self.shape))(self)
+
+    def row_factor(self, factor: Tensor) -> "RowFactor":
+        """Return the first mode's factor, ready for passes that update it block by block."""
+        return RowFactor(self, factor)
+
     def row_sums(self, weights: Sequence[NDArray[Any]] = ()) -> list[NDArray[np.float64]]:
         """Return the sums of each mode's rows, with any weights on the rows of the other modes."""
         vectors = map(torch.from_numpy, weights or map(np.ones, self.shape))
@@ -156,11 +203,29 @@ class Data(ABC):
         """Return data of the same structure, with `values` in place of the `stored` ones."""
         raise NotImplementedError
 
-    def part(self, mode: int, kept: Tensor) -> "Data":
-        """Return a copy of the rows of `mode` at which the boolean vector `kept` is true."""
+    def with_zeros(self) -> "Data":
+        """Return the same data, which `lists_zeros` if it has implicit ones."""
+        return self
+
+    def rows_scaled(self, mode: int, scales: Tensor) -> "Data":
+        """Return the data with each row of `mode` multiplied by a number."""
+        across = [-1 if other == mode else 1 for other in range(len(self.shape))]
+        values = self.stored().view(self.shape)
+        return self.with_values((values * scales.to(values).view(across)).flatten())
+
+    def take(self, mode: int, rows: NDArray[np.intp]) -> "Data":
+        """Return a copy of these rows of `mode`, in ascending order, as one block."""
         raise NotImplementedError
 
-    def by_rows(self, mode: int) -> Rows:
+    def block(self, rows: slice) -> "Data":
+        """Return a view of these rows of the first mode."""
+        raise NotImplementedError
+
+    def row_starts(self) -> NDArray[Any] | None:
+        """Return how many entries are stored before each row and in all, or None if it is dense."""
+        return None
+
+    def by_rows(self, mode: int) -> Entries:
         """Return the entries grouped by their row in `mode`, for a loss that visits each.
 
         The arrangement is made once for each mode, and then cached.
@@ -170,7 +235,7 @@ class Data(ABC):
             known[mode] = self._rows_of(mode)
         return known[mode]
 
-    def _rows_of(self, mode: int) -> Rows:
+    def _rows_of(self, mode: int) -> Entries:
         """Arrange the entries for `by_rows`."""
         raise NotImplementedError
 
@@ -191,6 +256,24 @@ class Data(ABC):
         """Return the size of M − Mᵀ for a square matrix M: its largest entry, or a bound on it."""
 
 
+class RowFactor:
+    """The factor of the first mode, `[runs, rank, n]`, kept where the blocks of its rows are."""
+
+    def __init__(self, data: Data, factor: Tensor) -> None:
+        self.data, self.factor = data, factor
+
+    def apply(self, task: RowTask, shared: Sequence[Tensor], *per_row: Tensor) -> list[Tensor]:
+        """Call `task(block, rows, *shared, *per_row)` on each block, and sum what it returns."""
+        totals: list[Tensor] = []
+        for (rows, *_), block in self.data.boxed_blocks():
+            terms = task(block, self.factor[:, :, rows], *shared, *(a[..., rows] for a in per_row))
+            totals = [*map(Tensor.add_, totals, terms)] if totals else terms
+        return totals
+
+    def store(self) -> None:
+        """Bring `factor` up to date with what the tasks have done."""
+
+
 def split_of(shape: Sequence[int]) -> int:
     """Return where to cut the modes into two groups whose sizes have the least sum."""
     cuts = range(len(shape) - 1, 0, -1)
@@ -205,3 +288,8 @@ def update_order(shape: Sequence[int]) -> list[int]:
     """
     cut = split_of(shape)
     return [*range(len(shape) - 1, cut - 1, -1), *range(cut)]
+
+
+def is_tall(shape: Sequence[int]) -> bool:
+    """Return whether the shape is a matrix with several times as many rows as columns."""
+    return len(shape) == 2 and shape[0] >= 4 * shape[1]

@@ -148,9 +148,12 @@ class Dense(Data):
     def with_values(self, values: Tensor) -> "Dense":
         return Dense(values.view(self.shape))
 
-    def part(self, mode: int, kept: Tensor) -> "Dense":
-        rows = kept.nonzero()[:, 0].to(self.array.device)
-        return Dense(self.array.index_select(mode, rows), self.scale, self.dtype, self.device)
+    def take(self, mode: int, rows: NDArray[np.intp]) -> "Dense":
+        array = self.array.index_select(mode, torch.from_numpy(rows).to(self.array.device))
+        return Dense(array, self.scale, self.dtype, self.device)
+
+    def block(self, rows: slice) -> "Dense":
+        return Dense(self.array[rows], self.scale, self.dtype, self.device)
 
     def _rows_of(self, mode: int, weights: "Dense | None" = None) -> Entries:
         return of_dense(mode, self._values(), weights._values() if weights else None)
@@ -271,7 +274,12 @@ def as_tensor(array: NDArray[Any]) -> Tensor:
     float32 is kept, and every other dtype becomes float64.
     """
     single = array.dtype.kind == "f" and array.dtype.itemsize == 4
-    array = np.require(array, np.float32 if single else np.float64, ["C", "A", "E"])
+    return shared_tensor(np.require(array, np.float32 if single else np.float64, ["C", "E"]))
+
+
+def shared_tensor(array: NDArray[Any]) -> Tensor:
+    """Return `as_tensor` of an array without changing its dtype."""
+    array = np.require(array, requirements=["C", "A", "E"])
     array = array.reshape(-1).reshape(array.shape)  # a mode of length 1 may have any stride
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_WritableView(array)))
 

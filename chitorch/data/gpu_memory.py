@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from chitorch.data import Data, Dense, Factored, Masked, Sparse, dense
+from chitorch.data import Blocks, Data, Dense, Factored, Masked, Sparse, dense
 
 _BLOCKS_AT_ONCE = 5  # in float64: one as it came, scaled, the last one, and two of errors
 _BOTH = 4 + 8  # an entry in float32 and in float64
@@ -36,6 +36,8 @@ class GPUBytes(NamedTuple):
 
 def estimate(data: Data, dtype: torch.dtype, rank: int, entrywise: bool) -> GPUBytes:
     """Return the bounds for a search that begins in `dtype`, under an `entrywise` loss or not."""
+    if isinstance(data, Blocks) and not data.remote:  # which a GPU gets whole only if it has room
+        data = next(data.boxed_blocks())[1]
     stored, by_rows = _stored(data), _by_rows(data) if entrywise else 0
     block, chunk = 2 * 8 * min(data.cost, dense.LEAST_ON_GPU), 0.0
     if isinstance(data, Sparse | Factored):

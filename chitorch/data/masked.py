@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -65,8 +66,11 @@ class Masked(Data):
             return Masked(dense, self.weights, dense)
         return Masked(dense, self.weights, dense.with_values(values * self.weights.stored()))
 
-    def part(self, mode: int, kept: Tensor) -> "Masked":
-        return self._map(lambda whole: whole.part(mode, kept))
+    def take(self, mode: int, rows: NDArray[np.intp]) -> "Masked":
+        return self._map(lambda whole: whole.take(mode, rows))
+
+    def block(self, rows: slice) -> "Masked":
+        return self._map(lambda whole: whole.block(rows))
 
     def _rows_of(self, mode: int) -> Entries:
         return self.values._rows_of(mode, self.weights)

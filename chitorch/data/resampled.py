@@ -1,7 +1,7 @@
 """Data that differs from run to run: each run of a batch sees its own replicate of X."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NoReturn
@@ -12,8 +12,7 @@ from torch import Tensor
 
 from chitorch.data.base import Data, Step
 from chitorch.data.factored import Factored
-from chitorch.data.row_blocks import RowBlocks
-from chitorch.kernels.interface.entries import PADDING, Entries, Rows
+from chitorch.kernels.interface.entries import PADDING, Entries
 
 
 class Resampled(Data):
@@ -72,7 +71,8 @@ class Rescaled(Resampled):
 
     def __init__(self, base: Data, scales: Mapping[int, Tensor], as_weights: bool = False) -> None:
         super().__init__(base)
-        self.scales, self.as_weights = scales, as_weights
+        self.scales = {mode: scale.to(base.device) for mode, scale in scales.items()}
+        self.as_weights = as_weights
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         scales = {mode: scale[:, None] for mode, scale in self.scales.items()}
@@ -93,21 +93,19 @@ class Rescaled(Resampled):
         mode = int(np.argmax(self.shape))
         return (self.base.squares.plan(squares, [mode])[0]().double() * squares[mode]).sum((1, 2))
 
-    def _rows_of(self, mode: int) -> Rows:
-        return _combined([self.base.by_rows(mode)], partial(self._rescaled, mode))
-
-    def _rescaled(self, mode: int, rows: slice, entries: Entries) -> Entries:
+    def _rows_of(self, mode: int) -> Entries:
+        entries = self.base.by_rows(mode)
         source = entries.weights if self.as_weights else entries.values
         source = torch.ones_like(entries.values) if source is None else source
         scaled = source.repeat(len(next(iter(self.scales.values()))), 1)
         each = scaled[:, :-PADDING]
         each = each.unflatten(1, (len(entries.starts) - 1, -1)) if entries.shared else each
-        for scale in self._entry_scales(entries, mode, rows):
+        for scale in self._entry_scales(entries, mode):
             each.mul_(scale)
         arrays = (entries.values, scaled) if self.as_weights else (scaled, entries.weights)
         return _with_arrays(entries, *arrays)
 
-    def _entry_scales(self, entries: Entries, mode: int, rows: slice) -> Iterator[Tensor]:
+    def _entry_scales(self, entries: Entries, mode: int) -> Iterator[Tensor]:
         """Yield each scaled mode's multipliers, laid out to broadcast against the entries."""
         count = entries.places.shape[1] - PADDING
         for other, scale in self.scales.items():
@@ -117,7 +115,7 @@ class Rescaled(Resampled):
                 found = scale.index_select(1, indices)
                 yield found[:, None] if entries.shared else found
             elif entries.shared:
-                yield scale[:, rows, None]
+                yield scale[:, :, None]
             else:
                 yield scale.repeat_interleave(entries.starts.diff(), 1, output_size=count)
 
@@ -155,19 +153,9 @@ class Redrawn(Resampled):
         ones = [torch.ones(1, 1, n, dtype=self.dtype, device=self.device) for n in self.shape]
         return torch.stack([p.squared().plan(ones, [0])[0]().double().sum() for p in self.parts])
 
-    def _rows_of(self, mode: int) -> Rows:
-        def stacked(_: slice, *each: Entries) -> Entries:
-            return _with_arrays(each[0], torch.cat([own.values for own in each]), each[0].weights)
-
-        return _combined([part.by_rows(mode) for part in self.parts], stacked)
-
-
-def _combined(sources: Sequence[Rows], combine: Callable[..., Entries]) -> Rows:
-    """Return `combine(rows, *entries)` of the sources: of all their rows, or block by block."""
-    blocks = [source for source in sources if isinstance(source, RowBlocks)]
-    if not blocks:
-        return combine(slice(None), *sources)
-    return replace(blocks[0], make=lambda rows: combine(rows, *(b.make(rows) for b in blocks)))
+    def _rows_of(self, mode: int) -> Entries:
+        each = [part.by_rows(mode) for part in self.parts]
+        return _with_arrays(each[0], torch.cat([own.values for own in each]), each[0].weights)
 
 
 def _with_arrays(entries: Entries, values: Tensor, weights: Tensor | None) -> Entries:

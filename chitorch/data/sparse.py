@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from chitorch import kernels
 from chitorch.data.base import Data, Sample, Step, Survey, some_of
-from chitorch.kernels.interface.entries import Entries, Rows, of_sparse, pattern_of
+from chitorch.kernels.interface.entries import Entries, of_dense, of_sparse, pattern_of
 
 _COST_OF_ENTRY = 4  # of a scattered multiply-add, relative to one in a matrix product
 
@@ -25,11 +25,26 @@ class Sparse(Data):
     """
 
     def __init__(
-        self, shape: Sequence[int], indices: Tensor, values: Tensor, observed: Tensor | None = None
+        self,
+        shape: Sequence[int],
+        indices: Tensor,
+        values: Tensor,
+        observed: Tensor | None = None,
+        lists_zeros: bool = False,
     ) -> None:
         self.indices, self.values, self.observed = indices, values, observed
         self.shape, self.device, self.dtype = tuple(shape), values.device, values.dtype
+        self.lists_zeros = lists_zeros
         self._patterns: dict[int, tuple[Entries, Tensor]] = {}
+
+    @property
+    def entries(self) -> int:
+        """The number of listed entries."""
+        return len(self.values)
+
+    @property
+    def implicit_zeros(self) -> bool:  # type: ignore[override]
+        return self.observed is None
 
     @property
     def weights(self) -> "Sparse | None":
@@ -37,7 +52,9 @@ class Sparse(Data):
 
     @property
     def cost(self) -> float:
-        return _COST_OF_ENTRY * (self.indices.numel() + sum(self.shape))
+        if self.lists_zeros:
+            return math.prod(self.shape)
+        return _COST_OF_ENTRY * (self.entries * len(self.shape) + sum(self.shape))
 
     def survey(self) -> Survey:
         values = self.values.double()
@@ -50,13 +67,12 @@ class Sparse(Data):
         return Survey(norm2, float(weight), min(smallest, 0), max(largest, 0), tuple(occupied))
 
     def scaled(self, scale: float) -> "Sparse":
-        return type(self)(self.shape, self.indices, self.values.double() * scale, self.observed)
+        return self.with_values(self.values.double() * scale)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> "Sparse":
         observed = None if self.observed is None else self.observed.to(device, dtype)
-        return type(self)(
-            self.shape, self.indices.to(device), self.values.to(device, dtype), observed
-        )
+        arrays = self.indices.to(device), self.values.to(device, dtype), observed
+        return Sparse(self.shape, *arrays, self.lists_zeros)
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         runs, rank, _ = factors[0].shape
@@ -79,54 +95,95 @@ class Sparse(Data):
 
     @property
     def stored_count(self) -> int:
-        return max(1, len(self.values))
+        return max(1, self.entries)
 
     def stored(self) -> Tensor:
         return self.values
 
     def with_values(self, values: Tensor) -> "Sparse":
-        twin = type(self)(self.shape, self.indices, values, self.observed)
+        twin = Sparse(self.shape, self.indices, values, self.observed, self.lists_zeros)
         twin._patterns = self._patterns
         return twin
 
-    def part(self, mode: int, kept: Tensor) -> "Sparse":
-        shape, kept = list(self.shape), kept.to(self.device)
-        indices = self.indices[:, listed := kept[self.indices[mode]]]
-        shape[mode], indices[mode] = int(kept.sum()), kept.cumsum(0)[indices[mode]] - 1
-        observed = None if self.observed is None else self.observed[listed]
-        return type(self)(shape, indices, self.values[listed], observed)
+    def with_zeros(self) -> "Sparse":
+        return Sparse(self.shape, self.indices, self.values, self.observed, self.implicit_zeros)
 
-    def _rows_of(self, mode: int) -> Rows:
+    def rows_scaled(self, mode: int, scales: Tensor) -> "Sparse":
+        return self.with_values(self.values * scales.to(self.values)[self.indices[mode]])
+
+    def take(self, mode: int, rows: NDArray[np.intp]) -> "Sparse":
+        places = np.full(self.shape[mode], -1)
+        places[rows] = np.arange(len(rows))
+        new = torch.from_numpy(places).to(self.device)[self.indices[mode]]
+        shape, indices = list(self.shape), self.indices[:, listed := new >= 0]
+        shape[mode], indices[mode] = len(rows), new[listed]
+        observed = None if self.observed is None else self.observed[listed]
+        return Sparse(shape, indices, self.values[listed], observed, self.lists_zeros)
+
+    def block(self, rows: slice) -> "Sparse":
+        some = slice(*self._starts[[rows.start, rows.stop]].tolist())
+        shape, indices = (rows.stop - rows.start, *self.shape[1:]), self.indices[:, some].clone()
+        indices[0] -= rows.start
+        observed = None if self.observed is None else self.observed[some]
+        return Sparse(shape, indices, self.values[some], observed, self.lists_zeros)
+
+    @cached_property
+    def _starts(self) -> NDArray[Any]:
+        """Where each row of the first mode begins. The user's entries are read in that order."""
+        return self.indices[0].cpu().numpy().searchsorted(np.arange(self.shape[0] + 1))
+
+    def row_starts(self) -> NDArray[Any] | None:
+        return self._starts
+
+    def dense(self) -> Tensor:
+        """Return the whole tensor."""
+        position = self.indices[0]
+        for index, n in zip(self.indices[1:], self.shape[1:], strict=True):
+            position = position * n + index
+        flat = self.values.new_zeros(math.prod(self.shape))
+        return flat.index_copy_(0, position, self.values).view(self.shape)
+
+    def _rows_of(self, mode: int) -> Entries:
+        return of_dense(mode, self.dense(), None) if self.lists_zeros else self._listed_rows(mode)
+
+    def _listed_rows(self, mode: int) -> Entries:
         if mode not in self._patterns:
             self._patterns[mode] = pattern_of(mode, self.shape, self.indices)
         return of_sparse(*self._patterns[mode], self.values, self.observed)
 
     def lowest(self) -> tuple[float, tuple[int, ...]]:
+        if not self.entries:
+            return 0.0, (0,) * len(self.shape)
         entry = self.values.argmin()
         return float(self.values[entry]), tuple(self.indices[:, entry].tolist())
 
     def sample(self, count: int) -> Sample:
         """Return listed entries and zeros in equal numbers, however rare the former are."""
-        indices, total = self.indices.cpu().numpy(), len(self.values)
+        total, modes = self.entries, len(self.shape)
         some = some_of(total, count)
-        values = self.values.cpu().numpy()[some].astype(float)
         weights = np.ones(len(some)) if self.observed is None else self.observed.cpu().numpy()[some]
-        listed = Sample(
-            indices[:, some], values, np.full(len(some), total / max(len(some), 1)), weights
-        )
+        listed = Sample(*self._listed(some), np.full(len(some), total / max(len(some), 1)), weights)
         if self.observed is not None:
             return listed
         if (size := math.prod(self.shape)) <= count:
-            drawn = np.indices(self.shape).reshape(len(self.shape), -1)
+            drawn = np.indices(self.shape).reshape(modes, -1)
         else:
-            drawn = np.random.default_rng([0, 9]).integers(self.shape, size=(count, len(indices))).T
-        # These keys wrap around in a vast tensor, where two of them are most unlikely to meet.
-        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
-        keys, wanted = np.append(np.sort(strides @ indices, kind="stable"), -1), strides @ drawn
-        zeros = drawn[:, keys[np.searchsorted(keys[:-1], wanted)] != wanted]
+            drawn = np.random.default_rng([0, 9]).integers(self.shape, size=(count, modes)).T
+        zeros = drawn[:, ~self._are_listed(drawn)]
         ones = np.ones(zeros.shape[1])
         times = ones * ((size - total) / max(len(ones), 1))
         return Sample.joined([listed, Sample(zeros, 0 * ones, times, ones)])
+
+    def _listed(self, some: NDArray[np.int64]) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        """Return the indices and the values of these listed entries, on the host."""
+        return self.indices.cpu().numpy()[:, some], self.values.cpu().numpy()[some].astype(float)
+
+    def _are_listed(self, indices: NDArray[np.int64]) -> NDArray[np.bool_]:
+        # These keys wrap around in a vast tensor, where two of them are most unlikely to meet.
+        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        keys = np.append(np.sort(strides @ self.indices.cpu().numpy(), kind="stable"), -1)
+        wanted = strides @ indices
+        return np.asarray(keys[np.searchsorted(keys[:-1], wanted)] == wanted)
 
     def asymmetry(self) -> float:
         import scipy.sparse  # which is slow to import

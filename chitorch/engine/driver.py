@@ -136,7 +136,9 @@ def _empty_search(chosen: list[stages.Stage], executor: Executor, options: Setti
     job = executor.job
     table = RunTable.of(np.empty(0), options.tol, job.replicates.starts if job.replicates else 0)
     scheduler = Scheduler(table, options, job.seed, _target(job.problem, options))
-    plan = stages.Plan(chosen, np.empty(0, np.int64), scheduler, options, job.problem)
+    plan = stages.Plan(
+        chosen, np.empty(0, np.int64), scheduler, options, job.problem, executor.solutions
+    )
     return Search(scheduler, plan, executor)
 
 
@@ -154,7 +156,7 @@ def _resume(
         for stage in stored.stages:
             stage.next_check.clear()
     scheduler.revise_max_iter()
-    plan = stages.Plan(chosen, stored.stage_index, scheduler, options, problem)
+    plan = stages.Plan(chosen, stored.stage_index, scheduler, options, problem, executor.solutions)
     return Search(scheduler, plan, executor)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from chitorch import stopping
 from chitorch.engine import memory
 from chitorch.engine.outcome import Winners
 from chitorch.engine.runner import Batch, Job, Runner
@@ -264,6 +265,8 @@ class Local(Executor):
             parts = [held.batch for held in call.parts]
             batch, reply = getattr(self.runner, call.operation)(parts, call.runs, *call.arguments)
             results.append((PlacedBatch(batch, call.runs), reply))
+            if stopping.is_stopped():  # the round's other runs stay as they were
+                break
         return results
 
     def _too_large(self) -> Exception:

@@ -1,5 +1,6 @@
 """The runner, which does all the tensor work of a search. Each device in use has one."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,12 +13,14 @@ import torch
 
 from chitorch.engine.starts import Derived, Start
 from chitorch.kernels.threads import limited, sharing_cores
-from chitorch.problems import Problem, Solution
+from chitorch.problems import Solution
 from chitorch.problems.base import generator_of
 from chitorch.problems.replicates import Replicates, Resampler
+from chitorch.problems.row_samples import RowSamples
 from chitorch.scheduling import Report
 from chitorch.solvers import Solver, SolverSpec, State
 from chitorch.solvers.base import concatenate, select
+from chitorch.solvers.new_rows import with_rows_solved
 
 _CONCLUDE_AT_ONCE = 2**21  # unknowns; concluding makes several float64 copies of them
 
@@ -73,31 +76,62 @@ class Runner:
     def __init__(self, job: Job, device: torch.device) -> None:
         self.job, self.device = job, device
         self._problem = job.problem.placed(device, job.solvers[0].dtype)
-        self._problems: dict[torch.dtype, Any] = {}
-        self._resamplers: dict[torch.dtype, Resampler] = {}
+        self._problems: dict[tuple[torch.dtype, int], Any] = {}
+        self._resamplers: dict[tuple[torch.dtype, int], Resampler] = {}
         self._solvers: dict[SolverSpec, tuple[list[int], Solver]] = {}
+        self._samples: RowSamples | None = None
 
-    def problem(self, dtype: torch.dtype, runs: list[int]) -> Problem:
-        """Return the problem that these runs minimise, in this precision."""
-        if dtype not in self._problems:
-            self._problems[dtype] = self._problem.on(self.device, dtype)
-        problem, replicates = self._problems[dtype], self.job.replicates
+    def problem(self, dtype: torch.dtype, runs: list[int], rows: int = 0) -> Any:
+        """Return the problem that these runs minimise, in this precision, on so many `rows`."""
+        if (key := (dtype, rows)) not in self._problems:
+            whole = self._sampled.problem(rows) if rows else self._problem
+            self._problems[key] = whole.on(self.device, dtype)
+        problem, replicates = self._problems[key], self.job.replicates
         if not (replicates and runs):
             return problem
-        if dtype not in self._resamplers:
-            self._resamplers[dtype] = replicates.resampler(problem)
-        return self._resamplers[dtype]([run // replicates.starts for run in runs])
+        if key not in self._resamplers:
+            sample = rows and (self._sampled.rows(rows), self._problem.data.shape[0])
+            make = replicates.sample_resampler if rows else replicates.resampler
+            self._resamplers[key] = make(problem, *sample or ())
+        return self._resamplers[key]([run // replicates.starts for run in runs])
+
+    @property
+    def _sampled(self) -> RowSamples:
+        if self._samples is None:
+            whole = self.problem(self.job.solvers[0].dtype, [])
+            largest = max(solver.rows for solver in self.job.solvers)
+            self._samples = RowSamples(whole, largest, self.job.seed)
+        return self._samples
+
+    def _leave_samples(self, rows: int) -> None:
+        """Free what was made for other samples than this one, unless replicates will need it."""
+        if self._samples and not self.job.replicates:
+            self._problems = {k: p for k, p in self._problems.items() if k[1] in (0, rows)}
+            self._solvers = {s: own for s, own in self._solvers.items() if s.rows in (0, rows)}
+            self._samples = self._samples if rows else None
 
     def solver(self, spec: SolverSpec, runs: list[int]) -> Solver:
         """Return the solver for these runs. It is cached while their problem stays the same."""
         runs = runs if self.job.replicates and self.job.replicates.resamples else []
         known = self._solvers.get(spec)
         if not known or known[0] != runs:
-            problem = self.problem(spec.dtype, runs)
+            problem = self.problem(spec.dtype, runs, spec.rows)
             problem = problem.compressed() if spec.terms else problem
             solver = spec.build(problem, partial(self.problem, torch.float32, runs))
             known = self._solvers[spec] = runs, solver
         return known[1]
+
+    def _points(self, batch: Batch, dtype: torch.dtype, rows: int) -> torch.Tensor:
+        """Return the best points of a batch in this precision, and on a sample of so many rows."""
+        points = batch.state["point"].to(self._problem.device)
+        if batch.solver.rows != rows:
+            problem = self.problem(self.job.solvers[0].dtype, batch.runs, rows)
+            columns = points[:, :, -problem.data.shape[1] :].to(problem.dtype)
+            points = with_rows_solved(problem, columns)
+            given = [at for at, run in enumerate(batch.runs) if run < problem.given_starts]
+            if given:  # which have waited for all the rows
+                points[given] = problem.starts(self.job.seed, [batch.runs[at] for at in given])
+        return points.to(dtype)
 
     def begin(
         self, parts: list[Batch], runs: list[int], starts: list[Start]
@@ -122,10 +156,11 @@ class Runner:
         """Return a start that is given, or compute it from its parents' points in `parts`."""
         if not isinstance(start, Derived):
             return start.to(self.device)
-        problem = self.problem(self.job.solvers[0].dtype, [run])
-        rows = {r: (p.state["point"], row) for p in parts for row, r in enumerate(p.runs)}
-        found = (points[row] for points, row in map(rows.__getitem__, start.parents))
-        parents = torch.stack([point.to(self.device, problem.dtype) for point in found])
+        spec, holders = self.job.solvers[0], {r: part for part in parts for r in part.runs}
+        problem, found = self.problem(spec.dtype, [run], spec.rows), start.parents
+        parents = torch.cat(
+            [self._points(holders[r].only([r]), spec.dtype, spec.rows) for r in found]
+        )
         return start.make(problem, parents, generator_of(self.job.seed, run))
 
     def advance(
@@ -133,9 +168,12 @@ class Runner:
     ) -> tuple[Batch, Report]:
         """Run one segment. A run that was with another solver starts anew from its best point."""
         pieces = []
+        self._leave_samples(spec.rows)
         for part in self._pick(parts, runs):
             if part.solver != spec:
-                state = self.solver(spec, part.runs).start(part.state["point"].to(spec.dtype))
+                state = self.solver(spec, part.runs).start(
+                    self._points(part, spec.dtype, spec.rows)
+                )
                 part = Batch(part.runs, spec, state)
             pieces.append(part)
         state, changes = self.solver(spec, runs).advance(_merge(pieces, runs).state, iterations)
@@ -156,15 +194,17 @@ class Runner:
     def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
         """Reply with the runs' best points in the user's form, measured in float64 if possible."""
         exact = torch.float64 if self._problem.portable else self._problem.dtype
-        points = {
-            run: point
-            for part in parts
-            for run, point in zip(part.runs, part.state["point"].unbind(), strict=True)
-        }
-        solutions: dict[int, Solution] = {}
+        wanted, solutions = set(runs), dict[int, Solution]()
         step = max(1, _CONCLUDE_AT_ONCE // math.prod(self._problem.shape))
-        for some in (runs[first : first + step] for first in range(0, len(runs), step)):
-            piece = torch.stack([points[run].to(self._problem.device, exact) for run in some])
+        points: Iterator[tuple[int, torch.Tensor]] = (
+            pair
+            for part in parts
+            for some in _pieces([run for run in part.runs if run in wanted], step)
+            for pair in zip(some, self._points(part.only(some), exact, 0), strict=True)
+        )
+        while found := dict(itertools.islice(points, step)):
+            some, piece = list(found), torch.stack([*found.values()])
+            del found
             solutions.update(zip(some, self.problem(exact, some).conclude(piece), strict=True))
         return None, solutions
 
@@ -180,7 +220,7 @@ class Runner:
         A run whose running sum for f has drifted too far is measured anew, which takes another.
         """
         state, point = batch.state, batch.state["point"]
-        problem = self.problem(batch.solver.dtype, [])
+        problem = self.problem(batch.solver.dtype, [], batch.solver.rows)
         numbers = [state[name] for name in ("value", "drift", "floor", "promise")]
         columns = [torch.stack([*numbers, problem.largest_component(point)], 1), changes]
         if self.job.sketch:
@@ -207,6 +247,10 @@ class Runner:
             return state, Report(
                 unit * values, unit * floor, unit * promise, largest, unit**0.5 * sketch
             )
+
+
+def _pieces(runs: list[int], size: int) -> Iterator[list[int]]:
+    return (runs[first : first + size] for first in range(0, len(runs), size))
 
 
 def _merge(pieces: list[Batch], runs: list[int]) -> Batch:

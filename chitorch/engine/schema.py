@@ -109,12 +109,12 @@ def _text(solver: SolverSpec) -> list[object]:
     """Return a solver's description in JSON's types."""
     fade = solver.fade and [solver.fade.first, solver.fade.rate, solver.fade.length]
     dtype = str(solver.dtype).removeprefix("torch.")
-    return [solver.method, dtype, fade or [], solver.damping, solver.terms]
+    return [solver.method, dtype, fade or [], solver.damping, solver.terms, solver.rows]
 
 
 def _solver(text: list[Any]) -> SolverSpec:
     """Return the solver that `_text` described."""
-    method, dtype, fade, damping, *terms = text  # version 1 has no terms
+    method, dtype, fade, damping, *terms = text  # version 1 has no terms, and 2 and 3 no rows
     precision = {"float32": torch.float32, "float64": torch.float64}[dtype]
     return SolverSpec(method, precision, Fade(*fade) if fade else None, damping, *terms)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chitorch import stopping
 from chitorch.engine.executor import Executor
 from chitorch.engine.interrupt import uninterrupted
 from chitorch.engine.stages import Plan
@@ -50,14 +51,20 @@ answer ends the search. It is not asked once the target is reached or the iterat
 """
 
 
-def rounds(search: Search, source: RunSource | None = None) -> Iterator[Runs]:
-    """Run the search to its end, and yield the runs of each round after they have advanced."""
+def rounds(
+    search: Search, source: RunSource | None = None, watch: stopping.Watch | None = None
+) -> Iterator[Runs]:
+    """Run the search to its end, and yield the runs of each round after they have advanced.
+
+    `watch` sees the work within a round, and may cut it short.
+    """
     scheduler, plan, executor = search
     while _prepare_round(search, source):
         with uninterrupted():
             runs = scheduler.select(executor.width)  # by priority, less those that are discarded
         if len(runs):
-            segments = executor.advance(runs, plan.solvers(runs), scheduler.allot(runs))
+            with stopping.watched_by(watch):
+                segments = executor.advance(runs, plan.solvers(runs), scheduler.allot(runs))
             with uninterrupted():
                 advanced = scheduler.record(executor.commit(segments))
             yield advanced
@@ -68,13 +75,21 @@ def _prepare_round(search: Search, source: RunSource | None) -> bool:
 
     The solvers' values of f are running sums, so the search ends only after measuring them exactly.
     """
-    scheduler, plan, executor = search
+    scheduler, plan, _ = search
+    plan.expects_runs = source is not None
     plan.move_on()
+    if scheduler.finished and plan.rows and source and scheduler.iterations_left > 0:
+        with uninterrupted():  # the runs wait on their sample for as long as others join them
+            if starts := source(search):
+                search.join(starts)
+            else:
+                plan.leave_sample()
+        return True
+    if scheduler.finished and plan.stages[0].solver.rows:
+        # The runs that ended on a sample take much memory on all rows, so they are measured last.
+        _refine_winner(search, np.flatnonzero(plan.on_all_rows & ~scheduler.table.released))
     if scheduler.finished:
-        search.measure()
-        plan.move_on()
-        if not executor.winners:  # replicates have no single winner
-            plan.reopen_winner()
+        _refine_winner(search, None)
     if scheduler.iterations_left <= 0:
         return False
     if source and not scheduler.at_target.any():
@@ -85,3 +100,11 @@ def _prepare_round(search: Search, source: RunSource | None) -> bool:
             if starts or scheduler.finished != was_finished:
                 return True
     return not scheduler.finished
+
+
+def _refine_winner(search: Search, runs: Runs | None) -> None:
+    """Measure these runs of a finished search, or all, and reopen the best if it can still gain."""
+    search.measure(runs)
+    search.plan.move_on()
+    if not search.executor.winners:  # replicates have no single winner
+        search.plan.reopen_winner()

@@ -1,10 +1,13 @@
 """The watchers of a search: progress bar, checkpoint, callback, time limit and Ctrl-C.
 
-They act between rounds. They may stop the search, but do not change its course.
+They act between rounds, and in a long round also between its iterations and blocks. They may
+ stop the search, but do not change its course.
 """
 
+import math
 import time
 
+from chitorch import stopping
 from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.interrupt import handling_interrupts
 from chitorch.engine.outcome import Stop
@@ -21,9 +24,19 @@ def watch(
 ) -> Stop | None:
     """Run the search under its watchers, and return what stopped it early, if anything did."""
     scheduler, options = search.scheduler, search.plan.options
+    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
+
+    def look(done: int, total: int) -> None:
+        show(scheduler.table, bar, f", block {done + 1} of {total}" * (total > 1))
+        if time.monotonic() > deadline:
+            raise stopping.TimeUp
+
+    within = stopping.Watch(look)
     try:
         with handling_interrupts(), sharing_cores() as spin_wait:
-            for advanced in rounds(search, source):
+            for advanced in rounds(search, source, within):
+                if within.caught:
+                    raise within.caught
                 conclude_finished(search)
                 spin_wait.update()
                 show(scheduler.table, bar)
@@ -31,16 +44,18 @@ def watch(
                     checkpoint.write(search)
                 if options.callback and options.callback(_state(scheduler, advanced, began)):
                     return Stop.CALLBACK
-                if options.time_limit is not None and time.monotonic() - began > options.time_limit:
+                if time.monotonic() > deadline:
                     return Stop.TIME_LIMIT
     except KeyboardInterrupt:
         return Stop.INTERRUPT
+    except stopping.TimeUp:
+        return Stop.TIME_LIMIT
     return None if scheduler.finished else Stop.MAX_TOTAL_ITER
 
 
-def show(table: RunTable, bar: Bar) -> None:
+def show(table: RunTable, bar: Bar, more: str = "") -> None:
     """Update the bar with the number of runs that have ended, and the best f."""
-    note = f"best f = {table.best.min():.7g}, {table.age.sum()} iterations"
+    note = f"best f = {table.best.min():.7g}, {table.age.sum()} iterations{more}"
     bar.update(len(table.age) - len(table.open), note, len(table.age))
 
 

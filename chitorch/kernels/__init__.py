@@ -13,9 +13,8 @@ from chitorch.kernels import reference
 from chitorch.kernels.guard import Guarded
 from chitorch.kernels.interface.block import Backend, Block, Method
 from chitorch.kernels.interface.conjugate import GPUKernels
-from chitorch.kernels.interface.entries import Entries, Rows
 
-__all__ = ["Backend", "Block", "Method", "backend", "backend_for", "gpu_kernels"]
+__all__ = ["Backend", "Block", "Method", "backend", "gpu_kernels"]
 
 _COMPILERS = {"cpu": "LLVM", "cuda": "Triton"}
 
@@ -31,8 +30,3 @@ def backend(device: torch.device) -> Backend:
 def gpu_kernels(device: torch.device) -> GPUKernels:
     """Return the kernels that only a GPU has compiled: its `backend`, or else the reference."""
     return cast(GPUKernels, backend(device) if device.type == "cuda" else reference)
-
-
-def backend_for(rows: Rows, device: torch.device) -> Backend:
-    """Return the `backend` for entries in memory, and the reference for those in Dask chunks."""
-    return backend(device) if isinstance(rows, Entries) else reference

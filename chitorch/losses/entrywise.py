@@ -1,13 +1,14 @@
 """The base of all losses but least squares, which are summed entry by entry."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from chitorch.data import Data
-from chitorch.kernels import backend_for
+from chitorch.kernels import backend
 from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.base import Loss
 
@@ -19,6 +20,9 @@ class Entrywise(Loss):
     entrywise = True
 
     def total(self, data: Data, factors: Sequence[Tensor]) -> Tensor:
-        point, rows = torch.cat(list(factors), 2), data.by_rows(int(np.argmin(data.shape)))
-        totals = [backend_for(p, data.device).total(p, self.terms, point) for p in rows.pieces()]
-        return sum(totals[1:], totals[0])
+        mode = 0 if data.streamed else int(np.argmin(data.shape))  # a block is stored by its rows
+        return data.sum_blocks(partial(_total, self.terms, mode), factors)
+
+
+def _total(terms: Terms, mode: int, block: Data, factors: list[Tensor]) -> Tensor:
+    return backend(block.device).total(block.by_rows(mode), terms, torch.cat(factors, 2))

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from chitorch.data import Chunked, Data, Factored, Sparse
+from chitorch.data import Data, Factored, Sparse
 from chitorch.data.masked import values_and_weights
 from chitorch.losses import Entrywise, Loss
 from chitorch.result import Matrix
@@ -27,10 +27,10 @@ def row_losses(
     """Return, for each mode, `[2, n]`: each row's loss, and its number of observed entries."""
     if isinstance(data, Sparse):
         return _of_sparse(data, factors, loss, weight_unit)
-    if isinstance(data, Chunked):
+    if data.streamed:
         one_run = [torch.from_numpy(factor.T[None]) for factor in factors]
-        tasks = [partial(_of_chunk, loss, weight_unit, mode) for mode in range(len(factors))]
-        return [data.sum_chunks(task, one_run, mode).numpy() for mode, task in enumerate(tasks)]
+        tasks = [partial(_of_block, loss, weight_unit, mode) for mode in range(len(factors))]
+        return [data.sum_blocks(task, one_run, mode).numpy() for mode, task in enumerate(tasks)]
     totals = [np.zeros((2, n)) for n in data.shape]
     for block in _tiles(data.shape):
         x, weights = _block_of(data, block)
@@ -40,9 +40,9 @@ def row_losses(
     return totals
 
 
-def _of_chunk(loss: Loss, unit: float, mode: int, chunk: Data, one_run: list[Tensor]) -> Tensor:
+def _of_block(loss: Loss, unit: float, mode: int, block: Data, one_run: list[Tensor]) -> Tensor:
     factors = [_host(factor[0]).T for factor in one_run]
-    return torch.from_numpy(row_losses(chunk, factors, loss, unit)[mode])
+    return torch.from_numpy(row_losses(block, factors, loss, unit)[mode])
 
 
 def _of_sparse(data: Sparse, factors: Sequence[Matrix], loss: Loss, unit: float) -> list[Matrix]:

@@ -167,6 +167,16 @@ class Problem(ABC):
         """The rank of a sketch of X on which the runs can begin, or 0 if that does not pay."""
         return 0
 
+    @property
+    def rows_to_sample(self) -> tuple[int, int]:
+        """The rows of X, and the fewest that can stand in for them, or 0 if none can."""
+        return 0, 0
+
+    @property
+    def given_starts(self) -> int:
+        """How many of the first starts the user gave, if `rows_to_sample` allows a sample."""
+        return 0
+
     def compressed(self) -> "Problem":
         """Return the same problem on a sketch of X of that rank."""
         raise NotImplementedError

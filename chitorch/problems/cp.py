@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.constraints import Constraint
-from chitorch.data import Data, Dense, Survey
+from chitorch.data import Data, Dense, Factored, Survey
+from chitorch.data.base import is_tall
 from chitorch.data.compressed import Compressed
 from chitorch.kernels import backend
 from chitorch.losses import Loss, Squared
@@ -26,6 +27,7 @@ from chitorch.result import Matrix
 SKETCH_SIZE = 32
 _LARGE = 2**20  # entries, from which the products outweigh the calls that make them
 _COMPRESSION_GAIN = 4  # the least ratio of X's cost to that of its sketch
+_FEWEST_ROWS, _ENTRIES_PER_UNKNOWN = 2**12, 20  # of a sample that determines H
 
 
 class CP(Factorization):
@@ -66,7 +68,7 @@ class CP(Factorization):
         carriers = [mode for mode in loose if l1[mode] or l2[mode] or smooth[mode]] or loose
         units = units_of(scale, order, fixed, carriers)
         data, norm2 = data.scaled(1 / scale), survey.norm2 / scale / scale
-        profiles, total = _profiles(data, survey.weight) if loss.positive else (None, 0.0)
+        profiles, total = profiles_of(data, survey.weight) if loss.positive else (None, 0.0)
         sets = tuple(constraints)
         model = CPModel(data.shape, rank, sets, survey.occupied, fixed, init, units, profiles)
         smoothed = tuple(mode for mode in range(order) if smooth[mode])
@@ -101,6 +103,19 @@ class CP(Factorization):
         terms = 2 * self.model.rank + 10
         pays = self.data.cost >= _COMPRESSION_GAIN * terms * sum(self.data.shape)
         return terms if pays and self.suits_anchors and self._is_plain else 0
+
+    @property
+    def rows_to_sample(self) -> tuple[int, int]:
+        model, data = self.model, self.data
+        if not is_tall(data.shape) or model.held[0] or 0 in model.projected or not self.norm2:
+            return 0, 0
+        (n, width), entries = data.shape, data.stored_count
+        least = math.ceil(_ENTRIES_PER_UNKNOWN * model.rank * width * n / entries)
+        return n, 0 if isinstance(data, Factored) else max(least, _FEWEST_ROWS)
+
+    @property
+    def given_starts(self) -> int:
+        return len(self.model.init)
 
     @cached_property
     def low_rank(self) -> Compressed:
@@ -253,7 +268,7 @@ def random_signs(rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(2 * signs - 1).to(device, dtype)
 
 
-def _profiles(data: Data, weight: float) -> tuple[list[Matrix], float]:
+def profiles_of(data: Data, weight: float) -> tuple[list[Matrix], float]:
     """Return the rank-one model that has the data's mean in every row, and the data's sum."""
     sums = data.row_sums()
     counts = data.weights.row_sums() if data.weights else [np.array(weight / n) for n in data.shape]

@@ -147,7 +147,11 @@ class Factorization(Problem):
         rank, rows = self.model.rank, sum(self.model.sizes)
         total = rank * self.data.workspace() + 4 * len(self.model.sizes) * rank * rank
         if self.loss.entrywise or self.data.weights is not None:  # each row has its own Gram matrix
-            total += rank * rank * (2 * rows + self.data.workspace())
+            in_pieces = (
+                self.data.streamed and self.data.has_whole_rows and 0 not in self.model.projected
+            )
+            rows_at_once = 2 * sum(self.model.sizes[1:]) if in_pieces else rows
+            total += rank * rank * (3 * rows_at_once + self.data.workspace() - rows)
         if linearized:
             size = rank * rows
             total = 2 * total + 12 * size + 4 * size * size * self.direct

@@ -1,6 +1,6 @@
 """The penalties l1, l2 and smooth. `kernels.interface.scales` says how they set columns' scales."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -56,6 +56,12 @@ class Penalty:
             frozenset(mode for mode in free if not model.constraints[mode].scale_free),
             constant / unit,
         )
+
+    def scaled(self, ratio: float, l1_ratios: Mapping[int, float]) -> "Penalty":
+        """Return the penalty times `ratio`, and the l1 of some modes times a further ratio."""
+        l2, smooth = ({m: ratio * w for m, w in own.items()} for own in (self.l2, self.smooth))
+        l1 = {mode: ratio * l1_ratios.get(mode, 1) * weight for mode, weight in self.l1.items()}
+        return Penalty(l1, l2, smooth, self.pinned, ratio * self.constant)
 
     def of_mode(self, mode: int) -> "Penalty":
         """Return the penalty of this free mode alone."""

@@ -4,15 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import ClassVar, TypeVar
+from functools import lru_cache, partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
-from chitorch.data import Data, Sparse
+from chitorch.data import Data, in_blocks
+from chitorch.data.base import Box
 from chitorch.data.resampled import Redrawn, Rescaled, Reweighted
-from chitorch.data.row_blocks import SparseWithZeros
 from chitorch.problems.factorization import Factorization
 from chitorch.result import Matrix
 
@@ -23,6 +25,7 @@ _ENOUGH_RUNS = 10  # to share the reading of X, however many unknowns they have
 
 Kind = TypeVar("Kind", bound=Factorization)
 
+Drawer = Callable[[np.random.Generator], Matrix]
 Resampler = Callable[[Sequence[int]], Factorization]
 """A function that returns the problem of a batch, given the replicate of each of its runs."""
 
@@ -40,6 +43,13 @@ class Replicates(ABC):
     @abstractmethod
     def resampler(self, problem: Factorization) -> Resampler:
         """Return the function that makes the problem of each batch."""
+
+    def sample_resampler(self, sample: Factorization, rows: NDArray[np.intp], n: int) -> Resampler:
+        """Return the same for the problem of some of the n `rows` of X.
+
+        A sample only gives the runs their starts, so by default all replicates share it.
+        """
+        return lambda _: sample
 
     def width(self, problem: Factorization, device: torch.device) -> int:
         """Return how many runs should advance together, so that memory does not grow."""
@@ -70,22 +80,51 @@ class NewValues(Replicates):
     """Replicates that have new values at the entries that X stores."""
 
     @abstractmethod
-    def drawer(self, problem: Factorization, x: Matrix) -> Callable[[np.random.Generator], Matrix]:
-        """Return a function that draws values in place of the stored `x`, in the user's units."""
+    def drawer(self, problem: Factorization, block: Data, x: Matrix) -> Drawer:
+        """Return a function that draws values in place of a block's `x`, in the user's units."""
 
     def resampler(self, problem: Factorization) -> Resampler:
-        data, stored = problem.data, problem.data.stored()
-        draw = self.drawer(problem, (stored.double() * problem.scale).cpu().numpy())
+        data, scale = problem.data, problem.scale
+
+        def drawer(block: Data) -> Drawer:
+            return self.drawer(problem, block, (block.stored().double() * scale).cpu().numpy())
 
         @lru_cache(self.width(problem, data.device) // self.starts + 1)
-        def part(replicate: int) -> Data:
-            drawn = draw(self._generator(replicate)) / problem.scale
-            return data.with_values(torch.from_numpy(drawn).to(stored))
+        def drawn(replicate: int) -> Any:
+            """Return the replicate's data, or if that is streamed each block's values."""
+            generator = self._generator(replicate)
+            if draw_whole:
+                return _with_values(data, scale, draw_whole(generator))
+            blocks = data.boxed_blocks()
+            return {box[0].start: _compact(drawer(block)(generator)) for box, block in blocks}
 
-        return lambda replicates: replace(problem, data=Redrawn(data, list(map(part, replicates))))
+        def of(replicates: Sequence[int]) -> Factorization:
+            parts = list(map(drawn, replicates))
+
+            def change(box: Box) -> Callable[[Data], Data]:
+                values = [part[box[0].start] for part in parts]
+                return lambda block: Redrawn(block, [_with_values(block, scale, v) for v in values])
+
+            new = Redrawn(data, parts) if draw_whole else data.blockwise(change, varies=True)
+            return replace(problem, data=new)
+
+        draw_whole = None if data.streamed else drawer(data)
+        return of
 
     def holds_copies(self, problem: Factorization) -> bool:
         return True
+
+
+def _with_values(data: Data, scale: float, values: NDArray[Any]) -> Data:
+    scaled = torch.from_numpy(np.divide(values, scale, dtype=float))
+    return data.with_values(scaled.to(data.device, data.dtype))
+
+
+def _compact(values: Matrix) -> NDArray[Any]:
+    """Return counts in the smallest type that holds them, which is mostly one byte."""
+    if values.min(initial=0) < 0 or (values != values.round()).any():
+        return values
+    return values.astype(np.min_scalar_type(int(min(values.max(initial=0), 2.0**63))))
 
 
 class Counts(NewValues):
@@ -93,7 +132,7 @@ class Counts(NewValues):
 
     name = "counts"
 
-    def drawer(self, problem: Factorization, x: Matrix) -> Callable[[np.random.Generator], Matrix]:
+    def drawer(self, problem: Factorization, block: Data, x: Matrix) -> Drawer:
         counts = np.where(np.abs(x - x.round()) < 1e-5 * x, x.round(), x)
         loss = problem.loss.in_units(1 / problem.scale)
         return lambda generator: loss.redraw(generator, counts).astype(float)
@@ -106,8 +145,8 @@ class Noise(NewValues):
     name = "noise"
     variance: float
 
-    def drawer(self, problem: Factorization, x: Matrix) -> Callable[[np.random.Generator], Matrix]:
-        given = problem.data.weights
+    def drawer(self, problem: Factorization, block: Data, x: Matrix) -> Drawer:
+        given = block.weights
         weights = given.stored().double().cpu().numpy() if given else np.ones(1)
         spread = np.sqrt(self.variance / np.where(weights > 0, weights, np.inf))
         return lambda generator: generator.normal(x, spread)
@@ -132,10 +171,15 @@ class Rows(Replicates):
         return np.bincount(drawn, minlength=n).astype(float)
 
     def resampler(self, problem: Factorization) -> Resampler:
+        return self.sample_resampler(problem, np.s_[:], problem.data.shape[0])
+
+    def sample_resampler(self, sample: Factorization, rows: Any, n: int) -> Resampler:
+        if self.modes[0]:
+            rows, n = np.s_[:], sample.data.shape[self.modes[0]]
+
         def of(replicates: Sequence[int]) -> Factorization:
-            n = problem.data.shape[self.modes[0]]
-            weights = np.array([self.weights(replicate, n) for replicate in replicates])
-            return weighted(problem, dict.fromkeys(self.modes, weights))
+            weights = np.array([self.weights(replicate, n)[rows] for replicate in replicates])
+            return weighted(sample, dict.fromkeys(self.modes, weights))
 
         return of
 
@@ -168,11 +212,22 @@ def weighted(problem: Kind, weights: Mapping[int, Matrix]) -> Kind:
         )
         for mode, w in weights.items()
     }
+    kind: Any = partial(Rescaled, as_weights=as_weights)
     if as_weights and not problem.loss.entrywise:
-        return replace(problem, data=Reweighted(data, scales))
-    if as_weights and type(data) is Sparse and data.weights is None:  # its zeros need weights too
-        data = SparseWithZeros(data.shape, data.indices, data.values)
-    return replace(problem, data=Rescaled(data, scales, as_weights))
+        kind = Reweighted
+    elif as_weights and data.implicit_zeros and not data.lists_zeros:  # they need weights too
+        data = in_blocks(data.with_zeros())
+
+    def change(box: Box) -> Callable[[Data], Data]:
+        own = {mode: scale[:, box[mode]].clone() for mode, scale in scales.items()}
+        return partial(_made, kind, own)
+
+    resampled = data.blockwise(change, varies=True, weighs=kind is Reweighted)
+    return replace(problem, data=resampled)
+
+
+def _made(kind: Callable[..., Data], scales: Mapping[int, Tensor], block: Data) -> Data:
+    return kind(block, scales)
 
 
 def _weights_by_scaling(problem: Factorization) -> bool:

@@ -11,6 +11,7 @@ for that, they are undone. So the history of a run is that of its best point, an
 import torch
 from torch import Tensor
 
+from chitorch import stopping
 from chitorch.kernels.interface.momentum import shortened
 from chitorch.solvers.anchored import AnchoredANLS
 from chitorch.solvers.anls import ANLS
@@ -55,6 +56,8 @@ class Accelerated(Solver):
         for _ in range(iterations // PERIOD):
             state, more = self._period(state, PERIOD)
             changes.append(more)
+            if stopping.is_stopped():
+                break
         return state, torch.cat(changes, 1)
 
     def _period(self, state: State, iterations: int) -> tuple[State, Tensor]:

@@ -60,7 +60,9 @@ class AnchoredANLS(Solver):
         changes[:, 0] += error
         missed = error.abs() > _TRUSTED * descent + new["floor"]
         new |= {"value": new["value"] + error, "misses": state["misses"] + missed}
-        return new | {"promise": error.abs() / iterations}, changes  # a like gain is still to come
+        return new | {
+            "promise": new["promise"] + error.abs() / iterations
+        }, changes  # still to come
 
 
 def _trusts_sketch(state: State) -> bool:

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from chitorch import stopping
 from chitorch.data.anchored import Anchored
 from chitorch.kernels.interface.block import proximal_ridge
 from chitorch.kernels.interface.momentum import initial_momentum
@@ -29,6 +30,12 @@ same way. So the longer a run's changes stay below the upper figure, the more co
 
 _NEWTON_NOISE = 2e3
 """The upper figure for Newton's update, which sums the slopes themselves, in short pieces."""
+
+_LONG = 2e8
+"""The cost of a batch's iteration from which a segment can be stopped after any iteration.
+
+A shorter segment is done whole or not at all, so that a resumed search goes as an unbroken one.
+"""
 
 _LOPSIDED = 2.0**30
 """A squared column length at which the modes are evened out, well before float32 overflows."""
@@ -103,21 +110,30 @@ class ANLS(Alternating):
         updates = Updates(self.problem, state, self.greedy, products)
         if goal is not None:
             updates.move_to(goal, changes[0])
-        if self.fade:
-            for iteration, change in enumerate(changes):
-                self._fading_iteration(updates, self.fade, state["age"] + iteration, change)
-        elif self._weights:
-            columns = ColumnScales(self._weights, updates.point, updates.grams)
-            for change in updates.with_rare_restarts(state["age"], changes):
-                updates.update_all_penalised(columns, change)
-        else:
-            updates.iterate(changes)
+        long = self.problem.data.streamed or self.problem.iteration_cost * changes.shape[1] > _LONG
+        with stopping.Steps(interruptible=long) as steps:
+            self._iterate(updates, state["age"], changes, steps)
+        if cut := steps.done < iterations:
+            iterations, changes = steps.done, changes[: steps.done]
         new = state | updates.state | {"age": state["age"] + iterations}
-        new["promise"] = torch.zeros_like(state["promise"])
+        new["promise"] = torch.full_like(state["promise"], math.inf if cut else 0)
         new |= self.running_sum(state, changes, self._amplification(new["grams"]))
         lopsided = new["grams"].diagonal(0, 2, 3).amax((1, 2)) > _LOPSIDED
-        new["drift"].masked_fill_(lopsided, math.inf)
+        new["drift"].masked_fill_(lopsided | cut, math.inf)  # a part of an iteration is in no sum
         return new, changes.T
+
+    def _iterate(
+        self, updates: Updates, age: Tensor, changes: Tensor, steps: stopping.Steps
+    ) -> None:
+        if self.fade:
+            for iteration, change in enumerate(steps.over(changes)):
+                self._fading_iteration(updates, self.fade, age + iteration, change)
+        elif self._weights:
+            columns = ColumnScales(self._weights, updates.point, updates.grams)
+            for change in steps.over(updates.with_rare_restarts(age, changes)):
+                updates.update_all_penalised(columns, change)
+        else:
+            updates.iterate(steps.over(changes), len(changes))
 
     def refresh(self, state: State) -> State:
         fresh = self._measured(state["point"], state["age"])

@@ -34,6 +34,7 @@ class SolverSpec(NamedTuple):
         fade: a ridge penalty that the first iterations add to f.
         damping: the first damping of Levenberg–Marquardt.
         terms: if it is not 0, the solver works on X compressed to this rank.
+        rows: if it is not 0, the solver works on a sample of so many rows of X.
     """
 
     method: str
@@ -41,6 +42,7 @@ class SolverSpec(NamedTuple):
     fade: Fade | None = None
     damping: float = FIRST_DAMPING
     terms: int = 0
+    rows: int = 0
 
     def build(self, problem: Any, single: Callable[[], Any] | None = None) -> Solver:
         """Return the solver, for a problem that is in `dtype` and has named this `method`.
@@ -58,7 +60,7 @@ class SolverSpec(NamedTuple):
             problem = replace(problem, revives=False)
         if isinstance(problem, Symmetric):
             return SymmetricANLS(problem, method == "gcd")
-        if method == "anchored" and single and problem.suits_anchors:  # replicates may not
+        if method == "anchored" and single and problem.suits_anchors and not self.rows:
             return Accelerated(AnchoredANLS(problem, single()))
         plain = ANLS(problem, method == "gcd", self.fade)
         return Accelerated(plain) if method in _ACCELERATED and not self.fade else plain

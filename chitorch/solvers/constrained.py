@@ -5,20 +5,17 @@ The updates are in plain torch, but a constraint may take its steps on the host,
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from chitorch.constraints.quadratic import Quadratic
 from chitorch.kernels.interface.block import negligible
-from chitorch.kernels.interface.entries import Rows
-from chitorch.kernels.reference import newton
 from chitorch.kernels.reference.nnls import others_gram
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.solvers.base import choose_runs
-from chitorch.solvers.mode_updates import ModeUpdate, NormalEquations
+from chitorch.solvers.mode_updates import LossSums, ModeUpdate, NormalEquations
 
 _MOST_TRIES = 12
 _DAMPING = 4.0  # the factor on the curvature of a row whose loss rose more than predicted
@@ -87,19 +84,19 @@ class ProjectedNewtonUpdate(_Projected):
     worse than predicted get more curvature, and the quadratic is solved again.
     """
 
-    rows: Rows
+    sums: LossSums
     loss: Entrywise
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
-        block, loss, held = self.block, self.loss, self.block.held
-        halves = self.rows.sums(partial(newton.derivatives, loss.terms), block.point) / 2
+        loss, held = self.loss, self.block.held
+        halves = self.sums.derivatives() / 2
         quadratic, l2 = self._quadratic(halves[:, :-1], halves[:, -1])
         new, waiting = quadratic.origin, torch.ones_like(change, dtype=torch.bool)
         for _ in range(_MOST_TRIES):
             trials = self._trials(quadratic, momentum)
             steps = trials - quadratic.origin
             whole = torch.nn.functional.pad(steps, (0, 0, held, 0))
-            remainders = self.rows.sums(partial(newton.remainders, loss.terms), block.point, whole)
+            remainders = self.sums.remainders(whole)
             remainders += (l2 * steps.square()).sum(2)
             changes = quadratic.change(trials, remainders)
             predicted = (steps * quadratic.times(steps)).sum(2)
@@ -115,5 +112,4 @@ class ProjectedNewtonUpdate(_Projected):
                 break
             damping = torch.where(too_long, _DAMPING, 1.0)[:, None, None]
             quadratic = replace(quadratic, gram=quadratic.gram * damping)
-        norms = [block.point[:, :, part].square().sum(2) for part in self.rows.others]
-        self._store(new, torch.stack(norms).prod(0))
+        self._store(new, self.sums.norms())

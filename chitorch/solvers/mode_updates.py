@@ -4,14 +4,19 @@ Under least squares each row a of the factor minimises aᵀ G a − 2 bᵀ a, wh
 factors' Gram matrices and b from the MTTKRP. A `Block` holds them.
 """
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
 
+import torch
 from torch import Tensor
 
-from chitorch.data import Step
-from chitorch.kernels import Backend, Block, backend_for
-from chitorch.kernels.interface.entries import Entries, Rows, Terms
+from chitorch.data import Data, Step
+from chitorch.kernels import Backend, Block, backend
+from chitorch.kernels.interface.entries import Entries, Terms
+from chitorch.kernels.reference.newton import newton_step
+from chitorch.kernels.reference.nnls import block_gram, times
 
 
 @dataclass
@@ -33,6 +38,14 @@ class ModeUpdate:
         """Lower f by moving the factor, and add each run's change of f to `change`."""
         raise NotImplementedError
 
+    def move_to(self, factor: Tensor, change: Tensor) -> None:
+        """Set the factor under least squares, and add f's change, as exactly as `solve` does."""
+        block = self.prepare()
+        slope = times(block_gram(block), factor + block.factor).sub_(block.rhs, alpha=2)
+        change += slope.mul_(factor - block.factor).sum(2).sum(1, dtype=torch.float64)
+        block.factor.copy_(factor)
+        block.grams[:, block.mode] = factor @ factor.mT
+
     def update_gram(self) -> None:
         """Bring the factor's Gram matrix up to date after `solve`."""
         if not self.keeps_gram:
@@ -43,16 +56,62 @@ class ModeUpdate:
 class NewtonUpdate(ModeUpdate):
     """A projected Newton step for each row, under a loss other than least squares."""
 
-    rows: Rows
+    entries: Entries
     terms: Terms
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
-        for piece in self.rows.pieces():
-            block = self.block
-            if piece is not self.rows:
-                block = replace(block, rows=cast(Entries, piece).rows)
-            kernels = backend_for(piece, momentum.device)
-            kernels.newton_update(block, piece, self.terms, momentum, change)
+        kernels = backend(momentum.device)
+        kernels.newton_update(self.block, self.entries, self.terms, momentum, change)
+
+
+@dataclass
+class LossSums:
+    """The sums over the entries of each row of `mode` that a Newton step needs, at `factors`."""
+
+    data: Data
+    terms: Terms
+    factors: Sequence[Tensor]
+    mode: int
+
+    def derivatives(self) -> Tensor:
+        """See `Backend.derivatives`."""
+        task = partial(derivatives_of, self.terms, self.mode)
+        return self.data.sum_blocks(task, self.factors, self.mode)
+
+    def remainders(self, steps: Tensor) -> Tensor:
+        """See `Backend.remainders`."""
+        task = partial(remainders_of, self.terms, self.mode)
+        return self.data.sum_blocks(task, self.factors, self.mode, steps)
+
+    def norms(self) -> Tensor:
+        """Return each component's squared norm in the other modes, `[runs, rank]`."""
+        others = (factor for mode, factor in enumerate(self.factors) if mode != self.mode)
+        return torch.stack([factor.square().sum(2) for factor in others]).prod(0)
+
+
+def derivatives_of(terms: Terms, mode: int, block: Data, factors: Sequence[Tensor]) -> Tensor:
+    return backend(block.device).derivatives(terms, block.by_rows(mode), torch.cat([*factors], 2))
+
+
+def remainders_of(
+    terms: Terms, mode: int, block: Data, factors: Sequence[Tensor], steps: Tensor
+) -> Tensor:
+    point = torch.cat([*factors], 2)
+    return backend(block.device).remainders(terms, block.by_rows(mode), point, steps)
+
+
+@dataclass
+class SummedNewtonUpdate(ModeUpdate):
+    """The same step for a mode whose rows have their entries in several blocks.
+
+    It takes one pass for the derivatives, and one to judge the steps.
+    """
+
+    sums: LossSums
+
+    def solve(self, momentum: Tensor, change: Tensor) -> None:
+        sums = self.sums
+        newton_step(self.block, sums.derivatives(), sums.remainders, sums.norms(), momentum, change)
 
 
 @dataclass

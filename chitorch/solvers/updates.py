@@ -1,7 +1,8 @@
 """One alternating iteration of a batch: the updates of all free modes, one after another."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,13 +10,19 @@ from torch import Tensor
 from chitorch.data.anchored import Anchored
 from chitorch.kernels import Block, Method, backend
 from chitorch.kernels.interface.scales import ColumnScales
-from chitorch.kernels.reference.nnls import block_gram, times
 from chitorch.losses import Entrywise
 from chitorch.problems import CP
 from chitorch.problems.normal import plan_row_grams
 from chitorch.solvers.base import State
 from chitorch.solvers.constrained import ProjectedNewtonUpdate, ProjectedUpdate
-from chitorch.solvers.mode_updates import LeastSquaresUpdate, ModeUpdate, NewtonUpdate
+from chitorch.solvers.mode_updates import (
+    LeastSquaresUpdate,
+    LossSums,
+    ModeUpdate,
+    NewtonUpdate,
+    SummedNewtonUpdate,
+)
+from chitorch.solvers.row_update import ColumnSums, RowProblem, RowUpdate
 
 _PASS_SHARE = 0.4
 """A mode's inner passes may cost this fraction of an iteration's matrix products."""
@@ -54,40 +61,82 @@ class Updates:
                 penalty=self.penalty,
                 spare=problem.spare,
                 nonnegative=problem.model.constraints[mode].nonnegative,
-                method=Method.GREEDY if greedy else _method(problem, mode, active),
+                method=Method.GREEDY if greedy else method_of(problem, mode, active),
                 passes=_ACTIVE_PASSES if active else _inner_passes(problem, mode),
                 held=problem.model.held[mode],
             )
             for mode in problem.model.free
         ]
+        self._rows: RowUpdate | None = None
         self.modes = self._updates_of(blocks, products)
 
     def _updates_of(self, blocks: list[Block], products: Anchored | None) -> list[ModeUpdate]:
         data, model, loss = self._problem.data, self._problem.model, self._problem.loss
-        if isinstance(loss, Entrywise):
-            return [
-                ProjectedNewtonUpdate(block, self._problem, data.by_rows(block.mode), loss)
-                if block.mode in model.projected
-                else NewtonUpdate(block, data.by_rows(block.mode), loss.terms)
-                for block in blocks
-            ]
-        free, weights = model.free, data.weights
-        mttkrps = (products or data).plan(self.factors, free)
-        grams = plan_row_grams(weights, self.factors, free) if weights else [None] * len(free)
-        return [
-            ProjectedUpdate(block, self._problem, mttkrp, row_grams)
-            if block.mode in model.projected
-            else LeastSquaresUpdate(block, mttkrp, row_grams, self.kernels)
-            for block, mttkrp, row_grams in zip(blocks, mttkrps, grams, strict=True)
-        ]
+        terms = loss.terms if isinstance(loss, Entrywise) else None
+        by_mode: dict[int, ModeUpdate] = {}
+        plain = {block.mode: block for block in blocks if block.mode not in model.projected}
+        if data.streamed and data.has_whole_rows and (first := plain.get(0)):
+            settings = terms, first.nonnegative, first.method, first.passes, first.held
+            by_mode[0] = rows = RowUpdate(first, data, RowProblem(*settings))
+            if len(data.shape) == 2 and 1 in plain:
+                by_mode[1], self._rows = self._column_update(plain[1], rows), rows
+        if rest := [block for block in blocks if block.mode not in by_mode]:
+            others = (
+                self._newton(rest, loss)
+                if isinstance(loss, Entrywise)
+                else self._squared(rest, products)
+            )
+            by_mode |= {update.block.mode: update for update in others}
+        return [by_mode[block.mode] for block in blocks]
 
-    def iterate(self, changes: Tensor) -> None:
-        """Do one iteration for each row of `[iterations, runs]`, and add f's changes to it."""
+    def _column_update(self, block: Block, rows: RowUpdate) -> ModeUpdate:
+        """Return the update of a matrix's columns, from the sums that the rows' passes make."""
+        if terms := rows.problem.terms:
+            return SummedNewtonUpdate(block, ColumnSums(rows.data, terms, self.factors, 1, rows))
+        row_grams = rows.data.weights and partial(rows.column_sums, 1)
+        return LeastSquaresUpdate(block, partial(rows.column_sums, 0), row_grams, self.kernels)
+
+    def _newton(self, blocks: list[Block], loss: Entrywise) -> Iterator[ModeUpdate]:
+        problem, data = self._problem, self._problem.data
+        for block in blocks:
+            sums = LossSums(data, loss.terms, self.factors, block.mode)
+            if block.mode in problem.model.projected:
+                yield ProjectedNewtonUpdate(block, problem, sums, loss)
+            elif data.streamed:
+                yield SummedNewtonUpdate(block, sums)
+            else:
+                yield NewtonUpdate(block, data.by_rows(block.mode), loss.terms)
+
+    def _squared(self, blocks: list[Block], products: Anchored | None) -> Iterator[ModeUpdate]:
+        problem, modes = self._problem, [block.mode for block in blocks]
+        mttkrps, weights = (
+            (products or problem.data).plan(self.factors, modes),
+            problem.data.weights,
+        )
+        grams = plan_row_grams(weights, self.factors, modes) if weights else [None] * len(modes)
+        for block, mttkrp, row_grams in zip(blocks, mttkrps, grams, strict=True):
+            if block.mode in problem.model.projected:
+                yield ProjectedUpdate(block, problem, mttkrp, row_grams)
+            else:
+                yield LeastSquaresUpdate(block, mttkrp, row_grams, self.kernels)
+
+    def iterate(self, changes: Iterable[Tensor], count: int) -> None:
+        """Do `count` iterations, and add f's changes in each to one of the `[runs]` tensors."""
         needs_grams = not self._problem.loss.entrywise
-        for change in changes:
-            self.update_all(change, needs_grams)
+        try:
+            for done, change in enumerate(changes, 1):
+                self._continue(done < count)
+                self.update_all(change, needs_grams)
+        finally:
+            if self._rows:
+                self._rows.finish()
         for update in () if needs_grams else self.modes:
             update.update_gram()
+
+    def _continue(self, going_on: bool) -> None:
+        """Say whether an update of the columns will follow the next of the rows."""
+        if self._rows:
+            self._rows.continues = going_on
 
     def update_all(self, change: Tensor, with_grams: bool = True) -> None:
         """Do one iteration, and add each run's change of f to `change`."""
@@ -100,13 +149,9 @@ class Updates:
 
     def move_to(self, points: Tensor, change: Tensor) -> None:
         """Set the factors under least squares, and add f's change, as exactly as an update does."""
+        self._continue(True)
         for update in self.modes:
-            block = update.prepare()
-            new, old = points[:, :, block.rows], block.factor
-            slope = times(block_gram(block), new + old).sub_(block.rhs, alpha=2)
-            change += slope.mul_(new - old).sum(2).sum(1, dtype=torch.float64)
-            old.copy_(new)
-            block.grams[:, block.mode] = new @ new.mT
+            update.move_to(points[:, :, update.block.rows], change)
 
     def update_all_penalised(self, columns: ColumnScales, change: Tensor) -> None:
         """Do one iteration under a penalty, which ends with the columns at their best scales."""
@@ -150,7 +195,8 @@ class Updates:
             yield change
 
 
-def _method(problem: CP, mode: int, active: bool) -> Method:
+def method_of(problem: CP, mode: int, active: bool) -> Method:
+    """Return how a mode's least-squares problem is solved. `active` allows exact steps."""
     has_l1 = problem.penalty is not None and problem.penalty.l1[mode] > 0
     if mode in problem.model.signed and not has_l1:
         return Method.EXACT

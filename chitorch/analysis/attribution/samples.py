@@ -67,7 +67,7 @@ def read(
     if len(X.values.shape) == 1:
         mask = None if options.mask is None else _as_row("mask", options.mask)
         X, options, mode = _as_row("X", X), replace(options, mask=mask), 0
-    given = inputs.read("X", X, options)
+    given = inputs.read("X", X, options, whole=True)
     if len(given.data.shape) != 2 or not isinstance(given.data, Dense | Masked | Sparse):
         raise ValueError(
             f"X must be a dense or sparse matrix in memory, not a {type(X.values).__name__} of "

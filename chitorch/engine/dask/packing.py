@@ -62,9 +62,10 @@ class _Pickler(cloudpickle.Pickler):
             return Masked, (value.values, value.weights, value.values)
         if kind is Masked:
             return _weighted, (value.values, value.weights)
-        if isinstance(value, Sparse):
+        if kind is Sparse:
             observed = None if value.observed is None else value.observed.cpu()
-            return kind, (value.shape, value.indices.cpu(), value.values.cpu(), observed)
+            arrays = value.indices.cpu(), value.values.cpu(), observed
+            return Sparse, (value.shape, *arrays, value.lists_zeros)
         if kind is Factored:
             return Factored, ([factor.cpu() for factor in value.factors],)
         if kind is Tensor and _is_plain(value):

@@ -9,14 +9,16 @@ from chitorch.engine.stages.differences import Differences
 from chitorch.engine.stages.exact import ExactFit
 from chitorch.engine.stages.growth import Growth
 from chitorch.engine.stages.polish import LastDigits, Polish
+from chitorch.engine.stages.race import Race, with_race
 from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.problems.replicates import Replicates
 from chitorch.solvers import main_solver
 
-__all__ = ["STAGES", "Main", "Plan", "Stage", "choose", "resumed"]
+__all__ = ["STAGES", "Main", "Plan", "Race", "Stage", "choose", "resumed"]
 
 STAGES: dict[str, type[Stage]] = {
+    "race": Race,
     "compression": Compression,
     "differences": Differences,
     "coarse": Coarse,
@@ -40,7 +42,8 @@ def choose(
             k for k in kinds if k.takes_all and not (k.needs_same_data and replicates.resamples)
         ]
     solvers = {kind: kind.solver_for(problem, options, device, main) for kind in kinds}
-    return [kind(solver) for kind, solver in solvers.items() if solver]
+    stages = [kind(solver) for kind, solver in solvers.items() if solver]
+    return with_race(stages, problem, options)
 
 
 def resumed(stored: list[Stage], chosen: list[Stage]) -> list[Stage]:

@@ -1,10 +1,12 @@
 """The base class of stages, the main stage, and the plan that assigns runs to stages."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from chitorch.engine.interrupt import uninterrupted
 from chitorch.options import Settings
@@ -60,12 +62,18 @@ class Main(Stage):
         """
         dropped = plan.table.status_of(run) in (Status.DISCARDED, Status.DUPLICATE)
         if wanted := dropped and (plan.options.discard != "paper" or plan.before_main(run)):
-            plan.move(run, Main)
+            plan.move(run, plan.first_on_all_rows if plan.stage_of(run).solver.rows else Main)
         return wanted
 
 
 class Plan:
-    """The stages of one search. `stage_index` says which of them each run is in."""
+    """The stages of one search. `stage_index` says which of them each run is in.
+
+    Attributes:
+        expects_runs: whether more runs may join, for which the others wait on their sample.
+    """
+
+    expects_runs = False
 
     def __init__(
         self,
@@ -74,7 +82,10 @@ class Plan:
         scheduler: Scheduler,
         options: Settings,
         problem: Problem,
+        solutions: Container[int],
     ) -> None:
+        """`solutions` holds the runs whose f has been measured exactly, as the search goes on."""
+        self._solutions = solutions
         self.stages = stages
         self.stage_index = stage_index
         self.options = options
@@ -83,15 +94,39 @@ class Plan:
         self._index_of = {type(stage): place for place, stage in enumerate(stages)}
 
     def add(self, kinds: list[type[Stage] | None]) -> None:
-        """Put new runs in these stages. None stands for the first."""
-        places = [self._index_of[kind] if kind else 0 for kind in kinds]
+        """Put new runs in these stages. None stands for the first that has the others' rows."""
+        first = [stage.solver.rows for stage in self.stages].index(self.rows)
+        places = [self._index_of[kind] if kind else first for kind in kinds]
         self.stage_index = np.append(self.stage_index, np.array(places, np.int64))
+
+    @property
+    def rows(self) -> int:
+        """The size of the largest sample that a run has reached, or 0 if one has all the rows."""
+        reached = [self.stages[at].solver.rows for at in np.unique(np.append(self.stage_index, 0))]
+        return min(reached) and max(reached)
+
+    @property
+    def first_on_all_rows(self) -> Stage:
+        return next(stage for stage in self.stages if not stage.solver.rows)
+
+    @property
+    def on_all_rows(self) -> NDArray[np.bool_]:
+        """Whether each run is in a stage without a sample."""
+        return np.array([not stage.solver.rows for stage in self.stages])[self.stage_index]
+
+    def on_later_rows(self, stage: Stage) -> NDArray[np.bool_]:
+        """Return whether each run has gone on to more rows than this stage's sample has."""
+        sizes = np.array([other.solver.rows or np.inf for other in self.stages])
+        return np.asarray(sizes[self.stage_index] > stage.solver.rows)
+
+    def measured(self, runs: Runs) -> NDArray[np.bool_]:
+        return np.array([run in self._solutions for run in runs.tolist()], bool)
 
     def stage_of(self, run: int) -> Stage:
         return self.stages[self.stage_index[run]]
 
     def runs_in(self, stage: Stage) -> Runs:
-        return (self.stage_index == self._index_of[type(stage)]).nonzero()[0]
+        return (self.stage_index == self.stages.index(stage)).nonzero()[0]
 
     def before_main(self, run: int) -> bool:
         return bool(self.stage_index[run] < self._index_of[Main])
@@ -102,9 +137,11 @@ class Plan:
         places = self.stage_index[runs].tolist()
         return [self.stages[at].solver.at(e) for at, e in zip(places, errors.tolist(), strict=True)]
 
-    def move(self, runs: Runs | int, kind: type[Stage]) -> None:
+    def move(self, runs: Runs | int, to: Stage | type[Stage]) -> None:
         """Put the runs in another stage, and reopen them. They go on from their best points."""
-        self.stage_index[runs] = self._index_of[kind]
+        self.stage_index[runs] = (
+            self.stages.index(to) if isinstance(to, Stage) else self._index_of[to]
+        )
         self.table.reopen(runs)
 
     def move_on(self) -> None:
@@ -112,6 +149,11 @@ class Plan:
         with uninterrupted():
             for stage in self.stages:
                 stage.move_on(self)
+
+    def leave_sample(self) -> None:
+        """Let the runs that have waited on their sample move on, since no more will join them."""
+        self.expects_runs = False
+        self.move_on()
 
     def reopen_winner(self) -> None:
         """Offer the best run of a finished search to each stage, until one takes it."""

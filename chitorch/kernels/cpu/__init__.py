@@ -3,10 +3,11 @@
 # ruff: noqa: F401
 
 from chitorch.kernels.cpu.newton import newton_update, total
+from chitorch.kernels.cpu.newton_sums import derivatives, remainders
 from chitorch.kernels.cpu.nnls import adapt, update
 from chitorch.kernels.cpu.product import plan_product
 from chitorch.kernels.cpu.scales import majorize_penalty, measure_columns, rebalance
-from chitorch.kernels.cpu.sparse import sparse_mttkrp
+from chitorch.kernels.cpu.sparse import plan_sparse_product, sparse_mttkrp, transpose
 from chitorch.kernels.reference import couple
 
 NAME = "llvm"

@@ -17,7 +17,13 @@ from chitorch.kernels.cuda.nnls import adapt, update
 from chitorch.kernels.cuda.scales import majorize_penalty, measure_columns, rebalance
 from chitorch.kernels.cuda.sparse import sparse_mttkrp
 from chitorch.kernels.cuda.weighted import weighted_operator
-from chitorch.kernels.reference import plan_product
+from chitorch.kernels.reference import (
+    derivatives,
+    plan_product,
+    plan_sparse_product,
+    remainders,
+    transpose,
+)
 
 NAME = "triton"
 

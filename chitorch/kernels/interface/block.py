@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from chitorch.kernels.interface.coupling import Coupling, Snapshot
-from chitorch.kernels.interface.entries import Terms
+from chitorch.kernels.interface.csr import CSR
+from chitorch.kernels.interface.entries import Entries, Terms
 from chitorch.kernels.interface.scales import ColumnScales
 
 GREEDY_FRACTION = 1e-3
@@ -95,16 +96,25 @@ class Backend(Protocol):
         """
 
     def newton_update(
-        self, block: Block, rows: Any, loss: Terms, momentum: Tensor, change: Tensor
+        self, block: Block, entries: Entries, loss: Terms, momentum: Tensor, change: Tensor
     ) -> None:
         """Do as `update` for any loss, with each row's G and b from Newton's method.
 
         The step is shortened if need be, so the objective never rises. The block's `rhs` and
-        `grams` are left alone. `rows` are `Entries`; the reference takes any `Rows`.
+        `grams` are left alone.
         """
 
-    def total(self, rows: Any, loss: Terms, point: Tensor) -> Tensor:
+    def total(self, entries: Entries, loss: Terms, point: Tensor) -> Tensor:
         """Return the loss of each run, in float64."""
+
+    def derivatives(self, loss: Terms, entries: Entries, point: Tensor) -> Tensor:
+        """Return each row's Hessian and then its gradient, as `[runs, rank + 1, rank, n]`."""
+
+    def remainders(self, loss: Terms, entries: Entries, point: Tensor, steps: Tensor) -> Tensor:
+        """Return the change of each row's loss beyond first order, for several steps.
+
+        `steps` are `[trials, runs, rank, n]`, and the result is `[trials, runs, n]`.
+        """
 
     def adapt(self, momentum: Tensor, change: Tensor) -> None:
         """Apply `momentum.next_momentum` to every run, after an iteration."""
@@ -136,6 +146,20 @@ class Backend(Protocol):
         """Fill `out` (`[width, n]`) with the MTTKRP of a sparse tensor.
 
         `indices` are `[modes, nnz]`, and each factor is `[width, n_mode]`.
+        """
+
+    def plan_sparse_product(
+        self, matrix: CSR, factors: Sequence[Tensor], mode: int, out: Tensor, scale: float
+    ) -> Call:
+        """Return a call that fills `out` with the MTTKRP of scale·matrix, as `sparse_mttkrp` does.
+
+        The call reads the factors as they are then.
+        """
+
+    def transpose(self, matrix: CSR, n: int, scale: float, dtype: torch.dtype) -> CSR:
+        """Return the transpose of scale·matrix, which has n columns, with values in `dtype`.
+
+        Its rows are sorted, its `starts` are int64, and its other arrays end in `PADDING` zeros.
         """
 
     def plan_product(self, left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call:

@@ -1,10 +1,10 @@
 """The arguments of the Newton update: the data's entries by row, and the loss's functions."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,20 +39,6 @@ class Terms(NamedTuple):
     parameter: float
 
 
-class Rows(Protocol):
-    """The entries of the data, grouped by the rows of one mode, wherever they are."""
-
-    @property
-    def others(self) -> tuple[slice, ...]:
-        """The other modes' parts of a point."""
-
-    def sums(self, function: Callable[..., Tensor], point: Tensor, *per_row: Tensor) -> Tensor:
-        """Return `function(entries, point, *per_row)`, `[..., n]`, summed over the data's parts."""
-
-    def pieces(self) -> Iterable["Rows"]:
-        """Return itself, or else the `Entries` of consecutive blocks of its rows."""
-
-
 @dataclass(frozen=True, eq=False)
 class Entries:
     """The entries in memory, grouped by row as in CSR. Each array ends in `PADDING` zeros.
@@ -74,12 +60,6 @@ class Entries:
     weights: Tensor | None
     shared: bool
     zeros_left_out: bool
-
-    def sums(self, function: Callable[..., Tensor], point: Tensor, *per_row: Tensor) -> Tensor:
-        return function(self, point, *per_row)
-
-    def pieces(self) -> Iterable["Entries"]:
-        return (self,)
 
 
 @cache

@@ -10,10 +10,15 @@ from chitorch.kernels.reference.conjugate import (
     weighted_operator,
 )
 from chitorch.kernels.reference.coupling import couple
-from chitorch.kernels.reference.newton import newton_update, total
+from chitorch.kernels.reference.newton import derivatives, newton_update, remainders, total
 from chitorch.kernels.reference.nnls import adapt, update
 from chitorch.kernels.reference.product import plan_product
 from chitorch.kernels.reference.scales import majorize_penalty, measure_columns, rebalance
-from chitorch.kernels.reference.sparse import listed_squares, sparse_mttkrp
+from chitorch.kernels.reference.sparse import (
+    listed_squares,
+    plan_sparse_product,
+    sparse_mttkrp,
+    transpose,
+)
 
 NAME = "torch"

@@ -1,6 +1,6 @@
 """The projected Newton update of one factor, for any loss, in plain torch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -12,7 +12,6 @@ from chitorch.kernels.interface.entries import (
     ROUNDS,
     SHORT_STEPS,
     Entries,
-    Rows,
     Terms,
     least_model,
 )
@@ -21,11 +20,33 @@ from chitorch.kernels.reference.nnls import active_set
 _CHUNK = {"cpu": 2**20, "cuda": 2**25}  # numbers in a temporary
 
 
-def newton_update(block: Block, rows: Rows, loss: Terms, momentum: Tensor, change: Tensor) -> None:
+def newton_update(
+    block: Block, entries: Entries, loss: Terms, momentum: Tensor, change: Tensor
+) -> None:
     """See `Backend.newton_update`."""
-    point, old, held = block.point, block.factor, block.held
+    point = block.point
+    norms = torch.stack([point[:, :, part].square().sum(2) for part in entries.others]).prod(0)
+    system, beyond = derivatives(loss, entries, point), partial(remainders, loss, entries, point)
+    newton_step(block, system, beyond, norms, momentum, change)
+
+
+def newton_step(
+    block: Block,
+    system: Tensor,
+    remainders_of: Callable[[Tensor], Tensor],
+    norms: Tensor,
+    momentum: Tensor,
+    change: Tensor,
+) -> None:
+    """Do `newton_update`, given its sums over the entries.
+
+    Args:
+        system: the `derivatives`.
+        remainders_of: returns the `remainders` of steps.
+        norms: `[runs, rank]`, each component's squared norm in the other modes.
+    """
+    old, held = block.factor, block.held
     l1, l2 = block.penalty[:, :, :, None].unbind(1)
-    system = rows.sums(partial(derivatives, loss), point)
     gradient = system[:, -1] + 2 * l2 * old
     hessian = system[:, :-1] + torch.diag_embed(2 * l2[:, :, 0])[..., None]
     solved = old.clone()
@@ -38,20 +59,20 @@ def newton_update(block: Block, rows: Rows, loss: Terms, momentum: Tensor, chang
     trials = torch.stack([further, *(old.lerp(solved, part) for part in SHORT_STEPS)])
     steps = trials - old
     linear = (steps * (gradient + l2 * steps) + l1 * (trials.abs() - old.abs())).sum(2)
-    changes = linear + rows.sums(partial(remainders, loss), point, steps)
+    changes = linear + remainders_of(steps)
     new, gain = old, torch.zeros_like(changes[0])
     for trial, its_change in zip(trials.flip(0), changes.flip(0), strict=True):
         new = torch.where(its_change[:, None] <= 0, trial, new)
         gain = torch.where(its_change <= 0, its_change, gain)
     change += gain.sum(1, dtype=torch.float64)
-    norms = torch.stack([point[:, :, part].square().sum(2, True) for part in rows.others]).prod(0)
-    revived = torch.where(norms > negligible(old.dtype), new, block.spare[:, :, block.rows])
+    alive = norms[:, :, None] > negligible(old.dtype)
+    revived = torch.where(alive, new, block.spare[:, :, block.rows])
     old[:, held:] = revived[:, held:]
 
 
-def total(rows: Rows, loss: Terms, point: Tensor) -> Tensor:
+def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
     """See `Backend.total`."""
-    return rows.sums(partial(values, loss), point).sum(1)
+    return values(loss, entries, point).sum(1)
 
 
 def values(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
@@ -68,7 +89,7 @@ def values(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
 
 
 def derivatives(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
-    """Return each row's Hessian and then its gradient, as `[runs, rank + 1, rank, n]`."""
+    """See `Backend.derivatives`."""
     runs, rank, n = point[:, :, entries.rows].shape
     hessian, gradient = point.new_zeros(runs, rank * rank, n), point.new_zeros(runs, rank, n)
     for part in _parts(entries, point, rank):
@@ -82,10 +103,7 @@ def derivatives(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
 
 
 def remainders(loss: Terms, entries: Entries, point: Tensor, steps: Tensor) -> Tensor:
-    """Return the change of each row's loss beyond first order, for several steps.
-
-    `steps` are `[trials, runs, rank, n]`, and the result is `[trials, runs, n]`.
-    """
+    """See `Backend.remainders`."""
     sums = torch.zeros_like(steps[:, :, :1])
     for part in _parts(entries, point, 1):
         for step, row_sums in zip(steps, sums, strict=True):

@@ -1,10 +1,15 @@
-"""The MTTKRP and the squared residual of a sparse tensor, in plain torch."""
+"""The products, the transpose and the squared residual of a sparse tensor, in plain torch."""
 
+import warnings
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from chitorch.kernels.interface.block import Call
+from chitorch.kernels.interface.csr import CSR
+from chitorch.kernels.interface.entries import PADDING
 from chitorch.kernels.interface.pair import Pair
 from chitorch.kernels.reference.compensated import chunk_length, product
 
@@ -23,6 +28,39 @@ def sparse_mttkrp(
             if other != mode:
                 terms = terms * factor.index_select(1, at[other])
         out.index_add_(1, at[mode], terms)
+
+
+def plan_sparse_product(
+    matrix: CSR, factors: Sequence[Tensor], mode: int, out: Tensor, scale: float
+) -> Call:
+    """See `Backend.plan_sparse_product`. On CUDA, torch's CSR product is cuSPARSE.
+
+    Xᵀ is sorted into rows too, since a product with a transposed matrix adds in no fixed order.
+    """
+    _silence_beta_warning()
+    indices, other = [matrix.rows(), matrix.places[0].long()], factors[1 - mode]
+    values, shape = (matrix.values.double() * scale).to(out.dtype), (out.shape[1], other.shape[1])
+    listed = torch.stack(indices[::-1] if mode else indices)
+    rows = torch.sparse_coo_tensor(listed, values, shape, device=out.device, check_invariants=False)
+    rows = rows.coalesce().to_sparse_csr()
+    return lambda: out.copy_((rows @ other.T.contiguous()).T)
+
+
+@cache
+def _silence_beta_warning() -> None:
+    """Make torch say now, unheard, what it says once in a process: that CSR tensors are new."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.ones(1, 1, device="cpu").to_sparse_csr()
+
+
+def transpose(matrix: CSR, n: int, scale: float, dtype: torch.dtype) -> CSR:
+    """See `Backend.transpose`."""
+    columns, order = matrix.places[0].sort(stable=True)
+    starts = torch.searchsorted(columns, torch.arange(n + 1, device=order.device).to(columns))
+    arrays = matrix.rows().to(columns)[order], (matrix.values[order].double() * scale).to(dtype)
+    rows, values = (torch.nn.functional.pad(array, (0, PADDING)) for array in arrays)
+    return CSR(starts, (rows,), values)
 
 
 def listed_squares(

@@ -11,8 +11,9 @@ from chitorch.kernels.interface.coupling import adaptive
 from chitorch.kernels.interface.entries import Terms
 from chitorch.kernels.trials import gpu
 from chitorch.kernels.trials.gpu import GPUTrial
+from chitorch.kernels.trials.sparse import SparseProductTrial, TransposeTrial, types_of
 from chitorch.kernels.trials.steps import CouplingTrial, ProductTrial, ScalesTrial
-from chitorch.kernels.trials.updates import NewtonTrial, UpdateTrial
+from chitorch.kernels.trials.updates import NewtonTrial, SumsTrial, UpdateTrial
 
 _RANKS = 1, 16, 33, 100
 _ROWS = 300  # more than two tiles, with a ragged last
@@ -34,6 +35,14 @@ def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None
             return NewtonTrial.like(kernels, block.point, block.nonnegative, rows, loss)
         case "total", (rows, loss, point):
             return NewtonTrial.like(kernels, point, True, rows, loss)
+        case "derivatives" | "remainders", (loss, rows, point, *_):
+            return SumsTrial(NewtonTrial.like(kernels, point, True, rows, loss))
+        case "plan_sparse_product", (matrix, _, mode, out, _):
+            return SparseProductTrial(
+                types_of(matrix), out.dtype, mode, (len(out) - 1) // 4 * 4 + 1
+            )
+        case "transpose", (matrix, _, _, dtype):
+            return TransposeTrial(types_of(matrix), dtype)
         case "measure_columns" | "majorize_penalty" | "rebalance", (columns, *_):
             return ScalesTrial(columns.point.dtype, columns.point.shape[1], len(columns.sizes))
         case "couple", (coupling, old, *_):

@@ -1,7 +1,7 @@
 """Trials of the kernels for products, for penalties and for the coupling in symmetric NMF."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,10 +27,10 @@ class ScalesTrial(NamedTuple):
     n: int = 3
 
     def check(self, kernels: Backend, device: torch.device) -> None:
-        _compare(kernels, self, device)
+        compare_outcomes(kernels, self, device)
 
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
-        draw, modes, n = _drawer(self.dtype, device), range(self.modes), self.n
+        draw, modes, n = drawer(self.dtype, device), range(self.modes), self.n
         rows = [slice(mode * n, (mode + 1) * n) for mode in modes]
         l1_l2 = dict(zip(modes, [(0.3, 0.2), (0.0, 0.0), (0.0, 0.4), (0.1, 0.0)], strict=False))
         held = [self.rank // 3, *(0 if mode in l1_l2 else self.rank for mode in modes[1:])]
@@ -62,10 +62,10 @@ class CouplingTrial(NamedTuple):
     n: int = 3
 
     def check(self, kernels: Backend, device: torch.device) -> None:
-        _compare(kernels, self, device)
+        compare_outcomes(kernels, self, device)
 
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
-        draw, shape = _drawer(self.dtype, device), (_RUNS, self.rank, self.n)
+        draw, shape = drawer(self.dtype, device), (_RUNS, self.rank, self.n)
         gram = _RUNS, self.rank, self.rank, self.n if self.per_row else 1
         old, new = (Snapshot(draw(*shape), draw(*gram), draw(*shape)) for _ in range(2))
         gap = (new.factor - old.factor) * torch.arange(_RUNS, device=device)[:, None, None] * 0.8
@@ -91,19 +91,18 @@ class ProductTrial(NamedTuple):
         return ProductTrial(out.dtype, right.dtype, right.stride(-1) != 1, sizes)
 
     def check(self, kernels: Backend, device: torch.device) -> None:
-        _compare(kernels, self, device)
+        compare_outcomes(kernels, self, device)
 
     def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
-        draw, (*batch, height, terms, n) = _drawer(self.dtype, device), self.sizes
+        draw, (*batch, height, terms, n) = drawer(self.dtype, device), self.sizes
         right = draw(*batch, n, terms).mT if self.transposed else draw(*batch, terms, n)
         right, out = right.to(self.right_dtype), draw(*batch, height, n)
         kernels.plan_product(draw(*batch, height, terms), right, out, 1.0 if batch else 0.3)()
         return [out]
 
 
-def _compare(
-    backend: Backend, trial: ScalesTrial | CouplingTrial | ProductTrial, device: torch.device
-) -> None:
+def compare_outcomes(backend: Backend, trial: Any, device: torch.device) -> None:
+    """Raise an `AssertionError` unless the trial's `outcome` is the same as the reference's."""
     outcomes = trial.outcome(backend, device), trial.outcome(reference, torch.device("cpu"))
     tolerance = 1e-9 if trial.dtype == torch.float64 else 1e-3
     for found, expected in zip(*outcomes, strict=True):
@@ -111,6 +110,6 @@ def _compare(
             raise AssertionError(f"it differs from the reference by {error:.1e}")
 
 
-def _drawer(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
+def drawer(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
     generator = np.random.default_rng(0)
     return lambda *shape: torch.from_numpy(generator.random(shape)).to(device, dtype)

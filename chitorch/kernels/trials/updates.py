@@ -11,6 +11,7 @@ from chitorch.kernels import reference
 from chitorch.kernels.interface.block import Backend, Block, Method
 from chitorch.kernels.interface.entries import Entries, Terms, of_dense, of_sparse, pattern_of
 from chitorch.kernels.interface.momentum import initial_momentum
+from chitorch.kernels.trials.steps import compare_outcomes
 
 Fields = TypeVar("Fields", Block, Entries)
 
@@ -57,6 +58,28 @@ class NewtonTrial(NamedTuple):
         block = example(2, self.rank, self.n, self.dtype, self.nonnegative, Method.CYCLIC, False)
         entries = example_entries(block, self.sparse, self.weighted)
         compare(kernels, block, device, entries, self.loss)
+
+
+class SumsTrial(NamedTuple):
+    """A trial of `Backend.derivatives` and `remainders`, on the problem of a `NewtonTrial`."""
+
+    like: NewtonTrial
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.like.dtype
+
+    def check(self, kernels: Backend, device: torch.device) -> None:
+        compare_outcomes(kernels, self, device)
+
+    def outcome(self, kernels: Backend, device: torch.device) -> list[Tensor]:
+        like = self.like
+        block = example(2, like.rank, like.n, like.dtype, True, Method.CYCLIC, False)
+        entries = _on(example_entries(block, like.sparse, like.weighted), device)
+        point = block.point.abs().to(device)
+        steps = torch.stack([part * point[:, :, block.rows] for part in (0.7, -0.3, 0.01)])
+        system = kernels.derivatives(like.loss, entries, point)
+        return [system[:, :-1], system[:, -1], kernels.remainders(like.loss, entries, point, steps)]
 
 
 def example(

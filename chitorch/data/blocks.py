@@ -1,0 +1,326 @@
+"""Data that is visited a block of rows at a time, because it is large or is not in memory.
+
+Each block is read from a `Source` as ordinary dense or sparse `Data`, is used for all the runs of a
+batch, and is dropped. So whatever a block's kind does to the whole of itself, such as converting,
+transposing or filling in zeros, takes only a block's worth of memory.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter, methodcaller
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from chitorch import stopping
+from chitorch.data.base import Box, Change, Data, Sample, Step, Survey, Task
+from chitorch.data.dense import Dense
+from chitorch.data.joining import joined
+from chitorch.data.masked import Masked, dense_or_masked
+from chitorch.data.sources import InMemory, Source
+from chitorch.data.sparse_matrix import SparseMatrix
+
+WHOLE = 2**23
+"""The most entries of data that is not cut into blocks. Its rearranged copies are then kept."""
+
+_BLOCKS = 32  # so that all the copies of one are a small part of X
+_FEWEST, _USUAL, _MOST = 2**19, 2**22, 2**24  # entries of a block
+_PER_COLUMN = 256  # entries, which outweigh what a block adds to a column's sums
+_ON_GPU = 2**8  # free bytes for each entry, with which all its forms fit on a GPU
+
+
+class Summary(NamedTuple):
+    """What the first pass finds out. The fields are the properties of `Data` of the same names."""
+
+    survey: Survey
+    cost: float
+    stored_count: int
+    has_weights: bool
+    implicit_zeros: bool
+    lists_zeros: bool
+
+
+@dataclass(eq=False)
+class Blocks(Data):
+    """The data scale·X, in blocks. Make it with `of`.
+
+    Attributes:
+        boxes: the part of X that each block is.
+        gaps: whether X has any, or None while that is not known.
+        edits: what makes a block of X from the source's rows.
+        views: what is then made of each block, after it has been scaled and placed.
+    """
+
+    source: Any
+    boxes: list[Box]
+    summary: Summary
+    dtype: torch.dtype
+    device: torch.device
+    gaps: bool | None
+    edits: tuple[Change, ...] = ()
+    scale: float = 1.0
+    views: tuple[Change, ...] = ()
+    varies: bool = False
+
+    streamed = True
+
+    def __post_init__(self) -> None:
+        self.shape = self.source.shape
+
+    @classmethod
+    def of(cls, source: Any, boxes: list[Box], edits: tuple[Change, ...] = ()) -> Self:
+        """Read all the blocks once, to check and survey them."""
+        unknown: Any = None
+        blocks = cls(source, boxes, unknown, unknown, torch.device("cpu"), None, edits)
+        parts, dtypes, devices = zip(*blocks.map_blocks(_summary, raw=True), strict=True)
+        surveys, costs, counts, weights, *zeros = zip(*parts, strict=True)
+        occupied = tuple(np.zeros(n, bool) for n in source.shape)
+        for box, part in zip(boxes, surveys, strict=True):
+            for whole, rows, filled in zip(occupied, box, part.occupied, strict=True):
+                whole[rows] |= filled
+        norm2, weight, least, most = np.array(list(map(_numbers, surveys))).T
+        totals = map(float, (norm2.sum(), weight.sum(), least.min(), most.max()))
+        survey = Survey(*totals, occupied)  # type: ignore[call-arg, arg-type]
+        summary = Summary(survey, sum(costs), sum(counts), any(weights), *map(all, zeros))
+        return replace(
+            blocks, summary=summary, dtype=dtypes[0], device=devices[0], gaps=any(weights)
+        )
+
+    # Visiting the blocks.
+
+    def map_blocks(self, task: Callable[[Data], Any], raw: bool = False) -> Iterator[Any]:
+        """Yield `task` of each block. A `raw` block is only edited, and not scaled or placed."""
+        for place, box in enumerate(self.boxes):
+            stopping.check(place, len(self.boxes))
+            yield task(prepared(self.source.read(box[0]), self.recipe(box, raw)))
+
+    def recipe(self, box: Box, raw: bool = False) -> list[Callable[[Data], Data]]:
+        """Return the steps that make a block from the source's rows. They can be pickled."""
+        steps = [] if self.gaps is False else [partial(_with_gaps, bool(self.gaps))]
+        steps += [edit(box) for edit in self.edits]
+        if not raw:
+            steps += [self._placing(), *(view(box) for view in self.views)]
+        return steps  # type: ignore[return-value]
+
+    def _placing(self) -> Any:
+        return partial(placed, self.scale, self.device, self.dtype)
+
+    def sum_blocks(
+        self, task: Task, factors: Sequence[Tensor], kept: int | None = None, *per_row: Tensor
+    ) -> Tensor:
+        total = None
+        for box, block in zip(self.boxes, self.map_blocks(_itself), strict=True):
+            own = [factor[:, :, rows] for factor, rows in zip(factors, box, strict=False)]
+            rows = slice(None) if kept is None else box[kept]
+            found = task(block, own, *(array[..., rows] for array in per_row))
+            if total is None:
+                shape = found.shape if kept is None else (*found.shape[:-1], self.shape[kept])
+                total = found.new_zeros(shape)
+            total[... if kept is None else (..., rows)] += found
+        assert total is not None
+        return total
+
+    def blockwise(self, change: Change, varies: bool = False, weighs: bool = False) -> Self:
+        summary = self.summary._replace(has_weights=weighs or self.summary.has_weights)
+        views, varies = (*self.views, change), varies or self.varies
+        return replace(self, summary=summary, views=views, varies=varies)
+
+    def boxed_blocks(self) -> Iterator[tuple[Box, Data]]:
+        return zip(self.boxes, self.map_blocks(_itself), strict=True)
+
+    # The interface of `Data`.
+
+    cost = property(attrgetter("summary.cost"))
+    stored_count = property(attrgetter("summary.stored_count"))
+    implicit_zeros = property(attrgetter("summary.implicit_zeros"))
+    lists_zeros = property(attrgetter("summary.lists_zeros"))
+
+    @property
+    def has_whole_rows(self) -> bool:
+        return all(rows.start == 0 for box in self.boxes for rows in box[1:])
+
+    @property
+    def weights(self) -> Self | None:
+        if not self.summary.has_weights:
+            return None
+        weights = self.blockwise(_always(attrgetter("weights")))
+        return replace(weights, summary=self.summary._replace(has_weights=False))
+
+    def survey(self) -> Survey:
+        return self.summary.survey
+
+    def scaled(self, scale: float) -> Self:
+        return replace(self, scale=scale * self.scale)
+
+    def on(self, device: torch.device, dtype: torch.dtype) -> Data:
+        """Return the blocks for work there. A GPU gets the whole, if it has the room."""
+        if device.type == "cuda" != self.device.type and not self.views and self._fits(device):
+            return in_blocks(self.whole().scaled(self.scale).on(device, dtype))
+        return replace(self, device=torch.empty(0, device=device).device, dtype=dtype)
+
+    def _fits(self, gpu: torch.device) -> bool:
+        each = _ON_GPU if self.implicit_zeros else _ON_GPU // 8
+        return each * self.stored_count < torch.cuda.mem_get_info(gpu)[0]
+
+    def on_or_streamed(self, gpu: torch.device) -> Data:
+        return self.on(gpu, torch.float64 if self.implicit_zeros else self.dtype)
+
+    def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
+        return [partial(self.sum_blocks, partial(_mttkrp, mode), factors, mode) for mode in modes]
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        return self.sum_blocks(_residual, factors)
+
+    def squared(self) -> Self:
+        return self.blockwise(_always(methodcaller("squared")))
+
+    def with_zeros(self) -> Data:
+        edits = (*self.edits, _always(methodcaller("with_zeros")))
+        costs = self.summary._replace(cost=math.prod(self.shape), lists_zeros=True)
+        return replace(self, boxes=self._boxes_if_dense(), edits=edits, summary=costs)
+
+    def _boxes_if_dense(self) -> list[Box]:
+        return boxes_of(self.shape, None)
+
+    def rows_scaled(self, mode: int, scales: Tensor) -> Data:
+        def edit(box: Box) -> Callable[[Data], Data]:
+            return methodcaller("rows_scaled", mode, scales[box[mode]].clone())
+
+        edited = self.of(self.source, self.boxes, (*self.edits, edit))
+        return replace(edited, dtype=self.dtype, device=self.device, scale=self.scale)
+
+    def whole(self) -> Data:
+        """Return X as one block in memory, without the scale."""
+        if isinstance(self.source, InMemory) and not self.edits:
+            return self.source.data
+        blocks = zip(self.boxes, self.map_blocks(_itself, raw=True), strict=True)
+        lines = itertools.groupby(blocks, lambda pair: pair[0][0])
+        whole = joined([[block for _, block in line] for _, line in lines])
+        return replace(whole, passing=False) if isinstance(whole, SparseMatrix) else whole
+
+    def take(self, mode: int, rows: NDArray[np.intp]) -> Data:
+        """Return a copy in memory of these rows, which must be ascending."""
+
+        def edit(box: Box) -> Callable[[Data], Data]:
+            first, stop = rows.searchsorted([box[mode].start, box[mode].stop])
+            return methodcaller("take", mode, rows[first:stop] - box[mode].start)
+
+        found = replace(self, edits=(*self.edits, edit)).whole()
+        return found.scaled(self.scale).on(self.device, self.dtype)
+
+    def lowest(self) -> tuple[float, tuple[int, ...]]:
+        found = zip(self.map_blocks(methodcaller("lowest")), self.boxes, strict=True)
+        (value, place), box = min(found, key=lambda pair: pair[0][0])
+        return value, tuple(at + rows.start for at, rows in zip(place, box, strict=True))
+
+    def sample(self, count: int) -> Sample:
+        parts = self.map_blocks(methodcaller("sample", -(-count // len(self.boxes))))
+        corners = ([[rows.start] for rows in box] for box in self.boxes)
+        pairs = zip(parts, corners, strict=True)
+        return Sample.joined([part._replace(indices=part.indices + at) for part, at in pairs])
+
+    def asymmetry(self) -> float:
+        return self.whole().asymmetry()
+
+    def contents(self) -> Iterator[NDArray[Any]]:
+        """Yield the arrays of the `whole`, in pieces. It takes a pass for each array."""
+        if isinstance(self.source, InMemory):
+            yield from self.whole().contents()
+            return
+        for array in range(3 if self.implicit_zeros else 1 + bool(self.gaps)):
+            for box, block in zip(self.boxes, self.map_blocks(_itself, raw=True), strict=True):
+                if self.implicit_zeros:  # its rows, columns or values
+                    yield list(block.contents())[array] + (0 if array else box[0].start)
+                else:
+                    yield from (
+                        block.weights if array else block.values if self.gaps else block
+                    ).contents()
+
+
+def boxes_of(shape: Sequence[int], starts: NDArray[Any] | None, whole: int = WHOLE) -> list[Box]:
+    """Cut data into blocks of rows with about equal numbers of entries.
+
+    Args:
+        starts: as `Source.row_starts` returns them.
+        whole: the most entries that are left in one block.
+    """
+    n, width = shape[0], math.prod(shape[1:])
+    entries = n * width if starts is None else float(starts[-1])
+    usual = min(max(entries / _BLOCKS, _FEWEST), _USUAL)
+    size = min(max(usual, _PER_COLUMN * sum(shape[1:])), _MOST)
+    count = 1 if entries <= whole else math.ceil(entries / size)
+    shares = np.arange(1, count) * (entries / count)
+    cuts = np.ceil(shares / width) if starts is None else starts.searchsorted(shares)
+    edges = np.unique([0, *cuts, n]).astype(int).tolist()
+    rest = [slice(0, size) for size in shape[1:]]
+    return [(slice(*ends), *rest) for ends in itertools.pairwise(edges)]
+
+
+def of_source(source: Source, whole: float = WHOLE) -> Data:
+    """Return a source's data: in blocks, or in memory as one if it has at most `whole` entries."""
+    boxes = boxes_of(source.shape, source.row_starts(), whole)  # type: ignore[arg-type]
+    if len(boxes) > 1:
+        return Blocks.of(source, boxes)
+    data = _with_gaps(False, source.read(boxes[0][0]))
+    return data.sorted() if isinstance(data, SparseMatrix) else data
+
+
+def in_blocks(data: Data, whole: int = WHOLE) -> Data:
+    """Return data that is in memory as it is, or in blocks if it has over `whole` entries."""
+    if data.streamed or not (data.device.type == "cpu" or data.lists_zeros):
+        return data
+    boxes = boxes_of(data.shape, None if data.lists_zeros else data.row_starts(), whole)
+    return Blocks.of(InMemory(data), boxes) if len(boxes) > 1 else data
+
+
+def prepared(block: Data, recipe: Sequence[Callable[[Data], Data]]) -> Data:
+    """Return a block after the steps of its `Blocks.recipe`."""
+    for step in recipe:
+        block = step(block)
+    return block
+
+
+def placed(scale: float, device: torch.device | None, dtype: torch.dtype, block: Data) -> Data:
+    """Return a block scaled, and for work on this device or else on its own."""
+    return block.scaled(scale).on(device or block.device, dtype)
+
+
+def _with_gaps(always: bool, block: Data) -> Data:
+    """Return a dense block with its NaN as gaps. With `always`, it has weights even if none is."""
+    if isinstance(block, Dense) and block.array.max().isnan():
+        block = dense_or_masked(block.array)
+    if always and isinstance(block, SparseMatrix):
+        block = Dense(block.dense())
+    if always and isinstance(block, Dense):
+        return Masked(block, Dense(torch.ones_like(block.array)), block)
+    return block
+
+
+def _always(step: Callable[[Data], Any]) -> Change:
+    return lambda _: step
+
+
+def _summary(block: Data) -> tuple[Summary, torch.dtype, torch.device]:
+    facts = block.cost, block.stored_count, block.weights is not None, block.implicit_zeros
+    return Summary(block.survey(), *facts, block.lists_zeros), block.dtype, block.device
+
+
+_numbers = attrgetter("norm2", "weight", "smallest", "largest")
+
+
+def _itself(block: Data) -> Data:
+    return block
+
+
+def _mttkrp(mode: int, block: Data, factors: list[Tensor]) -> Tensor:
+    return block.plan(factors, [mode])[0]()
+
+
+def _residual(block: Data, factors: list[Tensor]) -> Tensor:
+    return block.residual(factors)
