@@ -26,9 +26,15 @@ _PROMOTION = [BOOL, INT32, INT, FLOAT, DOUBLE]
 
 
 class _Trace(threading.local):
-    """The builder of the kernel that this thread is tracing."""
+    """The state of the kernel that this thread is tracing.
+
+    Attributes:
+        builder: emits its instructions.
+        require: if indices are checked, emits a branch that stops it unless a condition holds.
+    """
 
     builder: Any
+    require: "Callable[[Value], None] | None"
 
 
 trace = _Trace()
@@ -175,10 +181,11 @@ class Variable(Value):
 
 @dataclass(frozen=True, eq=False)
 class Array:
-    """Numbers or vectors in memory, indexed as in NumPy, but with no check of the bounds.
+    """Numbers or vectors in memory, indexed as in NumPy, but never from the end.
 
-    A slice may only have a start. The `strides` are in bytes, and that of a contiguous last axis is
-    known when the kernel is compiled.
+    A slice may only have a start, which may be the axis's length but no more. The bounds are not
+    checked, unless `launch.check_indices` is set. The `strides` are in bytes, and that of a
+    contiguous last axis is known when the kernel is compiled.
     """
 
     address: Any
@@ -194,7 +201,10 @@ class Array:
         return cast(loaded, INT) if self.type in (BYTE, INT32) else loaded
 
     def __setitem__(self, index: Any, x: Operand) -> None:
-        trace.builder.store(_converted(x, self.type), self._part(index).pointer, align=1)
+        value, part = _converted(x, self.type), self._part(index)
+        if part.shape:
+            raise IndexError("a store needs a number as the index of every axis")
+        trace.builder.store(value, part.pointer, align=1)
 
     __iter__ = None  # or Python would unpack it by indexing without end
 
@@ -204,12 +214,19 @@ class Array:
 
     def _part(self, index: Any) -> "Array":
         index, address = index if isinstance(index, tuple) else (index,), self.address
+        if len(index) > len(self.shape):
+            raise IndexError(f"{len(index)} indices are too many for {len(self.shape)} axes")
         shape, strides = [], []
         for at, n, stride in zip(index, self.shape, self.strides, strict=False):
             if isinstance(at, slice):
+                if at.stop is not None or at.step is not None:
+                    raise IndexError("a slice may have a start, but no stop or step")
                 at = 0 if at.start is None else at.start
+                _check_index(at, n, may_be_end=True)
                 shape.append(n - at)
                 strides.append(stride)
+            else:
+                _check_index(at, n, may_be_end=False)
             address = trace.builder.gep(address, [_converted(at * stride, INT)])
         rest = slice(len(index), None)
         return Array(
@@ -217,15 +234,20 @@ class Array:
         )
 
     def unless(self, condition: Value, other: "Array") -> "Array":
-        """Return this array, or `other`, which has the same layout, if the condition holds."""
+        """Return this array, or `other` if the condition holds. They may differ only in shape."""
         address = trace.builder.select(condition.llvm, other.address, self.address)
-        return replace(self, address=address)
+        shape = (where(condition, *sizes) for sizes in zip(other.shape, self.shape, strict=True))
+        return replace(self, address=address, shape=tuple(shape))
 
     def vectors(self, lanes: int) -> "Array":
-        """Return a view in which an index reads and writes so many numbers, from that one on."""
-        if not isinstance(self.strides[-1], int):
+        """Return a view in which an index reads and writes so many numbers, from that one on.
+
+        As in NumPy's `sliding_window_view`, the last axis keeps only the places where they all fit.
+        """
+        (*leading, n), stride = self.shape, self.strides[-1]
+        if not isinstance(stride, int) or stride != size_of(self.type):
             raise TypeError("a vector's entries must be contiguous")
-        return replace(self, type=vector(self.type, lanes))
+        return replace(self, type=vector(self.type, lanes), shape=(*leading, n - (lanes - 1)))
 
     def transposed(self) -> "Array":
         return replace(self, shape=self.shape[::-1], strides=self.strides[::-1])
@@ -234,6 +256,13 @@ class Array:
         """Return a view of an array of vectors, with their lanes as a further axis."""
         element, shape = self.type.element, (*self.shape, self.type.count)
         return Array(self.address, element, shape, (*self.strides, size_of(element)))
+
+
+def _check_index(at: Any, n: Any, may_be_end: bool) -> None:
+    """If indices are checked, stop the kernel unless 0 ≤ at < n, or at = n if that is allowed."""
+    if trace.require:
+        at = cast(at, INT)
+        trace.require((at >= 0) & (at <= n if may_be_end else at < n))
 
 
 def where(condition: Value, then: Operand, otherwise: Operand) -> Value:

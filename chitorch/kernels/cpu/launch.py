@@ -5,18 +5,19 @@ threads share out the tasks, and the rest are its arguments.
 """
 
 import ctypes
+import inspect
 import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
 from torch import Tensor
 
-from chitorch.kernels.cpu import compiler
+from chitorch.kernels.cpu import compiler, language
 from chitorch.kernels.cpu.language import (
     BOOL,
     BYTE,
@@ -41,6 +42,9 @@ from chitorch.kernels.cpu.language import (
 from chitorch.kernels.cpu.simd import LINE_BYTES
 from chitorch.kernels.threads import openmp
 
+check_indices = False
+"""Set by tests, so that the kernels that are bound from then on check every index as they run."""
+
 _WORTH_THREADS = 200_000  # multiply-adds: below this, waking a thread costs more than it saves
 _SHARES = 4  # of the tasks for each thread, so that a slow thread can leave some to the others
 _TYPES = {
@@ -51,16 +55,30 @@ _TYPES = {
     torch.float64: DOUBLE,
 }
 _CLAIMED, _FINISHED, _FAILED, _THREADS, _FIRST_ARGUMENT = range(5)  # the words of a launch
+_MOST_WORDS = 2**16
 _ADDRESS = BYTE.as_pointer()
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-class Team:
-    """The threads that run a kernel. Each runs all of it, but only its share of `tasks`."""
+class _Failure(NamedTuple):
+    """An error that a launch raises if its kernel stops early."""
 
-    def __init__(self, words: Array) -> None:
-        self._words, self._last = words, Variable(False, BOOL)
+    kind: type[Exception]
+    message: str
+
+
+class Team:
+    """The threads that run a kernel. Each runs all of it, but only its share of `tasks`.
+
+    A thread that cannot go on reports which of the `failures` it has met, counting from 1.
+    """
+
+    def __init__(self, name: str, words: Array) -> None:
+        self._name, self._words, self._last = name, words, Variable(False, BOOL)
+        self._failed = words[_FAILED:].pointer
         self._blocks: list[Any] = []
+        self._exit: Any = None  # the branch that frees the blocks so far, and returns
+        self.failures: list[_Failure] = []
 
     def scratch(self, kind: Type, *shape: Operand) -> Array:
         """Return zeros of this thread's own. It must be called before `tasks`, and in no loop."""
@@ -69,10 +87,9 @@ class Team:
         for n in reversed(shape):
             strides.insert(0, strides[0] * n)
         block = call("calloc", _ADDRESS, cast(strides[0] + LINE_BYTES, INT).llvm, INT(1))
-        with when((address := Value(builder.ptrtoint(block, INT))) == 0):
-            self._words[_FAILED] = 1
-            self.leave()
-        self._blocks.append(block)
+        address = Value(builder.ptrtoint(block, INT))
+        self._fail(address == 0, _Failure(MemoryError, "a kernel has no room for its workspace"))
+        self._blocks, self._exit = [*self._blocks, block], None
         aligned = builder.gep(block, [(-address % LINE_BYTES).llvm])
         return Array(aligned, kind, shape, tuple(strides[1:]))
 
@@ -96,17 +113,49 @@ class Team:
             call("free", ir.VoidType(), block)
         trace.builder.ret_void()
 
+    def require_in_bounds(self, inside: Value) -> None:
+        """Stop this thread unless `inside` holds, and make the launch raise an `IndexError`."""
+        message = f"the kernel {self._name} has an index out of bounds, at {_traced_line()}"
+        self._fail(~inside, _Failure(IndexError, message))
+
+    def _fail(self, condition: Value, failure: _Failure) -> None:
+        """Report the failure and leave the kernel, if the condition holds."""
+        builder = trace.builder
+        self.failures.append(failure)
+        if self._exit is None:
+            self._exit = builder.append_basic_block()
+            with builder.goto_block(self._exit):
+                self.leave()
+        with when(condition):
+            builder.store(INT(len(self.failures)), self._failed)
+            builder.branch(self._exit)
+
     def _add(self, word: int, amount: Value) -> Value:
         """Add to a word that the threads share, and return what it was."""
         pointer = self._words[word:].pointer
         return Value(trace.builder.atomic_rmw("add", pointer, amount.llvm, "acq_rel"))
 
 
+def _traced_line() -> str:
+    """Return the file and line of the kernel's statement that is being traced."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_filename in (__file__, language.__file__):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else "an unknown line"
+
+
+class _Compiled(NamedTuple):
+    """A kernel's machine code, and the ways in which it can fail."""
+
+    function: Any
+    failures: list[_Failure]
+
+
 class Launch:
     """A compiled kernel with its arguments, which can be called again and again."""
 
-    def __init__(self, function: Any, words: list[int], threads: int, arguments: object) -> None:
-        self._function, self._threads, self._alive = function, threads, arguments
+    def __init__(self, code: _Compiled, words: list[int], threads: int, arguments: object) -> None:
+        (self._function, self._failures), self._threads, self._alive = code, threads, arguments
         self._words = (ctypes.c_int64 * (_FIRST_ARGUMENT + len(words)))()
         self._words[_THREADS:] = [threads, *words]
 
@@ -123,7 +172,8 @@ class Launch:
         else:
             self._on_new_threads(first)
         if words[_FAILED]:
-            raise MemoryError("a kernel has no room for its workspace")
+            kind, message = self._failures[words[_FAILED] - 1]
+            raise kind(message)
 
     def _on_new_threads(self, first: Tensor | None) -> None:
         """Run it without OpenMP, as on Windows. A thread that cannot start only costs time."""
@@ -157,21 +207,24 @@ class kernel:
         `work` is about its number of multiply-adds, or 0 if it has no `tasks` to share out.
         """
         words: list[int] = []
-        function = self._compiled(_pack(arguments, words), **constants)
+        code = self._compiled(_pack(arguments, words), check_indices, **constants)
         threads = torch.get_num_threads() if work > _WORTH_THREADS else 1
-        return Launch(function, words, threads, arguments)
+        return Launch(code, words, threads, arguments)
 
-    def _compile(self, kinds: object, **constants: object) -> Any:
+    def _compile(self, kinds: object, checked: bool, /, **constants: object) -> _Compiled:
         module = ir.Module()
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_ADDRESS]), compiler.NAME)
         trace.builder = builder = ir.IRBuilder(function.append_basic_block())
         builder.branch(body := function.append_basic_block())  # the first block is for variables
         builder.position_at_end(body)
-        words = Array(function.args[0], INT, (0,), (8,))
-        team, remaining = Team(words), (words[at] for at in range(_FIRST_ARGUMENT, 2**16))
-        self._body(team, *_unpack(kinds, remaining), **constants)
+        trace.require = None  # while the arguments are read
+        words = Array(function.args[0], INT, (_MOST_WORDS,), (8,))
+        team = Team(f"{self._body.__module__}.{self._body.__name__}", words)
+        arguments = _unpack(kinds, (words[at] for at in range(_FIRST_ARGUMENT, _MOST_WORDS)))
+        trace.require = team.require_in_bounds if checked else None
+        self._body(team, *arguments, **constants)
         team.leave()
-        return _Function(compiler.address_of(str(module)))
+        return _Compiled(_Function(compiler.address_of(str(module))), team.failures)
 
 
 def _pack(argument: Any, words: list[int]) -> Any:
