@@ -80,13 +80,14 @@ def test_a_parent_must_be_an_earlier_run(monkeypatch):
 
 @unconverged
 @pytest.mark.parametrize("stop", [1, 2, 4, 9])
-def test_runs_join_across_a_checkpoint(monkeypatch, tmp_path, stop):
+def test_runs_join_across_a_checkpoint(monkeypatch, tmp_path, stop, cpu_capability):
     whole, path = fit(monkeypatch, mixed), tmp_path / "search"
     part = fit(monkeypatch, mixed, checkpoint=path, callback=lambda state: state.round >= stop)
     resumed = fit(monkeypatch, mixed, checkpoint=path)
     assert len(resumed.runs) == 11 and (len(part.runs) == 11) == (stop == 9)
     assert_same(whole, resumed)
     for a, b in zip(whole.runs, resumed.runs, strict=True):
+        assert_same(a, b)
         np.testing.assert_array_equal(a.history, b.history)
 
 

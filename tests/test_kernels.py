@@ -1,22 +1,27 @@
 import errno
+import shutil
 import threading
 from fractions import Fraction
 
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 import torch
-from helpers import python, unconverged
+from helpers import ROOT, full, python, unconverged
 
 import chitorch
+from chitorch import losses
 from chitorch.kernels import Method, cpu, reference
-from chitorch.kernels.cpu import compiler, launch, nnls, product, sparse
+from chitorch.kernels.cpu import compiler, launch, nnls, sparse
 from chitorch.kernels.interface import entries
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference import compensated
 from chitorch.kernels.reference.nnls import block_gram
 from chitorch.kernels.trials.steps import ProductTrial, ScalesTrial
-from chitorch.kernels.trials.updates import compare, example
+from chitorch.kernels.trials.updates import compare, example, example_entries
+
+pytestmark = pytest.mark.usefixtures("checked_kernels")
 
 CPU = torch.device("cpu")
 KINDS = [
@@ -27,6 +32,7 @@ KINDS = [
     (False, Method.EXACT),
     (True, Method.ACTIVE),
 ]
+NEWTON_LOSSES = sorted({kind.name for kind in losses.LOSSES.values() if kind.entrywise})
 
 
 @pytest.fixture(params=["OpenMP", "no OpenMP"])
@@ -62,6 +68,30 @@ def test_fused_kernel_matches_the_reference(nonnegative, method, dtype, per_row,
     # In float32, a near tie can send greedy descent down another path.
     for rank, n in sizes[:2] if method == Method.GREEDY and dtype == torch.float32 else sizes:
         compare(cpu, example(3, rank, n, dtype, nonnegative, method, per_row), CPU)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["dense", "weighted", "sparse", "sparse and weighted"])
+@pytest.mark.parametrize("loss", NEWTON_LOSSES)
+def test_newton_kernels_stay_in_bounds_and_match_the_reference(loss, form):
+    terms, sparse, weighted = losses.named(loss, 0.3).terms, "sparse" in form, "weighted" in form
+    # The dtype sets the width of the vectors, and each loss and each form meets both.
+    dtype = [torch.float32, torch.float64][(NEWTON_LOSSES.index(loss) + weighted) % 2]
+    for rank, n, held in [(1, 1, 0), (3, 70, 1), (8, 17, 0), (13, 33, 5)]:
+        block = example(2, rank, n, dtype, loss != "huber" or weighted, Method.CYCLIC, False)
+        block.held = held
+        compare(cpu, block, CPU, example_entries(block, sparse, weighted), terms)
+
+
+@unconverged
+@pytest.mark.slow
+@pytest.mark.parametrize("density", [1, 0.6])
+def test_newton_kernels_stay_in_bounds_on_the_long_rows_of_a_tensor(density):
+    random = np.random.default_rng(0)
+    X = (1.0 + random.poisson(3, (3, 41, 270))) * (random.random((3, 41, 270)) < density)
+    data = X if density == 1 else torch.from_numpy(X).to_sparse()
+    result = chitorch.ncp(data, 5, loss="kl", n_init=2, max_iter=2, random_state=0, device="cpu")
+    assert result.objective == pytest.approx(scipy.special.kl_div(X, full(result.factors)).sum())
 
 
 def test_the_comparison_notices_a_wrong_kernel():
@@ -225,8 +255,7 @@ def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("right_dtype", [torch.float32, torch.float64])
-def test_products_match_numpy(dtype, right_dtype, transposed, two_threads, monkeypatch):
-    monkeypatch.setattr(product, "_NARROW", np.inf)
+def test_products_match_numpy(dtype, right_dtype, transposed, two_threads, cpu_capability):
     random = np.random.default_rng(0)
     sizes = [(1, 1, 1), (5, 1, 40), (7, 300, 1), (4, 3, 16), (13, 1031, 67), (61, 130, 2100)]
     for height, terms, n in sizes:
@@ -241,6 +270,26 @@ def test_products_match_numpy(dtype, right_dtype, transposed, two_threads, monke
         expected = 0.3 * left.double().numpy() @ right.double().numpy()
         np.testing.assert_allclose(out, expected, rtol=20 * torch.finfo(dtype).eps)
         assert buffer.isnan().sum() == 64
+
+
+def test_blas_gets_only_wide_products_with_a_large_matrix(cpu_capability):
+    def by_blas(height, n, dtype=torch.float32):
+        operands = torch.ones(height, n), torch.ones(n, n, dtype=dtype), torch.ones(height, n)
+        return not isinstance(cpu.plan_product(*operands, 1), launch.Launch)
+
+    assert by_blas(49, 129) == (cpu_capability != "AVX2")
+    assert not (by_blas(48, 129) or by_blas(500, 128) or by_blas(49, 129, torch.float64))
+
+
+@pytest.mark.parametrize("shape", [(30, 25), (300, 53)])
+def test_a_product_with_a_small_matrix_does_not_depend_on_the_other_runs(shape, cpu_capability):
+    def times_matrix(left):
+        cpu.plan_product(left, right, out := left.new_empty(len(left), shape[1]), 0.3)()
+        return out
+
+    random = np.random.default_rng(0)
+    left, right = (torch.from_numpy(random.random(size)) for size in ((66, shape[0]), shape))
+    assert torch.equal(times_matrix(left), torch.cat([*map(times_matrix, left.split(5))]))
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -265,6 +314,38 @@ for X in ([[3, 0], [0, 2]], scipy.sparse.diags_array([3.0, 2])):
     done = python("-W", "always::RuntimeWarning", "-c", code, NUMBA_CACHE_DIR=tmp_path)
     assert done.stdout.split() == ["4.0", "4.0"]
     assert done.stderr.count("the LLVM kernels cannot be used") == 1
+
+
+@pytest.mark.slow
+def test_a_fallback_fails_its_own_test_unless_it_is_expected(tmp_path):
+    code = """
+import pytest, torch
+from chitorch.kernels import backend, cpu
+
+def fall_back(monkeypatch):
+    monkeypatch.setattr(cpu, "adapt", lambda *_: 1 / 0)
+    backend(torch.device("cpu")).adapt(torch.ones(1, 6).double(), torch.ones(1).double())
+
+@pytest.fixture(autouse=True)
+def begins_with_compiled_kernels():
+    assert backend(torch.device("cpu")).NAME == "llvm"
+
+@pytest.mark.filterwarnings("ignore")
+def test_ignored(monkeypatch):
+    fall_back(monkeypatch)
+
+def test_expected(monkeypatch):
+    with pytest.warns(RuntimeWarning, match="takes over"):
+        fall_back(monkeypatch)
+
+def test_later():
+    pass
+"""
+    (tmp_path / "test_it.py").write_text(code)
+    shutil.copy(ROOT / "tests" / "conftest.py", tmp_path)
+    report = python("-m", "pytest", "-q", cwd=tmp_path, check=False).stdout
+    assert "3 passed, 1 error" in report and "ERROR test_it.py::test_ignored" in report
+    assert "ZeroDivisionError" in report
 
 
 def test_compensated_inner_product_has_thirty_digits():

@@ -4,6 +4,7 @@ The method is that of Goto and van de Geijn (2008). A block of X is copied into 
 line wide, and six components at a time sweep each panel, with their sums in registers. X is read
 once and in order, whichever way it is transposed, and is scaled and cast as it is copied. How the
 sums are split depends only on the shape of X, so no result depends on the threads or on other runs.
+BLAS promises neither, so it gets only the products on which it saves much time.
 """
 
 import torch
@@ -20,6 +21,7 @@ from chitorch.kernels.cpu.language import (
     ceil_div,
     lanes_of,
     loop,
+    maximum,
     minimum,
     size_of,
     vector,
@@ -33,6 +35,7 @@ _HEIGHTS = 6, 4  # components at a time; twelve registers of sums leave four for
 _BLOCK_LINES = 2**11  # of a block's panels, which stay in the second-level cache
 _TASKS = 64  # that a product should have, if its sums are long enough to split
 _NARROW = 48  # components: with more, and wider registers than ours, BLAS is faster
+_SMALL = 2**14  # entries of X, up to which BLAS has too little time to save
 _TINY = 50_000  # multiply-adds of a batch of products, below which a call of torch costs more
 
 
@@ -43,13 +46,15 @@ def plan_product(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call
         lanes = lanes if right.stride(2) == 1 and out.shape[2] >= lanes else 1
         if out.numel() * left.shape[2] <= _TINY * lanes**0.5:
             return _multiply_each.bind(0, left, right, out, lanes=lanes)
-    elif (
-        len(left) <= _NARROW
-        or right.dtype != out.dtype
-        or torch.backends.cpu.get_cpu_capability() == "AVX2"
-    ):
+    elif not _suits_blas(left, right):
         return _plan_by_panels(left, right, out, scale)
     return reference.plan_product(left, right, out, scale)
+
+
+def _suits_blas(left: Tensor, right: Tensor) -> bool:
+    """Return whether BLAS is worth a rounding that varies with the batch and with the threads."""
+    large = len(left) > _NARROW and right.numel() > _SMALL
+    return large and left.dtype == right.dtype and torch.backends.cpu.get_cpu_capability() != "AVX2"
 
 
 def _plan_by_panels(left: Tensor, right: Tensor, out: Tensor, scale: float) -> Call:
@@ -62,7 +67,7 @@ def _plan_by_panels(left: Tensor, right: Tensor, out: Tensor, scale: float) -> C
     span = depth * max(ceil_div(layers, ceil_div(_TASKS, blocks)), 2)
     parts = out.new_empty(ceil_div(k, span) - 1, *out.shape)
     right, work = right.T if transposed else right, (len(left) + 8) * k * n
-    arguments = left, right, (out, parts), float(scale), (panels, depth, span)
+    arguments = left, right, (out[None], parts), float(scale), (panels, depth, span)
     return _multiply.bind(work, *arguments, transposed=transposed)
 
 
@@ -78,27 +83,29 @@ def _multiply(
 ) -> None:
     """Compute `left @ right`. A task sums `span` terms for `width` panels, `depth` at a time.
 
-    The first `span` terms go to `out`, and each later span to one of the `parts`, which are added
-    at the end. If `transposed`, `right` is given as its transpose, whose rows are contiguous.
+    The first `span` terms go to `out`, which is given as a stack of one. Each later span goes to
+    one of the `parts`, which are added at the end. If `transposed`, `right` is given as its
+    transpose, whose rows are contiguous.
     """
     right = right.transposed() if transposed else right
-    (out, parts), (width, depth, span), (k, n) = outs, sizes, right.shape
+    (first_part, parts), (width, depth, span), (k, n) = outs, sizes, right.shape
+    out = first_part[0]
     line, height = simd.of_bytes(out.type, simd.LINE_BYTES), out.shape[0]
     panels, sums = team.scratch(line, width, depth | 1), team.scratch(line, _HEIGHTS[0])
     blocks = ceil_div(n, width * line.count)
 
     def corner(task: Value) -> tuple[Value, Value]:
         """Return the first row and column of `right` that a task reads."""
-        return task // blocks * span, task % blocks * width * line.count
+        return minimum(task // blocks * span, k), task % blocks * width * line.count
 
     for task in team.tasks(blocks * (parts.shape[0] + 1)):
         (top, column), (next_top, next_column) = corner(task), corner(task + 1)
         columns, stop = minimum(n - column, width * line.count), minimum(top + span, k)
-        target = out.unless(top > 0, parts[task // blocks - 1])[:, column:]
+        target = first_part.unless(top > 0, parts)[maximum(task // blocks - 1, 0), :, column:]
         for first in loop(top, stop, depth):
             terms, pack = minimum(k - first, depth), _pack_columns if transposed else _pack_rows
             pack(right[first:, column:], terms, columns, scale, panels)
-            following = right[first + depth :, column:]
+            following = right[first + terms :, column:]
             following = following.unless(first + depth >= stop, right[next_top:, next_column:])
             pace = ceil_div(line.count * size_of(right.type), ceil_div(height, _HEIGHTS[0]))
             ahead = _Prefetcher(following, depth if transposed else columns, transposed, pace)
