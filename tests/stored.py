@@ -1,7 +1,9 @@
 """The calls whose checkpoints are kept in `files/`. Their data is the same on any machine."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 
 import chitorch
@@ -50,3 +52,28 @@ CALLS_3 = {
     "anchored": (chitorch.nmf, (whole_numbers(1030, 1020), 2), {"n_init": 2}),
     "replicates": CALLS_2["replicates"],
 }
+
+SCATTERED = whole_numbers(30, 22) * (whole_numbers(30, 22) % 4 == 1)
+
+
+def with_unsorted_duplicates(X):
+    """Return X in CSC of integers, with each entry cut in two and each column's rows descending."""
+    plain = scipy.sparse.csc_array(X[::-1].astype(np.int64))
+    values = np.stack([plain.data // 3, plain.data - plain.data // 3], 1).ravel()
+    rows = (len(X) - 1 - plain.indices).repeat(2)
+    return scipy.sparse.csc_array((values, rows, 2 * plain.indptr), X.shape)
+
+
+CHUNKS, SHORT = da.from_array(SCATTERED, (16, 12)), {"n_init": 2, "segment": 3}
+RELEASED_CALLS = {
+    "csr": (chitorch.nmf, (scipy.sparse.csr_array(SCATTERED.astype(np.float32)), 3), SHORT),
+    "csc-kl": (chitorch.nmf, (with_unsorted_duplicates(SCATTERED), 3), SHORT | {"loss": "kl"}),
+    "dask": (chitorch.nmf, (CHUNKS, 2), SHORT),
+    "dask-sparse": (chitorch.nmf, (CHUNKS.map_blocks(scipy.sparse.csr_array), 2), SHORT),
+    "compression": (
+        chitorch.nmf,
+        (whole_numbers(1030, 1020).astype(np.float32), 2),
+        SHORT | {"n_init": 3},
+    ),
+}
+"""Each was stopped after its second round, with `random_state=7`, and also run to its end."""
