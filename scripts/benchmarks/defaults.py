@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 import tables
 from matplotlib.figure import Figure
+from sklearn.feature_extraction.text import TfidfTransformer
 
 import chitorch
 from benchmarks import datasets, peers
@@ -20,7 +21,8 @@ JOBS = {
     "digits": [16, 10],
     "leukemia": [5],
     "pbmc": [10],
-    "classic": [20, 16],
+    "classic": [20, 16, 10],
+    "classic, TF-IDF": [20, 16, 10],
     "Pines matrix": [12],
     "Pines, lower half": [8],
     "30×20": [3],
@@ -71,6 +73,9 @@ def _data(name: str, folder: Path | None) -> Any:
         return datasets.shipped("Pines matrix")[10_000:]
     if name == "30×20":
         return np.random.default_rng(0).random((30, 20))
+    if name == "classic, TF-IDF":
+        X = _data("classic", folder)
+        return None if X is None else TfidfTransformer().fit_transform(X)
     if folder and (path := folder / f"{name}.npz").exists():
         return _variable_genes(path) if name == "pbmc" else datasets.counts(path)[0]
     return None
