@@ -34,6 +34,32 @@ def test_benchmark_quick(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
     costs = results["scaling"]["round"]
     assert costs["reply bytes, 8 runs"] == 8 * 8 * (1 + 36)  # as docs/scale.md says
+    cells = {row["job"]: row for row in results["cells"]}
+    assert cells["squared"]["f ratio"] < 1.01 and cells["stream"]["f ratio"] < 1.01
+    for loss in ("squared", "kl"):
+        from_file = cells[f"million-backed-{loss}"]["f"]
+        assert from_file == pytest.approx(cells[f"million-{loss}"]["f"], rel=0.01)
+
+
+def test_benchmark_of_cells_counts_memory_and_reuses_its_files(tmp_path):
+    command = ["-m", "benchmarks", "--only", "cells", "--jobs", "backed-kl", "--output", tmp_path]
+    stored = []
+    for mode in ([], ["--quick"]):
+        python(*command, *mode, "--cells", 200, "--cells-rank", 2, cwd=SCRIPTS)
+        stored.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("cells/*")})
+        (row,) = json.loads((tmp_path / "results.json").read_text())["cells"]
+        assert (row["cells"], row["rank"]) == (200, 2)
+        assert row["X, MB"] == pytest.approx(200 * 2000 * 0.12 * 8 / 1e6, rel=0.2)
+        assert all(0 <= size < 200 for size in row["extra MB"])
+    assert stored[0] and stored[0] == stored[1]
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
+def test_benchmark_against_a_revision(tmp_path):
+    options = ["--only", "release", "--revision", "HEAD", "--quick", "--output", tmp_path]
+    python("-m", "benchmarks", *options, cwd=SCRIPTS)
+    (row,) = json.loads((tmp_path / "results.json").read_text())["release"]
+    assert row["now"][1] == pytest.approx(row["before"][1], rel=0.01)
 
 
 def test_selfcheck_passes_and_can_fail(capsys, monkeypatch):

@@ -8,7 +8,7 @@ import os
 import platform
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from benchmarks import (
     algorithms,
     attribution,
     batching,
+    cells,
     clustering,
     constraints,
     counts,
@@ -33,6 +34,7 @@ from benchmarks import (
     parafac2,
     race,
     ranks,
+    release,
     replicates,
     report,
     scaling,
@@ -59,8 +61,8 @@ _PARTS: dict[str, Callable[..., Any]] = {
     "constraints": constraints.measure,
 }
 _ALL = ["peers", "defaults", "counts", "overdispersion", "moves", "replicates", "curves", *_PARTS]
-_ALL += ["attribution", "parafac2"]
-_PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask"
+_ALL += ["attribution", "parafac2", "cells"]
+_PACKAGES = "chitorch torch numpy scipy numba scikit-learn tensorly tensortools pyttb dask anndata"
 
 
 def machine(device: str) -> dict[str, Any]:
@@ -88,7 +90,13 @@ def main() -> None:
     add("--rank", type=int, default=5, help="for the folder's data sets (default 5)")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     add("--quick", action="store_true", help="small problems, to see that it works")
-    add("--only", nargs="+", choices=_ALL, default=_ALL)
+    add(
+        "--only",
+        nargs="+",
+        choices=[*_ALL, "release"],
+        default=_ALL,
+        help="default: all but release",
+    )
     add("--jobs", nargs="+", metavar="NAME", help="only these rows of the parts with named jobs")
     add("--patience", type=float, default=math.inf, help="a peer slower than this gets one seed")
     add("--peer-starts", type=int, default=1, help="in counts, parafac2: how many are timed")
@@ -98,12 +106,17 @@ def main() -> None:
         default=MOST_SECONDS,
         help="in counts: seconds for a peer's start. Under 300, ratios are lower bounds",
     )
+    add("--cells", type=int, help=f"in cells: the size of the atlas (default {cells.CELLS})")
+    add("--cells-rank", type=int, help=f"in cells: the rank for the atlas (default {cells.RANK})")
+    add("--revision", default=release.LAST, help="in release: the git revision to compare with")
     add("--output", type=Path, default=Path("output/benchmark"))
     given = parser.parse_args()
     if given.data and not given.data.is_dir():
         parser.error(f"{given.data} is not a folder")
     if given.peer_starts < 1 or not given.peer_limit > 0:
         parser.error("--peer-starts and --peer-limit must be positive")
+    if any(number is not None and number < 1 for number in (given.cells, given.cells_rank)):
+        parser.error("--cells and --cells-rank must be positive")
 
     warnings.simplefilter("ignore")
     threadpoolctl.threadpool_limits(torch.get_num_threads(), user_api="blas")
@@ -114,6 +127,11 @@ def main() -> None:
         results[part] = value
         (given.output / "results.json").write_text(json.dumps(results, indent=1))
         print(f"measured: {part}", flush=True)
+
+    def keep_each(part: str, rows: Iterable[Any], table: Callable[[list[Any]], str]) -> None:
+        for row in rows:
+            keep(part, [*results.get(part, []), row])
+            print(table([row]), flush=True)
 
     if "peers" in given.only:
         jobs = race.quick_jobs() if given.quick else race.jobs(from_folder(given.data), given.rank)
@@ -143,6 +161,12 @@ def main() -> None:
         keep("parafac2", list(rows))
     if "curves" in given.only:
         keep("curves", curves.measure(given.data, given.quick))
+    common = given.data, given.jobs, given.device, given.quick
+    if "cells" in given.only:
+        rows = cells.measure(*common, given.output / "cells", given.cells, given.cells_rank)
+        keep_each("cells", rows, cells.table)
+    if "release" in given.only:
+        keep_each("release", release.measure(*common, given.revision), release.table)
     parts: dict[str, Callable[..., Any]] = _PARTS | {
         "memory": partial(footprint.measure, words=given.jobs),
         "discarding": partial(discarding.measure, folder=given.data),

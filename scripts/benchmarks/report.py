@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tables import table
 
-from benchmarks import attribution, curves, defaults, sharing, small, special_paths
+from benchmarks import attribution, cells, curves, defaults, release, sharing, small, special_paths
 
 _SAME_F = 1 + 1e-4
 
@@ -75,9 +75,9 @@ def _batching(rows: list[dict[str, Any]]) -> str:
     lines = []
     for row in rows:
         batches = row["batches"]
-        cells = [f"{b['seconds']:.3g} s, {b['iterations']}, {b['f']:.7g}" for b in batches.values()]
+        texts = [f"{b['seconds']:.3g} s, {b['iterations']}, {b['f']:.7g}" for b in batches.values()]
         ratio = batches["1"]["seconds"] / batches["all"]["seconds"]
-        lines.append([row["problem"], row["n_init"], row["discard"], *cells, f"{ratio:.1f}×"])
+        lines.append([row["problem"], row["n_init"], row["discard"], *texts, f"{ratio:.1f}×"])
     return table([*header, "all against 1"], lines)
 
 
@@ -215,6 +215,8 @@ def _clustering(found: dict[str, Any]) -> str:
 _TABLES: dict[str, Any] = {
     "machine": _listing,
     "defaults": defaults.table,
+    "cells": cells.table,
+    "release": release.table,
     "sharing": sharing.table,
     "small": small.table,
     "paths": special_paths.table,
