@@ -11,6 +11,7 @@ from chitorch.api import task
 from chitorch.engine import minimise
 from chitorch.engine.runner import Runner
 from chitorch.engine.starts import Derived
+from chitorch.losses import Squared
 from chitorch.scheduling import RunTable
 
 X = planted((30, 25), 12, noise=0.1)
@@ -89,6 +90,22 @@ def test_runs_join_across_a_checkpoint(monkeypatch, tmp_path, stop, cpu_capabili
     for a, b in zip(whole.runs, resumed.runs, strict=True):
         assert_same(a, b)
         np.testing.assert_array_equal(a.history, b.history)
+
+
+@unconverged
+@pytest.mark.parametrize("stop", [4, 7, 9])
+def test_a_checkpoint_keeps_the_values_that_were_measured(monkeypatch, tmp_path, stop):
+    """As with BLAS, only more so, the last digits of a measured f depend on the batch."""
+
+    def measure(self, data, factors, norm2):
+        return exact(self, data, factors, norm2) * (1 + 1e-13 * len(factors[0]))
+
+    exact, path = Squared.measure, tmp_path / "search"
+    monkeypatch.setattr(Squared, "measure", measure)
+    whole = fit(monkeypatch, mixed)
+    fit(monkeypatch, mixed, checkpoint=path, callback=lambda state: state.round >= stop)
+    resumed = fit(monkeypatch, mixed, checkpoint=path)
+    assert [run.objective for run in resumed.runs] == [run.objective for run in whole.runs]
 
 
 def test_ctrl_c_while_runs_join_leaves_the_earlier_ones(monkeypatch):

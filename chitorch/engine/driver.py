@@ -147,7 +147,7 @@ def _resume(
 ) -> Search:
     """Return the stored search, with its runs judged anew by the present `tol` and `max_iter`."""
     problem = executor.job.problem
-    executor.restore(stored.batches, len(stored.table.age))
+    executor.restore(stored.batches, stored.measurements)
     executor.winners = stored.winners or executor.winners
     scheduler = Scheduler(stored.table, options, stored.seed, stored.target, stored.log)
     scheduler.rule.set_state(stored.rule)

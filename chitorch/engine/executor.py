@@ -172,10 +172,24 @@ class Executor(ABC):
         calls = [Call("export", [held], held.runs, (), held.worker) for held in batches]
         return [batch for _, batch in self._perform(calls)]
 
-    def restore(self, batches: list[Batch], n_runs: int) -> None:
-        """Take over the states that `export` gave to a checkpoint."""
+    def measurements(self) -> Floats:
+        """Return each run's objective, error and cancellation, or NaN if it is yet to be measured.
+
+        Their last digits depend on which runs were measured together, so a checkpoint keeps them.
+        """
+        numbers = np.full((self.n_runs, 3), np.nan)
+        for run in self.solutions.keys() - self._unmeasured:
+            solution = self.solutions[run]
+            numbers[run] = solution.objective, solution.error, solution.cancellation
+        return numbers
+
+    def restore(self, batches: list[Batch], measurements: Floats) -> None:
+        """Take over the states that `export` gave to a checkpoint, and the `measurements`."""
         self._register([PlacedBatch(batch, batch.runs, on_host=True) for batch in batches])
-        self.n_runs, self._unmeasured = n_runs, set(self._batch_of)
+        self.n_runs, self._unmeasured = len(measurements), set(self._batch_of)
+        self.measure(run for run in self._batch_of if not np.isnan(measurements[run]).all())
+        for run, solution in self.solutions.items():
+            self.solutions[run] = Solution(solution.arrays, *measurements[run].tolist())
 
     def _move(self, batches: list[PlacedBatch]) -> None:
         """Assign runs to these new batches, and free the memory of their old states.

@@ -18,7 +18,7 @@ from chitorch.result import Status
 from chitorch.result.archive import Arrays, Header, folder
 from chitorch.scheduling import Log, Runs, RunTable
 from chitorch.scheduling.histories import Histories
-from chitorch.scheduling.table import CODE, COLUMNS, OPEN
+from chitorch.scheduling.table import CODE, COLUMNS, OPEN, Floats
 from chitorch.solvers import SolverSpec
 from chitorch.solvers.fading import Fade
 
@@ -43,6 +43,7 @@ class Snapshot(NamedTuple):
     batches: list[Batch]
     winners: Winners | None
     chains: Chains | None
+    measurements: Floats
 
 
 def encode(search: Search) -> tuple[Header, Arrays]:
@@ -71,6 +72,7 @@ def encode(search: Search) -> tuple[Header, Arrays]:
     arrays["runs/history"] = np.concatenate([*map(table.history_of, range(len(table.age)))])
     statuses = [str(table.status_of(run) or "open") for run in range(len(table.age))]
     arrays |= {"runs/status": np.array(statuses), "runs/stage": plan.stage_index}
+    arrays["runs/measured"] = executor.measurements()
     for place, batch in enumerate(batches):
         arrays[f"state/{place}/runs"] = np.array(batch.runs)
         arrays |= {f"state/{place}/{k}": t.numpy() for k, t in batch.state.items()}
@@ -102,7 +104,9 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
     kept = folder(arrays, "winners/")
     winners = Winners(kept.pop("known"), [kept[str(m)] for m in range(len(kept))]) if kept else None
     log, chains = Log(arrays["segments"]), header.get("chains") and Chains(**header["chains"])
-    return Snapshot(*settings, table, log, stages, arrays["runs/stage"], batches, winners, chains)
+    places, measured = arrays["runs/stage"], arrays.get("runs/measured")
+    measured = np.full((len(ages), 3), np.nan) if measured is None else measured
+    return Snapshot(*settings, table, log, stages, places, batches, winners, chains, measured)
 
 
 def _text(solver: SolverSpec) -> list[object]:
