@@ -1,30 +1,57 @@
 """The coefficients W for fixed components H, and the reconstruction error of W H."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
-from chitorch import api
 from chitorch.api import arrays
 from chitorch.data import Data, Dense, Sparse
-from chitorch.estimators import conventions
+from chitorch.data.dense import as_tensor
+from chitorch.estimators import row_solvers
+from chitorch.estimators.blocks import float_type, row_blocks
 from chitorch.losses import Entrywise, Loss
 from chitorch.result import Matrix
 
+_MOST_STEPS = 1000  # of Newton's method
+_CANCELLED = 1e-5  # of ‖X‖²: a smaller difference of sums has lost too many digits
 
-def coefficients(X: Any, H: Matrix, loss: Loss, l1: float, l2: float) -> Matrix:
+
+def coefficients(
+    X: Any, H: Matrix, loss: Loss, l1: float, l2: float, start: Matrix | None = None
+) -> Matrix:
     """Return the nonnegative W that minimises the penalised loss between X and W H.
 
-    Each row of W depends on its own row of X alone.
+    X is dense or CSR. Each row of W depends on its own rows of X and `start` alone. Least squares
+    needs no start, and ignores it.
     """
-    H, W = H.astype(float), np.zeros((X.shape[0], len(H)), X.dtype)
-    if (alive := H.any(1)).any():
-        solve = partial(_newton, loss) if isinstance(loss, Entrywise) else _nnls
-        W[:, alive] = solve(X, H[alive], l1, l2)
+    W = np.zeros((X.shape[0], len(H)), float_type(X))
+    H = H.astype(float)
+    gram = H @ H.T + l2 * np.eye(len(H))
+    for rows, block in row_blocks(X, len(H)):
+        if isinstance(loss, Entrywise):
+            first = None if start is None else start[rows].astype(float)
+            W[rows] = newton_coefficients(block, H, loss, l1, l2, first, _MOST_STEPS)
+        else:
+            W[rows] = row_solvers.nnls(gram, block @ H.T - l1 / 2) * H.any(1)
     return W
+
+
+def newton_coefficients(
+    X: Any, H: Matrix, loss: Entrywise, l1: float, l2: float, start: Matrix | None, steps: int
+) -> Matrix:
+    """Return W for one block after Newton steps from `start`, or from equal shares of each row.
+
+    A count in a feature that no component has is equally unlikely for every W, so it is left out.
+    """
+    if not (known := H.any(0)).any():
+        return np.zeros((X.shape[0], len(H)))
+    if not known.all():
+        X, H = X[:, known], H[:, known]
+    totals, sizes = X.sum(1), H.sum(1)
+    if start is None:
+        start = np.outer(totals, 1 / np.where(sizes > 0, sizes, np.inf)) / len(H)
+    return row_solvers.newton(X, start * (totals > 0)[:, None], H, loss, l1, l2, steps)
 
 
 def distance(X: Any, W: Matrix, H: Matrix, loss: Loss) -> float:
@@ -32,40 +59,18 @@ def distance(X: Any, W: Matrix, H: Matrix, loss: Loss) -> float:
 
     A β-divergence is the loss scaled to a curvature of 1.
     """
-    if scipy.sparse.issparse(X):
-        data: Data = Sparse(X.shape, *arrays.coordinates("X", X.astype(float)))
-    else:
-        data = Dense(arrays.dense("X", X).double())
-    total = loss.total(data, [arrays.dense("X", factor).double()[None] for factor in (W.T, H)])
-    return float(np.sqrt(max(2 * float(total) / loss.curvature, 0)))
+    H, blocks = H.astype(float), row_blocks(X, len(H))
+    total = sum(misfit(block, W[rows].astype(float), H, loss) for rows, block in blocks)
+    return float(np.sqrt(max(2 * total / loss.curvature, 0)))
 
 
-def _nnls(X: Any, H: Matrix, l1: float, l2: float) -> Matrix:
-    """Solve each row exactly by nonnegative least squares (Lawson and Hanson 1974).
-
-    A square root of the Gram matrix reduces each problem to rank × rank.
-    """
-    values, vectors = np.linalg.eigh(H @ H.T + l2 * np.eye(len(H)))
-    roots = np.sqrt(values.clip(min=1e-14 * values[-1]))
-    root, targets = roots[:, None] * vectors.T, (X @ H.T - l1 / 2) @ (vectors / roots)
-    rows = [scipy.optimize.nnls(root, target, maxiter=50 * len(H))[0] for target in targets]
-    return np.array(rows)
-
-
-def _newton(loss: Loss, X: Any, H: Matrix, l1: float, l2: float) -> Matrix:
-    """Solve for W by `nmf` with H fixed, until the objective stops changing.
-
-    Each row's start depends on that row alone. A count in a feature that no component has is
-    equally unlikely for every W, so it is left out.
-    """
-    known = H.any(0)
-    X, H = X[:, known].astype(float), H[:, known]
-    totals = np.asarray(X.sum(1)).ravel()
-    W = np.outer(totals, 1 / H.sum(1)) / len(H)
-    if (rows := totals > 0).any():
-        options: dict[str, Any] = {"loss": loss.name, "l1": [l1, 0], "l2": [l2, 0], "tol": 0}
-        options |= {"n_init": 1, "random_state": 0, "device": "cpu", "progress": False}
-        start = [W[rows], H.T]
-        result = conventions.fit(api.nmf, X[rows], len(H), fixed={1: H.T}, init=start, **options)
-        W[rows] = result.factors[0]
-    return W
+def misfit(X: Any, W: Matrix, H: Matrix, loss: Loss) -> float:
+    """Return the loss between one block and W H."""
+    if isinstance(loss, Entrywise):
+        return row_solvers.entrywise_total(X, W, H, loss)
+    sparse = scipy.sparse.issparse(X)
+    norm2 = np.square(X.data if sparse else X).sum()
+    if (total := norm2 + np.vdot(W, W @ (H @ H.T) - 2 * (X @ H.T))) > _CANCELLED * norm2:
+        return float(total)
+    data: Data = Sparse(X.shape, *arrays.coordinates("X", X)) if sparse else Dense(as_tensor(X))
+    return float(loss.total(data, [as_tensor(factor)[None] for factor in (W.T, H)]))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.utils.extmath import randomized_svd
 
 from chitorch.result import Matrix
@@ -25,11 +26,12 @@ def nndsvd(X: Any, rank: int, variant: str, seed: int) -> list[Matrix]:
     factors = [
         part[sign, :, component].T * scale for part, scale in zip(parts, scales, strict=True)
     ]
+    mean = (X.data if issparse(X) else X).sum(dtype=float) / X.shape[0] / X.shape[1]
     generator = np.random.default_rng(seed)
     for factor in factors:
         zeros = factor == 0
         if variant == "nndsvda":
-            factor[zeros] = X.mean()
+            factor[zeros] = mean
         elif variant == "nndsvdar":
-            factor[zeros] = X.mean() * generator.random(zeros.sum()) / 100
+            factor[zeros] = mean * generator.random(zeros.sum()) / 100
     return factors

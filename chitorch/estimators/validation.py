@@ -30,6 +30,12 @@ def readable(X: Any, advice: str) -> Any:
     return arrays.widened(X).tocoo().tocsr()
 
 
+def is_nonnegative_csr(X: Any) -> bool:
+    """Return whether X is a CSR matrix of real numbers that stores no negative one."""
+    numbers = scipy.sparse.issparse(X) and X.format == "csr" and X.dtype.kind in "fiu"
+    return bool(numbers and X.data.min(initial=0) >= 0)
+
+
 def _name_the_text(frame: Any) -> None:
     """Raise the error that names a cell that is no number, as scikit-learn's `ValueError`."""
     try:
