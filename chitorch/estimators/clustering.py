@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import sklearn.exceptions
-from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.base import ClusterMixin
 from sklearn.metrics.pairwise import euclidean_distances, kernel_metrics, pairwise_kernels
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils.validation import check_is_fitted
@@ -40,7 +40,7 @@ _MOST_ENTRIES = 200_000  # of W, in all starts together
 _TIE = 1e-9  # in modularity
 
 
-class SymNMFClustering(ClusterMixin, BaseEstimator):
+class SymNMFClustering(ClusterMixin, conventions.Estimator):
     """Clustering by symmetric NMF, with the arguments of scikit-learn's `SpectralClustering`.
 
     It builds the samples' affinities A, `[n_samples, n_samples]`, with row sums d. It minimises
@@ -76,6 +76,8 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         eigen_solver: accepted, and changes nothing.
         eigen_tol: accepted, and changes nothing.
         n_components: accepted, and changes nothing.
+        pickle_result: if false, a pickle or a deep copy leaves out `result_`, which holds the
+            factors of every start. All methods work without it.
 
     Attributes:
         labels_: each sample's cluster, numbered from 0 without gaps. If W leaves clusters empty,
@@ -123,6 +125,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         eigen_solver: str | None = None,
         eigen_tol: float | str = "auto",
         n_components: int | None = None,
+        pickle_result: bool = True,
     ) -> None:
         self.n_clusters = n_clusters
         self.affinity = affinity
@@ -143,6 +146,7 @@ class SymNMFClustering(ClusterMixin, BaseEstimator):
         self.eigen_solver = eigen_solver
         self.eigen_tol = eigen_tol
         self.n_components = n_components
+        self.pickle_result = pickle_result
 
     def fit(self, X: Any, y: Any = None) -> "SymNMFClustering":
         """Cluster the samples, and return the estimator.
