@@ -1,11 +1,15 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import scipy.sparse
 import sklearn.datasets
 import sklearn.decomposition
 import sklearn.exceptions
 from helpers import planted, random_factors
+from scipy.special import kl_div
 from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -57,6 +61,68 @@ def test_init_gives_the_first_start(init):
     with pytest.warns(sklearn.exceptions.ConvergenceWarning):
         a, b = (ours.set_params(random_state=seed).fit(X, **start).components_ for seed in (1, 2))
     np.testing.assert_allclose(a, b, atol=1e-6)
+
+
+def peaks(rank, width):
+    return np.exp(-(((np.linspace(0, 1, 60) - np.linspace(0, 1, rank)[:, None]) / width) ** 2))
+
+
+def with_components(H, **settings):
+    model = NMF(1, n_init=1, **settings).fit(np.ones((2, H.shape[1])))
+    model.components_ = H
+    return model
+
+
+@pytest.mark.parametrize(
+    "H",
+    [
+        peaks(12, 0.05),
+        peaks(12, 0.2),
+        peaks(12, 0.4),
+        100 + peaks(8, 0.1),
+        peaks(4, 0.2)[[0, 1, 1]],
+    ],
+    ids=["apart", "overlapping", "nearly dependent", "on a baseline", "twins"],
+)
+def test_transform_is_exact_and_row_by_row(H):
+    random, model = np.random.default_rng(0), with_components(H)
+    data = abs(random.normal(random.normal(size=(70, len(H))).clip(min=0) @ H, 0.01))
+    W, expected = model.transform(data), [scipy.optimize.nnls(H.T, x)[0] for x in data]
+    np.testing.assert_allclose(W @ H, expected @ H, atol=1e-8 * data.max())
+    np.testing.assert_allclose(model.transform(data[3:4]), W[3:4], atol=1e-6 * W.max())
+
+
+@pytest.mark.filterwarnings("ignore:the counts are overdispersed")
+@pytest.mark.parametrize("beta", [2, 1])
+def test_unsorted_integers_with_duplicates_are_read_and_left_alone(beta):
+    random = np.random.default_rng(0)
+    parts = random.integers(100, 256, 800, np.uint8), random.integers(12, size=800), np.r_[:801:8]
+    counts = scipy.sparse.csr_array(tuple(part.copy() for part in parts))
+    full = scipy.sparse.csr_array((parts[0].astype(float), *parts[1:])).toarray()
+    model = NMF(2, beta_loss=beta, n_init=1, random_state=0)
+    W = model.fit_transform(counts)
+    M = W @ model.components_
+    twice = ((full - M) ** 2).sum() if beta == 2 else 2 * kl_div(full, M).sum()
+    assert model.reconstruction_err_**2 == pytest.approx(twice)
+    for same in counts, full:
+        np.testing.assert_allclose(model.transform(same), W, atol=1e-7)
+    model.partial_fit(counts)
+    assert all(map(np.array_equal, (counts.data, counts.indices, counts.indptr), parts))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("beta", [2, 1])
+def test_transform_makes_no_copy_of_a_tall_matrix(beta, convert, monkeypatch):
+    monkeypatch.setattr("chitorch.estimators.blocks._MOST_ENTRIES", 2**14)
+    H = np.random.default_rng(0).integers(1, 9, (2, 200))
+    W = np.random.default_rng(1).integers(0, 9, (5000, 2))
+    model, data = with_components(H / 1, beta_loss=beta), convert((W @ H).astype(np.int32))
+    model.transform(data[:9])
+    tracemalloc.start()
+    found, peak = model.transform(data), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(found, W, atol=1e-7)
+    assert peak < 4 * data.size / 2
 
 
 def test_a_penalty_on_one_side_only():

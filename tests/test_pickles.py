@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn.decomposition
 from helpers import ROOT
 
 import chitorch
@@ -95,6 +96,38 @@ def test_an_algorithm_multiplies(release, name):
 def test_nmf_transforms(release, name):
     expected = STORED[release][f"{name}/expected"]
     np.testing.assert_allclose(unpickle(release, name).transform(X), expected, atol=1e-6)
+
+
+@stored("NMF")
+def test_nmf_goes_on_with_partial_fit(release, name):
+    model = unpickle(release, name)
+    before = np.linalg.norm(X - model.inverse_transform(model.transform(X)))
+    model.partial_fit(X[:2])
+    assert np.linalg.norm(X - model.inverse_transform(model.transform(X))) < 1.2 * before
+    assert (model.n_steps_, model.get_params()["pickle_result"]) == (1, True)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("beta", [2, 1, 0])
+def test_nmf_without_its_result_is_small_and_works(beta):
+    data = np.random.default_rng(0).uniform(1, 2, (400, 300))
+    settings = {"n_components": 3, "beta_loss": beta, "solver": "mu", "max_iter": 5}
+    few, model = (estimators.NMF(n_init=2, **settings).fit(data[:n]) for n in (10, 400))
+    assert len(pickle.loads(pickle.dumps(model)).result_.runs[1].factors[0]) == 400
+    least, small = (pickle.dumps(m.set_params(pickle_result=False)) for m in (few, model))
+    assert len(small) < len(least) + 10
+    assert len(small) < 3 * len(pickle.dumps(sklearn.decomposition.NMF(**settings).fit(data)))
+    loaded = pickle.loads(small)
+    assert hasattr(model, "result_") and not hasattr(loaded, "result_")
+    found, expected = (m.partial_fit(data[:9]).transform(data[:9]) for m in (loaded, model))
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_a_clustering_without_its_result_predicts():
+    model = estimators.SymNMFClustering(2, random_state=0, pickle_result=False).fit(X)
+    loaded = pickle.loads(pickle.dumps(model))
+    assert hasattr(model, "result_") and not hasattr(loaded, "result_")
+    np.testing.assert_array_equal(loaded.predict(X), model.labels_)
 
 
 @pytest.mark.filterwarnings("ignore::chitorch.ConvergenceWarning")  # they have max_iter=20

@@ -1,12 +1,13 @@
 """The `NMF` estimator, a replacement for `sklearn.decomposition.NMF`."""
 
+import copy
 import re
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.sparse import issparse
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative
 
@@ -14,12 +15,13 @@ from chitorch import api, losses
 from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
-from chitorch.estimators import conventions, validation
+from chitorch.estimators import conventions, stream, validation
+from chitorch.estimators.blocks import as_block, float_type, row_blocks
 from chitorch.estimators.coefficients import coefficients, distance
 from chitorch.estimators.neighbours import dense
 from chitorch.estimators.nndsvd import nndsvd
 from chitorch.options import Device, Discard, LossName, Seed
-from chitorch.result import Axis, Matrix
+from chitorch.result import Axis, Matrix, Result
 
 _INITS = ("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 _LOSSES: dict[LossName, tuple[str, int]] = {
@@ -27,9 +29,11 @@ _LOSSES: dict[LossName, tuple[str, int]] = {
     "kl": ("kullback-leibler", 1),
     "itakura-saito": ("itakura-saito", 0),
 }
+_READ_AS_THEY_ARE = [np.float64, np.float32, *np.typecodes["AllInteger"]]
+_SHORT_SEARCH = {"n_init": 2, "max_iter": 20}  # the most for a stream's first batch
 
 
-class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimator):
     """Nonnegative matrix factorization, X ≈ W H, as the best of `n_init` starts.
 
     X is `[n_samples, n_features]`, dense or sparse. W is `[n_samples, n_components]`, and H is
@@ -45,7 +49,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_components: the rank. `"auto"` is that of a custom start, or else, like `None`, the
             number of features.
         init: the first start: `"random"`, `"nndsvd"`, `"nndsvda"`, `"nndsvdar"`, or `"custom"`
-            for the W and H given to `fit`. `None` is `"nndsvda"` where the rank allows it.
+            for the W and H given to `fit`. `None` is `"nndsvda"` where the rank allows it,
+            but `"random"` for `partial_fit`.
         solver: `"cd"` or `"mu"`. Both get chitorch's own solver.
         beta_loss: `"frobenius"` (or 2), `"kullback-leibler"` (1) or `"itakura-saito"` (0).
         tol: a start has converged when the objective's relative change is below `tol`². It is
@@ -61,13 +66,17 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_init: the number of starts.
         discard: as for `chitorch.nmf`.
         device: as for `chitorch.nmf`.
+        pickle_result: if false, a pickle or a deep copy leaves out `result_`, which holds the
+            factors of every start. All methods work without it.
 
     Attributes:
         components_: H, `[n_components, n_features]`.
         n_components_: the rank.
         reconstruction_err_: the root of twice the β-divergence: ‖X − W H‖ for `"frobenius"`.
+            After `partial_fit` it is that of the latest batch.
         n_iter_: the iterations of the best start.
-        result_: the whole `Result`.
+        n_steps_: the number of calls of `partial_fit` since the last `fit`.
+        result_: the whole `Result` of `fit`. `partial_fit` removes it, since it changes the model.
 
     See also:
         `chitorch.nmf`, which also takes missing entries, weights and known components. Its H is
@@ -75,7 +84,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     References:
         Cichocki and Phan (2009), for the updates under least squares. Févotte and Idier (2011),
-        for the β-divergences. Boutsidis and Gallopoulos (2008), for the NNDSVD starts.
+        for the β-divergences. Boutsidis and Gallopoulos (2008), for the NNDSVD starts. Mairal
+        et al. (2010), and Lefèvre, Bach and Févotte (2011), for `partial_fit`.
 
     Examples:
         >>> from chitorch.estimators import NMF
@@ -85,6 +95,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     _features: Axis | None = None
     _component_names: Axis | None = None
+    _past: stream.Past
 
     def __init__(
         self,
@@ -104,6 +115,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_init: int = 10,
         discard: Discard = "trend",
         device: Device = None,
+        pickle_result: bool = True,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -120,6 +132,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_init = n_init
         self.discard = discard
         self.device = device
+        self.pickle_result = pickle_result
 
     def fit(self, X: object, y: object = None, **params: object) -> Self:
         """Learn the components of X, `[n_samples, n_features]`, and return the estimator.
@@ -134,35 +147,45 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
         `W` and `H` are the first start for `init="custom"`, and `y` is ignored.
         """
-        loss = self._loss()
-        one_of("cd", "mu")("solver", self.solver)
-        X, axes = validation.labelled(X)
-        X, seed = self._checked(X, reset=True), conventions.as_seed(self.random_state)
-        self._features, self._component_names = axes[1] if axes else None, None
+        X, axes = self._first_data(X)
         if W is not None and H is not None:
             W, H = self._custom_start(W, H, Layout(X.shape, axes))
-        rank = self._rank(X, H)
-        l1, l2 = self._penalties(X.shape)
-        self.result_ = conventions.fit(
-            api.nmf,
-            X,
-            rank,
-            partial(self._in_alphas, {"l1": max(l1), "l2": max(l2)}),
-            init=self._first_start(X, rank, W, H, seed),
-            loss=loss,
-            l1=l1,
-            l2=l2,
-            tol=nonnegative_number("tol", self.tol) ** 2,
-            random_state=seed,
-            progress=True if self.verbose else None,
-            **{name: getattr(self, name) for name in ("max_iter", "n_init", "discard", "device")},
-        )
-        self.components_ = np.ascontiguousarray(self.result_.factors[1].T)
+        rank, options = self._rank(X, H), self._options(X.shape)
+        options["init"] = self._first_start(X, rank, W, H, options["random_state"])
+        self.result_ = self._search(X, rank, options)
+        W, H = self.result_.factors
+        self.components_ = np.ascontiguousarray(H.T)
         self.n_components_ = self._n_features_out = rank
         self.n_iter_ = self.result_.runs[self.result_.best_index].n_iter
-        W = self._coefficients(X)
-        self.reconstruction_err_ = distance(X, W, self.components_, losses.named(loss))
+        W, loss = self._coefficients(X, W), losses.named(self._loss())
+        self.reconstruction_err_ = distance(X, W, self.components_, loss)
+        self._remember(W, loss)
         return W
+
+    def partial_fit(self, X: object, y: object = None) -> Self:
+        """Update the components with one batch of rows, and return the estimator.
+
+        The first batch gets a short search, unless `fit` came before. After that, H is fitted to
+        running means in which the earlier rows fade. Batches may have any size, and a batch that
+        fits badly may take over the component that the earlier ones need least. `y` is ignored.
+        """
+        model = self if hasattr(self, "components_") else self._begun(X)
+        X = model._new_data(X)
+        loss, H = losses.named(self._loss()), model.components_
+        if self.n_components not in ("auto", None, len(H)) or loss.name != model._past.loss:
+            name, _ = _LOSSES[cast(LossName, model._past.loss)]
+            raise ValueError(
+                f"n_components and beta_loss must stay {len(H)} and {name!r} for partial_fit: "
+                "call fit to begin anew"
+            )
+        objective = stream.Objective(loss, *self._penalties((1, X.shape[1])))
+        step = stream.learn(as_block(X), H.astype(float), model._past, objective)
+        self.__dict__.update(model.__dict__)
+        self.__dict__.pop("result_", None)
+        self.components_, self._past = np.ascontiguousarray(step.H, H.dtype), step.past
+        self.reconstruction_err_ = float(np.sqrt(max(2 * step.misfit / loss.curvature, 0)))
+        self.n_steps_ += 1
+        return self
 
     def transform(self, X: object) -> Any:
         """Return the best W for X with the learnt components, `[n_samples, n_components]`.
@@ -170,8 +193,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Features that every component lacks are ignored.
         """
         check_is_fitted(self)
-        X, aligned = validation.like_fitted(self, X, self._features)
-        return self._coefficients(self._checked(X, reset=False, aligned=aligned))
+        return self._coefficients(self._new_data(X))
 
     def inverse_transform(self, X: object) -> Matrix:
         """Return `X @ components_`, the data that the coefficients X stand for.
@@ -184,6 +206,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         namings = self._component_names, Axis(None, names), Axis(None, numbers)
         X = validation.like_components(X, *namings)
         return check_array(X, accept_sparse=True) @ self.components_
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. An older one lacks what `partial_fit` needs, which `result_` gives."""
+        super().__setstate__(state)
+        if "result_" in state and "_past" not in state:
+            self._remember(self.result_.factors[0], losses.named(self.result_.loss))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -199,20 +227,33 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         known = ", ".join(f"{name!r} (or {beta})" for name, beta in _LOSSES.values())
         raise ValueError(f"beta_loss={self.beta_loss!r} is not supported: use one of {known}")
 
+    def _first_data(self, X: Any) -> Labelled:
+        """Return the checked X that begins a fit with its labels, and record its features."""
+        self._loss()
+        one_of("cd", "mu")("solver", self.solver)
+        X, axes = validation.labelled(X)
+        X = self._checked(X, reset=True)
+        self._features, self._component_names = axes[1] if axes else None, None
+        return Labelled(X, axes)
+
+    def _new_data(self, X: Any) -> Any:
+        """Return a checked X with the fitted features, in their order."""
+        X, aligned = validation.like_fitted(self, X, self._features)
+        return self._checked(X, reset=False, aligned=aligned)
+
     def _checked(self, X: Any, reset: bool, aligned: bool = False) -> Any:
-        """Return X as a validated array or sparse matrix that the loss can take."""
-        X = validation.readable(X, "NMF cannot leave out: use chitorch.nmf, which does")
-        kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
+        """Return X as a validated array or CSR matrix that the loss can take."""
+        if not validation.is_nonnegative_csr(X):  # whose duplicates are summed block by block
+            X = validation.readable(X, "NMF cannot leave out: use chitorch.nmf, which does")
+        kinds = {"accept_sparse": "csr", "dtype": _READ_AS_THEY_ARE}
         X = validation.validated(self, X, reset, aligned, **kinds)
         check_non_negative(X, "NMF (input X)")
-        if self._loss() != "itakura-saito":
-            return X
-        if X.min() == 0:
+        if self._loss() == "itakura-saito" and any(part.min() == 0 for _, part in row_blocks(X)):
             raise ValueError(
                 f"X has zeros, where beta_loss={self.beta_loss!r} is infinite: add a small number "
                 "to X, or use 'kullback-leibler'"
             )
-        return dense(X)
+        return X
 
     def _custom_start(self, W: Any, H: Any, layout: Layout) -> tuple[Any, Any]:
         """Return W and H in the order of X's labels, and keep the names of their components."""
@@ -264,6 +305,55 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return [W, H.T]
         return None if name == "random" else nndsvd(X, rank, name, seed)
 
-    def _coefficients(self, X: Any) -> Matrix:
+    def _options(self, shape: tuple[int, int]) -> dict[str, Any]:
+        """Translate the estimator's arguments to the options of `chitorch.nmf`."""
+        l1, l2 = self._penalties(shape)
+        return {
+            name: getattr(self, name) for name in ("max_iter", "n_init", "discard", "device")
+        } | {
+            "loss": self._loss(),
+            "l1": l1,
+            "l2": l2,
+            "tol": nonnegative_number("tol", self.tol) ** 2,
+            "random_state": conventions.as_seed(self.random_state),
+            "progress": True if self.verbose else None,
+        }
+
+    def _search(self, X: Any, rank: int, options: dict[str, Any]) -> Result:
+        """Return the result of `chitorch.nmf`, with its warnings in the estimator's terms."""
+        reword = partial(self._in_alphas, {name: max(options[name]) for name in ("l1", "l2")})
+        X = dense(X) if self._loss() == "itakura-saito" else X
+        return conventions.fit(api.nmf, X, rank, reword, **options)
+
+    def _begun(self, X: Any) -> Self:
+        """Return a copy that has no past, and the components of a short search on a first batch.
+
+        Those that so few rows cannot determine are zero, for later batches to fill.
+        """
+        if self.init == "custom":
+            raise ValueError("partial_fit takes no init='custom': give the start to fit first")
+        model = copy.copy(self)
+        X = model._first_data(X).values
+        model.n_components_ = model._n_features_out = rank = self._rank(X, None)
+        model.components_ = np.zeros((rank, X.shape[1]), float_type(X))
+        model._past = stream.Past(self._loss(), 0, 0, np.zeros((rank, rank)), np.zeros((rank, 1)))
+        model.n_iter_ = model.n_steps_ = 0
+        options = self._options(X.shape)
+        options |= {k: min(whole_number(k, options[k]), most) for k, most in _SHORT_SEARCH.items()}
+        if found := min(rank, X.shape[1], int(np.count_nonzero(as_block(X).sum(1)))):
+            if self.init is not None:
+                options["init"] = self._first_start(X, found, None, None, options["random_state"])
+            with conventions.stopping_early():
+                result = self._search(X, found, options)
+            model.components_[:found] = result.factors[1].T
+            model.n_iter_ = result.runs[result.best_index].n_iter
+        return model
+
+    def _remember(self, W: Matrix, loss: losses.Loss) -> None:
+        """Sum up the fitted rows, so that `partial_fit` can go on from them."""
+        total = self.reconstruction_err_**2 * loss.curvature / 2
+        self._past, self.n_steps_ = stream.Past.of(W, self.components_, loss, total), 0
+
+    def _coefficients(self, X: Any, start: Matrix | None = None) -> Matrix:
         (l1, _), (l2, _) = self._penalties(X.shape)
-        return coefficients(X, self.components_, losses.named(self._loss()), l1, l2)
+        return coefficients(X, self.components_, losses.named(self._loss()), l1, l2, start)
