@@ -116,3 +116,14 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Returns a function after whose call even tiny data comes in blocks, of so many entries."""
+
+    def switch_on(entries=400):
+        for name in ("WHOLE", "_FEWEST", "_USUAL", "_MOST"):
+            monkeypatch.setattr(f"chitorch.data.blocks.{name}", entries)
+
+    return switch_on

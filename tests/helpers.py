@@ -31,6 +31,15 @@ def planted(shape, rank, seed=0, noise=0.0, signed=False):
     return X + noise * np.linalg.norm(X) / np.linalg.norm(error) * error
 
 
+def counts(rows, columns, rank, seed=0):
+    """Poisson counts about skewed factors, about half of them zeros."""
+    generator = np.random.default_rng([seed, 97])
+    programs = generator.dirichlet([0.3] * columns, rank)
+    return generator.poisson(generator.gamma(0.7, columns / 2, (rows, rank)) @ programs).astype(
+        float
+    )
+
+
 def for_model(name, noise=0.1, seed=0):
     """Data on which the function of this name has one clear minimum at rank 2."""
     if name == "symnmf":

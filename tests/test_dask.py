@@ -143,7 +143,7 @@ def test_x_is_sent_once_and_in_pieces(client, frames, kind):
         options["mask"], size = np.indices(data.shape).sum(0) % 3 * 2.0, 2 * size
     if kind == "sparse":
         data = scipy.sparse.coo_array(data * (data > 0.5))
-        size = 16 * data.nnz
+        size = 12 * data.nnz
     if kind == "view":
         data, size = torch.from_numpy(data)[100:200], size / 4
     spread = chitorch.nmf(data, 2, client=client, **options)

@@ -238,7 +238,7 @@ def test_momentum_matches_the_reference_through_restarts():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("shape", [(70, 130), (9, 1, 7), (3 * sparse._BLOCK + 5, 40, 2)])
+@pytest.mark.parametrize("shape", [(70, 130), (9, 1, 7), (3 * sparse._TILE + 5, 40, 2)])
 @pytest.mark.parametrize("width", [1, 16, 37])
 def test_sparse_mttkrp_matches_the_reference(shape, width, dtype, two_threads):
     generator = torch.Generator().manual_seed(0)

@@ -234,7 +234,7 @@ POSITIVE = abs(NEGATIVE)
         (dask.array.from_array(NEGATIVE, 1), {}, r"-6 at \(1, 2\)"),
         (pd.DataFrame(NEGATIVE, ["u", "v"], list("abc")), {}, r"labelled \('v', 'c'\)"),
         (POSITIVE - 1, {"loss": "itakura-saito"}, r"a zero, 0 at \(0, 0\)"),
-        (dask.array.from_array(POSITIVE), {"fixed": {1: [[1], [0], [1]]}}, "row 1 of mode 1"),
+        (dask.array.from_array(POSITIVE), {"fixed": {1: [[0], [0], [0]]}}, "row 0 of mode 1"),
         (POSITIVE, {"fixed": {1: [[1], [-1], [1]]}}, r"negative at \(1, 0\)"),
         (POSITIVE, {"loss": "huber"}, "needs delta"),
         (POSITIVE, {"delta": 1}, "delta belongs"),

@@ -12,7 +12,6 @@ import torch
 from helpers import assert_same, full, unconverged
 
 import chitorch
-from chitorch.data import row_blocks
 from chitorch.losses import negative_binomial
 
 NB = {"loss": "negative-binomial", "n_init": 4, "random_state": 0}
@@ -91,8 +90,8 @@ def test_kl_does_not_nag_about_a_low_rank_or_small_counts():
 
 @unconverged
 @pytest.mark.parametrize("shape", [(30, 25), (9, 8, 7)])
-def test_every_kind_of_data_gives_the_same_estimate_and_fit(shape, monkeypatch):
-    monkeypatch.setattr(row_blocks, "BLOCK", 200)
+def test_every_kind_of_data_gives_the_same_estimate_and_fit(shape, small_blocks):
+    small_blocks(200)
     X = catalogue(2, shape, 2, mean=2)[0].astype(float)
     options = NB | {"max_iter": 5}
     expected = chitorch.ncp(X, 2, **options)

@@ -158,5 +158,7 @@ def test_a_winner_that_finds_a_way_down_while_it_is_polished_goes_on(slope, stat
     table.reopen(0)
     options = Settings()
     scheduler = Scheduler(table, options, seed=0, target=0)
-    Plan([Polish(None, next_check={0: 40})], np.zeros(1, int), scheduler, options, None).move_on()
+    Plan(
+        [Polish(None, next_check={0: 40})], np.zeros(1, int), scheduler, options, None, ()
+    ).move_on()
     assert table.status_of(0) == status

@@ -14,7 +14,7 @@ from chitorch import gpus
 from chitorch.api import arrays, labels, margins, stores
 from chitorch.api.labels import Labelled
 from chitorch.data import Data, Factored, Sparse, Survey, dense_or_masked, in_blocks
-from chitorch.data.blocks import WHOLE, of_source
+from chitorch.data.blocks import of_source
 from chitorch.data.dask_blocks import Chunks, DaskBlocks
 from chitorch.engine.dask.clients import workers_of
 from chitorch.extras import is_instance, require
@@ -89,7 +89,7 @@ def _read(name: str, X: Any, options: Settings, symmetric: bool, whole: bool) ->
         data, contents = _of_chunks(chunks, options), chunks.contents
     elif mask is None and (source := stores.source_of(name, X)):
         _check_shape(name, source.shape)
-        data = of_source(source, math.inf if whole or symmetric else WHOLE)
+        data = of_source(source, math.inf if whole or symmetric else None)
     elif arrays.is_sparse(X) or arrays.is_sparse(mask):
         data, weight_unit = _sparse(name, X, mask)
     else:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.api import arrays, stores
+from chitorch.data.sources import Selection, Source
 from chitorch.errors import warn
 from chitorch.extras import is_instance, require
 from chitorch.result import Axis
@@ -137,7 +138,10 @@ def overlap(one: Axis, other: Axis) -> bool:
 
 
 def take(values: Any, rows: NDArray[np.intp], mode: int) -> Any:
-    """Select rows of one mode of a tensor, dense or sparse, or of a NumPy or Dask array."""
+    """Select rows of one mode of a tensor, a NumPy, SciPy or Dask array, or a `Source`."""
+    if isinstance(values, Source):
+        chosen = [rows if own == mode else np.arange(n) for own, n in enumerate(values.shape)]
+        return Selection(values, *chosen)
     if isinstance(values, Tensor):
         return values.index_select(mode, torch.from_numpy(rows).to(values.device))
     return values[(slice(None),) * mode + (rows,)]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from chitorch.api import arrays
+from chitorch.data import blocks
 from chitorch.data.base import is_tall
-from chitorch.data.blocks import WHOLE
 from chitorch.data.sources import CompressedRows, DenseRows, Selection, Source
 from chitorch.engine.memory import free_bytes
 from chitorch.errors import TooLargeError
@@ -31,7 +31,11 @@ def source_of(name: str, value: Any) -> Source | None:
         arrays.check_real(name, value.dtype)
         rows = (value if value.format in ("csr", "csc") else arrays.widened(value)).tocsr()
         return CompressedRows(rows.shape, rows.indptr, rows.indices, rows.data)
-    if type(value) in (np.ndarray, np.memmap) and is_tall(value.shape) and value.size > WHOLE:
+    if (
+        type(value) in (np.ndarray, np.memmap)
+        and is_tall(value.shape)
+        and value.size > blocks.WHOLE
+    ):
         ready = value.flags.c_contiguous and value.dtype in (np.float32, np.float64)
         return DenseRows(value) if value.dtype.kind in "biuf" and not ready else None
     return None
@@ -78,13 +82,13 @@ def can_convert(entries: int) -> bool:
     return _CONVERSION_BYTES * entries < free_bytes(CPU)
 
 
-def loaded(value: Any) -> Any:
-    """Return a `Source` as a NumPy or SciPy array in memory, and any other value as it is."""
+def loaded(value: Any, rows: slice | None = None) -> Any:
+    """Return a `Source` or some of its rows in NumPy or SciPy, and any other value as it is."""
     if not isinstance(value, Source):
         return value
     if not math.prod(value.shape):
         return np.empty(value.shape)
-    whole: Any = value.read(slice(0, value.shape[0]))
+    whole: Any = value.read(rows or slice(0, value.shape[0]))
     return whole.to_scipy() if whole.implicit_zeros else whole.array.numpy()
 
 

@@ -133,9 +133,11 @@ def _degenerate(cancellation: float, error: float, segments: NDArray[np.float64]
 
 
 def _why_unfinished(best: Run, stop: Stop | None, options: Settings) -> str:
+    unfitted = "" if best.n_iter else ". No iteration was finished, so this is only a start"
     if stop == Stop.INTERRUPT:
         return (
-            "the search was interrupted: this is the best result so far, and open runs are stopped"
+            "the search was interrupted: this is the best result so far, and open runs are "
+            f"stopped{unfitted}"
         )
     if best.status == Status.MAX_ITER:
         return (
@@ -146,7 +148,8 @@ def _why_unfinished(best: Run, stop: Stop | None, options: Settings) -> str:
         return "the callback stopped the search before its best run had converged"
     if stop in (Stop.TIME_LIMIT, Stop.MAX_TOTAL_ITER):
         limit = f"{stop.value}={getattr(options, stop.value)}"
-        return f"the search reached {limit} before its best run had converged: raise {stop.value}"
+        remedy = f"raise {stop.value}{unfitted}"
+        return f"the search reached {limit} before its best run had converged: {remedy}"
     return f"the best run was {best.status} before it had converged: use discard='none'"
 
 

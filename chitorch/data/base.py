@@ -190,6 +190,12 @@ class Data(ABC):
         """The result of `squared`, computed once."""
         return self.squared()
 
+    @cached_property
+    def least_positive(self) -> float:
+        """The least entry above zero, or infinity."""
+        values = self.stored()
+        return float(values.where(values > 0, math.inf).min()) if len(values) else math.inf
+
     @property
     def stored_count(self) -> int:
         """The number of values that `stored` returns."""
@@ -268,6 +274,7 @@ class RowFactor:
         for (rows, *_), block in self.data.boxed_blocks():
             terms = task(block, self.factor[:, :, rows], *shared, *(a[..., rows] for a in per_row))
             totals = [*map(Tensor.add_, totals, terms)] if totals else terms
+            del block, terms  # before the next is read
         return totals
 
     def store(self) -> None:

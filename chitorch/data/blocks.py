@@ -7,9 +7,9 @@ transposing or filling in zeros, takes only a block's worth of memory.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import attrgetter, methodcaller
 from typing import Any, NamedTuple, Self
 
@@ -29,8 +29,9 @@ from chitorch.data.sparse_matrix import SparseMatrix
 WHOLE = 2**23
 """The most entries of data that is not cut into blocks. Its rearranged copies are then kept."""
 
+_FILLED = 2**19  # entries of a block whose zeros are filled in, as far as its rows allow
 _BLOCKS = 32  # so that all the copies of one are a small part of X
-_FEWEST, _USUAL, _MOST = 2**19, 2**22, 2**24  # entries of a block
+_FEWEST, _USUAL, _MOST = 2**20, 2**22, 2**24  # entries of a block
 _PER_COLUMN = 256  # entries, which outweigh what a block adds to a column's sums
 _ON_GPU = 2**8  # free bytes for each entry, with which all its forms fit on a GPU
 
@@ -115,7 +116,7 @@ class Blocks(Data):
         self, task: Task, factors: Sequence[Tensor], kept: int | None = None, *per_row: Tensor
     ) -> Tensor:
         total = None
-        for box, block in zip(self.boxes, self.map_blocks(_itself), strict=True):
+        for box, block in self.boxed_blocks():
             own = [factor[:, :, rows] for factor, rows in zip(factors, box, strict=False)]
             rows = slice(None) if kept is None else box[kept]
             found = task(block, own, *(array[..., rows] for array in per_row))
@@ -123,6 +124,7 @@ class Blocks(Data):
                 shape = found.shape if kept is None else (*found.shape[:-1], self.shape[kept])
                 total = found.new_zeros(shape)
             total[... if kept is None else (..., rows)] += found
+            del block  # before the next is read
         assert total is not None
         return total
 
@@ -132,7 +134,8 @@ class Blocks(Data):
         return replace(self, summary=summary, views=views, varies=varies)
 
     def boxed_blocks(self) -> Iterator[tuple[Box, Data]]:
-        return zip(self.boxes, self.map_blocks(_itself), strict=True)
+        blocks = self.map_blocks(_itself)
+        return ((box, next(blocks)) for box in self.boxes)  # `zip` would keep the last one alive
 
     # The interface of `Data`.
 
@@ -186,7 +189,7 @@ class Blocks(Data):
         return replace(self, boxes=self._boxes_if_dense(), edits=edits, summary=costs)
 
     def _boxes_if_dense(self) -> list[Box]:
-        return boxes_of(self.shape, None)
+        return _filled_boxes(self.shape)
 
     def rows_scaled(self, mode: int, scales: Tensor) -> Data:
         def edit(box: Box) -> Callable[[Data], Data]:
@@ -219,6 +222,10 @@ class Blocks(Data):
         (value, place), box = min(found, key=lambda pair: pair[0][0])
         return value, tuple(at + rows.start for at, rows in zip(place, box, strict=True))
 
+    @cached_property
+    def least_positive(self) -> float:
+        return float(min(self.map_blocks(attrgetter("least_positive"))))
+
     def sample(self, count: int) -> Sample:
         parts = self.map_blocks(methodcaller("sample", -(-count // len(self.boxes))))
         corners = ([[rows.start] for rows in box] for box in self.boxes)
@@ -243,39 +250,56 @@ class Blocks(Data):
                     ).contents()
 
 
-def boxes_of(shape: Sequence[int], starts: NDArray[Any] | None, whole: int = WHOLE) -> list[Box]:
+def boxes_of(
+    shape: Sequence[int], starts: NDArray[Any] | None, whole: float | None = None
+) -> list[Box]:
     """Cut data into blocks of rows with about equal numbers of entries.
 
     Args:
         starts: as `Source.row_starts` returns them.
-        whole: the most entries that are left in one block.
+        whole: the most entries that are left in one block, by default `WHOLE`.
     """
     n, width = shape[0], math.prod(shape[1:])
     entries = n * width if starts is None else float(starts[-1])
     usual = min(max(entries / _BLOCKS, _FEWEST), _USUAL)
     size = min(max(usual, _PER_COLUMN * sum(shape[1:])), _MOST)
-    count = 1 if entries <= whole else math.ceil(entries / size)
+    count = 1 if entries <= (WHOLE if whole is None else whole) else math.ceil(entries / size)
     shares = np.arange(1, count) * (entries / count)
     cuts = np.ceil(shares / width) if starts is None else starts.searchsorted(shares)
-    edges = np.unique([0, *cuts, n]).astype(int).tolist()
+    return _boxes(shape, cuts)
+
+
+def _filled_boxes(shape: Sequence[int]) -> list[Box]:
+    """Cut sparse data into blocks that are made dense, so that it never takes much more memory."""
+    height = max(_FILLED // math.prod(shape[1:]), _PER_COLUMN if len(shape) == 2 else 1)
+    height = min(height, max(_MOST // math.prod(shape[1:]), 1))
+    return _boxes(shape, range(0, shape[0], height))
+
+
+def _boxes(shape: Sequence[int], cuts: Iterable[Any]) -> list[Box]:
+    edges = np.unique([0, *cuts, shape[0]]).astype(int).tolist()
     rest = [slice(0, size) for size in shape[1:]]
     return [(slice(*ends), *rest) for ends in itertools.pairwise(edges)]
 
 
-def of_source(source: Source, whole: float = WHOLE) -> Data:
+def of_source(source: Source, whole: float | None = None) -> Data:
     """Return a source's data: in blocks, or in memory as one if it has at most `whole` entries."""
-    boxes = boxes_of(source.shape, source.row_starts(), whole)  # type: ignore[arg-type]
+    boxes = boxes_of(source.shape, source.row_starts(), whole)
     if len(boxes) > 1:
         return Blocks.of(source, boxes)
     data = _with_gaps(False, source.read(boxes[0][0]))
     return data.sorted() if isinstance(data, SparseMatrix) else data
 
 
-def in_blocks(data: Data, whole: int = WHOLE) -> Data:
+def in_blocks(data: Data, whole: float | None = None) -> Data:
     """Return data that is in memory as it is, or in blocks if it has over `whole` entries."""
     if data.streamed or not (data.device.type == "cpu" or data.lists_zeros):
         return data
-    boxes = boxes_of(data.shape, None if data.lists_zeros else data.row_starts(), whole)
+    boxes = (
+        _filled_boxes(data.shape)
+        if data.lists_zeros
+        else boxes_of(data.shape, data.row_starts(), whole)
+    )
     return Blocks.of(InMemory(data), boxes) if len(boxes) > 1 else data
 
 

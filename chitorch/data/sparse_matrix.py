@@ -145,7 +145,9 @@ class SparseMatrix(Sparse):
             each = scales.index_select(0, self.csr.places[0])
         else:
             each = scales.repeat_interleave(lengths, output_size=self.entries)
-        return self.with_values(each.mul_(replace(self).values))
+        if self.csr.values.dtype == each.dtype:  # which saves a copy
+            return self.with_values(each.mul_(self.scale).mul_(self.csr.values))
+        return self.with_values(each.mul_(self._scale_into(torch.empty_like(each))))
 
     def sorted(self) -> "SparseMatrix":
         """Return the matrix with each row's entries in order, and to be kept."""

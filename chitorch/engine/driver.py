@@ -15,7 +15,7 @@ from chitorch.engine.chains import Chains
 from chitorch.engine.checkpoint import Checkpoint
 from chitorch.engine.executor import Executor, Local
 from chitorch.engine.interrupt import handling_interrupts
-from chitorch.engine.outcome import Outcome, Winners
+from chitorch.engine.outcome import Outcome, Stop, Winners
 from chitorch.engine.progress import Bar
 from chitorch.engine.replicates import conclude_all, restart_reopened
 from chitorch.engine.runner import Job
@@ -84,7 +84,7 @@ def minimise(
         stop = watchers.watch(search, source, bar, checkpoint, began)
         if checkpoint:
             checkpoint.write(search)
-        _finalize(search)
+        _finalize(search, hurried=stop in (Stop.TIME_LIMIT, Stop.INTERRUPT))
         scheduler = search.scheduler
         watchers.show(scheduler.table, bar)
         table, winners = scheduler.table, executor.winners
@@ -166,11 +166,13 @@ def _target(problem: Problem, options: Settings) -> float:
     return problem.exact_fit(tol) if options.target is None else options.target
 
 
-def _finalize(search: Search) -> None:
+def _finalize(search: Search, hurried: bool) -> None:
     """Measure every run exactly, and give each its final status."""
     table = search.scheduler.table
     conclude_all(search)
-    search.measure()
+    if hurried and search.plan.stages[0].solver.rows and not search.executor.winners:
+        search.measure(np.array([table.leader]))
+    search.measure(hurried=hurried)
     # The exact values may have made another run the winner.
     reached = np.flatnonzero(search.scheduler.at_target) * table.starts
     table.end(table.leader_of(reached), Status.TARGET)

@@ -159,10 +159,10 @@ class Executor(ABC):
         self._move([placed for placed, _ in segments])
         return [(np.array(placed.runs), report) for placed, report in segments]
 
-    def measure(self, among: Iterable[int]) -> None:
-        """Update the `solutions` of those of these runs that have advanced."""
+    def measure(self, among: Iterable[int], hurried: bool = False) -> None:
+        """Update the `solutions` of those of these runs that have advanced, as `conclude` does."""
         if runs := sorted(self._unmeasured.intersection(among)):
-            for _, solutions in self._retrying(lambda: self._calls("conclude", runs)):
+            for _, solutions in self._retrying(lambda: self._calls("conclude", runs, hurried)):
                 self.solutions |= solutions
             self._unmeasured.difference_update(runs)
 

@@ -1,6 +1,5 @@
 """The runner, which does all the tensor work of a search. Each device in use has one."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -121,17 +120,17 @@ class Runner:
             known = self._solvers[spec] = runs, solver
         return known[1]
 
-    def _points(self, batch: Batch, dtype: torch.dtype, rows: int) -> torch.Tensor:
-        """Return the best points of a batch in this precision, and on a sample of so many rows."""
+    def _points(self, batch: Batch, rows: int, newton_steps: int = 2) -> torch.Tensor:
+        """Return the best points of a batch, carried over to a sample of so many rows, or all."""
         points = batch.state["point"].to(self._problem.device)
         if batch.solver.rows != rows:
             problem = self.problem(self.job.solvers[0].dtype, batch.runs, rows)
             columns = points[:, :, -problem.data.shape[1] :].to(problem.dtype)
-            points = with_rows_solved(problem, columns)
+            points = with_rows_solved(problem, columns, newton_steps)
             given = [at for at, run in enumerate(batch.runs) if run < problem.given_starts]
             if given:  # which have waited for all the rows
                 points[given] = problem.starts(self.job.seed, [batch.runs[at] for at in given])
-        return points.to(dtype)
+        return points
 
     def begin(
         self, parts: list[Batch], runs: list[int], starts: list[Start]
@@ -159,7 +158,7 @@ class Runner:
         spec, holders = self.job.solvers[0], {r: part for part in parts for r in part.runs}
         problem, found = self.problem(spec.dtype, [run], spec.rows), start.parents
         parents = torch.cat(
-            [self._points(holders[r].only([r]), spec.dtype, spec.rows) for r in found]
+            [self._points(holders[r].only([r]), spec.rows).to(spec.dtype) for r in found]
         )
         return start.make(problem, parents, generator_of(self.job.seed, run))
 
@@ -172,7 +171,7 @@ class Runner:
         for part in self._pick(parts, runs):
             if part.solver != spec:
                 state = self.solver(spec, part.runs).start(
-                    self._points(part, spec.dtype, spec.rows)
+                    self._points(part, spec.rows).to(spec.dtype)
                 )
                 part = Batch(part.runs, spec, state)
             pieces.append(part)
@@ -191,21 +190,29 @@ class Runner:
         """Reply with the states of these runs, on the host."""
         return None, self.keep(parts, runs, True)[0]
 
-    def conclude(self, parts: list[Batch], runs: list[int]) -> tuple[None, dict[int, Solution]]:
-        """Reply with the runs' best points in the user's form, measured in float64 if possible."""
-        exact = torch.float64 if self._problem.portable else self._problem.dtype
-        wanted, solutions = set(runs), dict[int, Solution]()
-        step = max(1, _CONCLUDE_AT_ONCE // math.prod(self._problem.shape))
-        points: Iterator[tuple[int, torch.Tensor]] = (
-            pair
-            for part in parts
-            for some in _pieces([run for run in part.runs if run in wanted], step)
-            for pair in zip(some, self._points(part.only(some), exact, 0), strict=True)
-        )
-        while found := dict(itertools.islice(points, step)):
-            some, piece = list(found), torch.stack([*found.values()])
-            del found
+    def conclude(
+        self, parts: list[Batch], runs: list[int], hurried: bool = False
+    ) -> tuple[None, dict[int, Solution]]:
+        """Reply with the runs' best points in the user's form, measured in float64 if possible.
+
+        A run that has ended on a sample gets all the rows, and only roughly if `hurried`.
+        """
+        whole, solutions = self._problem, dict[int, Solution]()
+        exact = torch.float64 if whole.portable else whole.dtype
+        if self.job.solvers[0].rows and not self.job.replicates:  # make room for all those rows
+            self._solvers, self._problems, self._samples = {}, {}, None
+        step = max(1, _CONCLUDE_AT_ONCE // math.prod(whole.shape))
+        for some in (runs[first : first + step] for first in range(0, len(runs), step)):
+            piece = torch.empty(len(some), *whole.shape, dtype=exact, device=whole.device)
+            places = dict(zip(some, piece, strict=True))
+            for part in parts:
+                if own := [run for run in part.runs if run in places]:
+                    found = self._points(part.only(own), 0, newton_steps=int(not hurried))
+                    for run, point in zip(own, found, strict=True):
+                        places[run].copy_(point)
+                    del found, point
             solutions.update(zip(some, self.problem(exact, some).conclude(piece), strict=True))
+            del piece, places
         return None, solutions
 
     def _pick(self, parts: list[Batch], runs: list[int]) -> Iterator[Batch]:
@@ -247,10 +254,6 @@ class Runner:
             return state, Report(
                 unit * values, unit * floor, unit * promise, largest, unit**0.5 * sketch
             )
-
-
-def _pieces(runs: list[int], size: int) -> Iterator[list[int]]:
-    return (runs[first : first + size] for first in range(0, len(runs), size))
 
 
 def _merge(pieces: list[Batch], runs: list[int]) -> Batch:

@@ -30,11 +30,11 @@ class Search(NamedTuple):
             self.plan.add([Growth if own else None for own in partial])
             self.scheduler.add(values)
 
-    def measure(self, runs: Runs | None = None) -> None:
+    def measure(self, runs: Runs | None = None, hurried: bool = False) -> None:
         """Set the best values of these runs, or of all that have a state, to exact ones."""
         table, solutions = self.scheduler.table, self.executor.solutions
         wanted = (np.flatnonzero(~table.released) if runs is None else runs).tolist()
-        self.executor.measure(wanted)
+        self.executor.measure(wanted, hurried)
         exact, measured = table.best.copy(), [run for run in wanted if run in solutions]
         exact[measured] = [solutions[run].objective for run in measured]
         if table.released.any():  # their values are running sums, which must not win by rounding
@@ -64,7 +64,8 @@ def rounds(
             runs = scheduler.select(executor.width)  # by priority, less those that are discarded
         if len(runs):
             with stopping.watched_by(watch):
-                segments = executor.advance(runs, plan.solvers(runs), scheduler.allot(runs))
+                lengths = scheduler.allot(runs, plan.segments(runs))
+                segments = executor.advance(runs, plan.solvers(runs), lengths)
             with uninterrupted():
                 advanced = scheduler.record(executor.commit(segments))
             yield advanced

@@ -24,7 +24,7 @@ def watch(
 ) -> Stop | None:
     """Run the search under its watchers, and return what stopped it early, if anything did."""
     scheduler, options = search.scheduler, search.plan.options
-    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
+    deadline = _deadline(search, began)
 
     def look(done: int, total: int) -> None:
         show(scheduler.table, bar, f", block {done + 1} of {total}" * (total > 1))
@@ -51,6 +51,19 @@ def watch(
     except stopping.TimeUp:
         return Stop.TIME_LIMIT
     return None if scheduler.finished else Stop.MAX_TOTAL_ITER
+
+
+def _deadline(search: Search, began: float) -> float:
+    """Return the time at which to stop, so that the call ends near its `time_limit`.
+
+    After a race, giving a run all the rows takes about a quarter as long as the search has taken to
+    begin. Up to half of the time is set aside for that.
+    """
+    plan, limit = search.plan, search.plan.options.time_limit
+    if limit is None:
+        return math.inf
+    to_end = (time.monotonic() - began) / 4 * plan.options.n_init if plan.rows else 0
+    return began + limit - min(to_end, limit / 2)
 
 
 def show(table: RunTable, bar: Bar, more: str = "") -> None:

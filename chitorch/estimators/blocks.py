@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-_MOST_ENTRIES = 2**19  # in a block of X and its rows of W together
+from chitorch.api import stores
+from chitorch.data.blocks import boxes_of
+from chitorch.data.sources import DenseRows
 
 
-def row_blocks(X: Any, rank: int = 1) -> Iterator[tuple[slice, Any]]:
-    """Yield consecutive slices of the rows of a dense or CSR matrix, each with its `as_block`."""
-    lengths = np.diff(X.indptr) if scipy.sparse.issparse(X) else np.full(len(X), X.shape[1])
-    numbers = np.cumsum(lengths + rank) // _MOST_ENTRIES
-    firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
-    for rows in map(slice, firsts, [*firsts[1:], len(numbers)]):
-        yield rows, as_block(X[rows])
+def row_blocks(X: Any) -> Iterator[tuple[slice, Any]]:
+    """Yield the rows of each block of a dense or CSR matrix or a `Source`, and its `as_block`."""
+    source = stores.source_of("X", X) or DenseRows(X)
+    for rows, _ in boxes_of(source.shape, source.row_starts(), whole=0):
+        yield rows, as_block(stores.loaded(source, rows))
 
 
 def as_block(X: Any) -> Any:
     """Return dense or CSR rows in float64, without duplicate entries. X is left as it is."""
-    if not scipy.sparse.issparse(X):
+    if not scipy.sparse.issparse(X := stores.loaded(X)):
         return X.astype(float, copy=False)
     block = scipy.sparse.csr_array((X.data.astype(float), X.indices, X.indptr), X.shape)
     if not block.has_canonical_format:
@@ -31,4 +31,5 @@ def as_block(X: Any) -> Any:
 
 def float_type(X: Any) -> type:
     """Return the dtype of X's factors: float32 is kept, and every other becomes float64."""
+    X = stores.loaded(X, slice(0, 1))
     return np.float32 if X.dtype == np.float32 else np.float64

@@ -28,7 +28,7 @@ def coefficients(
     W = np.zeros((X.shape[0], len(H)), float_type(X))
     H = H.astype(float)
     gram = H @ H.T + l2 * np.eye(len(H))
-    for rows, block in row_blocks(X, len(H)):
+    for rows, block in row_blocks(X):
         if isinstance(loss, Entrywise):
             first = None if start is None else start[rows].astype(float)
             W[rows] = newton_coefficients(block, H, loss, l1, l2, first, _MOST_STEPS)
@@ -59,7 +59,7 @@ def distance(X: Any, W: Matrix, H: Matrix, loss: Loss) -> float:
 
     A β-divergence is the loss scaled to a curvature of 1.
     """
-    H, blocks = H.astype(float), row_blocks(X, len(H))
+    H, blocks = H.astype(float), row_blocks(X)
     total = sum(misfit(block, W[rows].astype(float), H, loss) for rows, block in blocks)
     return float(np.sqrt(max(2 * total / loss.curvature, 0)))
 

@@ -12,9 +12,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative
 
 from chitorch import api, losses
+from chitorch.api import stores
 from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
+from chitorch.data.base import is_tall
+from chitorch.data.sources import Source
 from chitorch.estimators import conventions, stream, validation
 from chitorch.estimators.blocks import as_block, float_type, row_blocks
 from chitorch.estimators.coefficients import coefficients, distance
@@ -30,6 +33,7 @@ _LOSSES: dict[LossName, tuple[str, int]] = {
     "itakura-saito": ("itakura-saito", 0),
 }
 _READ_AS_THEY_ARE = [np.float64, np.float32, *np.typecodes["AllInteger"]]
+_MANY_ROWS = 2**14  # from which an SVD of X could take longer than the whole search
 _SHORT_SEARCH = {"n_init": 2, "max_iter": 20}  # the most for a stream's first batch
 
 
@@ -50,7 +54,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimat
             number of features.
         init: the first start: `"random"`, `"nndsvd"`, `"nndsvda"`, `"nndsvdar"`, or `"custom"`
             for the W and H given to `fit`. `None` is `"nndsvda"` where the rank allows it,
-            but `"random"` for `partial_fit`.
+            but `"random"` for a tall X of 16 384 rows or more, and for `partial_fit`.
         solver: `"cd"` or `"mu"`. Both get chitorch's own solver.
         beta_loss: `"frobenius"` (or 2), `"kullback-leibler"` (1) or `"itakura-saito"` (0).
         tol: a start has converged when the objective's relative change is below `tol`². It is
@@ -231,18 +235,25 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimat
         """Return the checked X that begins a fit with its labels, and record its features."""
         self._loss()
         one_of("cd", "mu")("solver", self.solver)
-        X, axes = validation.labelled(X)
+        X, axes = validation.labelled(X, lazy=True)
         X = self._checked(X, reset=True)
         self._features, self._component_names = axes[1] if axes else None, None
         return Labelled(X, axes)
 
     def _new_data(self, X: Any) -> Any:
         """Return a checked X with the fitted features, in their order."""
-        X, aligned = validation.like_fitted(self, X, self._features)
+        X, aligned = validation.like_fitted(self, X, self._features, lazy=True)
         return self._checked(X, reset=False, aligned=aligned)
 
     def _checked(self, X: Any, reset: bool, aligned: bool = False) -> Any:
-        """Return X as a validated array or CSR matrix that the loss can take."""
+        """Return X as a validated array, CSR matrix or `Source` that the loss can take."""
+        if isinstance(X, Source):
+            for rows, block in row_blocks(X):
+                try:
+                    self._checked(block, reset and not rows.start, aligned)
+                except ValueError as error:
+                    raise ValueError(f"in rows {rows.start} to {rows.stop - 1}: {error}") from None
+            return X
         if not validation.is_nonnegative_csr(X):  # whose duplicates are summed block by block
             X = validation.readable(X, "NMF cannot leave out: use chitorch.nmf, which does")
         kinds = {"accept_sparse": "csr", "dtype": _READ_AS_THEY_ARE}
@@ -297,13 +308,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimat
 
     def _first_start(self, X: Any, rank: int, W: Any, H: Any, seed: int) -> list[Matrix] | None:
         """Return the start `[W, Hᵀ]` that `init` names, or `None` for a random one."""
-        default = "nndsvda" if rank <= min(X.shape) else "random"
+        many_rows = is_tall(X.shape) and X.shape[0] >= _MANY_ROWS
+        default = "random" if many_rows or rank > min(X.shape) else "nndsvda"
         name = default if self.init is None else one_of(*_INITS)("init", self.init)
         if (name == "custom") != (W is not None and H is not None):
             raise ValueError("init='custom' and the arguments W and H go together")
         if name == "custom":
             return [W, H.T]
-        return None if name == "random" else nndsvd(X, rank, name, seed)
+        return None if name == "random" else nndsvd(stores.loaded(X), rank, name, seed)
 
     def _options(self, shape: tuple[int, int]) -> dict[str, Any]:
         """Translate the estimator's arguments to the options of `chitorch.nmf`."""
@@ -322,7 +334,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimat
     def _search(self, X: Any, rank: int, options: dict[str, Any]) -> Result:
         """Return the result of `chitorch.nmf`, with its warnings in the estimator's terms."""
         reword = partial(self._in_alphas, {name: max(options[name]) for name in ("l1", "l2")})
-        X = dense(X) if self._loss() == "itakura-saito" else X
+        X = dense(X) if self._loss() == "itakura-saito" and issparse(X) else X
         return conventions.fit(api.nmf, X, rank, reword, **options)
 
     def _begun(self, X: Any) -> Self:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array, validate_data
 
-from chitorch.api import arrays, labels
+from chitorch.api import arrays, labels, stores
 from chitorch.api.labels import Labelled
 from chitorch.extras import is_instance
 from chitorch.result import Axis
@@ -44,27 +44,30 @@ def _name_the_text(frame: Any) -> None:
         raise ValueError(error) from None
 
 
-def labelled(X: Any) -> Labelled:
+def labelled(X: Any, lazy: bool = False) -> Labelled:
     """Return the values of X, and its labels if it is a matrix that has them.
 
-    A data frame stays one, so that scikit-learn finds its `feature_names_in_`.
+    A data frame stays one, so that scikit-learn finds its `feature_names_in_`. With `lazy`, values
+    that are in a file stay there, and come as a `Source`.
     """
     if is_instance(X, "pandas", "DataFrame"):
         return Labelled(X, tuple(map(Axis.of, X.axes)))
     rows = isinstance(X, list | tuple) and any(map(_has_labels, X))
     if rows or _has_labels(X):
-        found = Labelled.of("X", X)
+        found = Labelled.of("X", X, lazy=lazy)
         if len(found.axes or ()) == 2:
             return found
-    return Labelled(X)
+    return Labelled(stores.of_file("X", X) if lazy else X)
 
 
-def like_fitted(estimator: Any, X: Any, features: Axis | None) -> tuple[Any, bool]:
+def like_fitted(
+    estimator: Any, X: Any, features: Axis | None, lazy: bool = False
+) -> tuple[Any, bool]:
     """Return new samples with their features in the fitted order, and whether labels showed it.
 
     Two frames with named columns are left to scikit-learn, which refuses any difference.
     """
-    given, features = labelled(X), features or _feature_names(estimator)
+    given, features = labelled(X, lazy), features or _feature_names(estimator)
     if not (given.axes and features):
         return given.values, False
     if is_instance(X, "pandas", "DataFrame"):

@@ -31,6 +31,8 @@ class Loss(ABC):
         positive: it needs x ≥ 0, and m > 0 wherever x > 0.
         allows_zeros: it is finite at x = 0.
         linear_at_zero: at x = 0 it equals m, so the zeros of sparse data need not be visited.
+        self_concordant: it is −x·log m plus terms that are linear in m, so that its Hessian bounds
+            its higher derivatives.
         for_counts: it is the likelihood of counts, which can be drawn anew and split.
         assumes_poisson: its fit can be spoilt by counts that vary more than Poisson's law allows.
         weights_by_scaling: a row can be given a weight by scaling the data and the model there.
@@ -46,6 +48,7 @@ class Loss(ABC):
     positive: ClassVar[bool] = False
     allows_zeros: ClassVar[bool] = True
     linear_at_zero: ClassVar[bool] = False
+    self_concordant: ClassVar[bool] = False
     for_counts: ClassVar[bool] = False
     assumes_poisson: ClassVar[bool] = False
     weights_by_scaling: ClassVar[bool] = True

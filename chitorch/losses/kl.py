@@ -32,5 +32,5 @@ class KullbackLeibler(Entrywise):
 
     name, aliases = "kl", ("kullback-leibler", "poisson")
     degree, curvature = 1, 1.0
-    positive = linear_at_zero = for_counts = assumes_poisson = True
+    positive = linear_at_zero = self_concordant = for_counts = assumes_poisson = True
     terms = Terms(value, derivatives, remainder, 0.0)

@@ -154,8 +154,7 @@ class CPModel:
                 factors[others[0]][:, some] /= scale
 
     def without_idle_parts(self, points: Tensor) -> Tensor:
-        """Return a copy with zeros in rows without data, and in components that vanish anyway."""
-        points = points.clone()
+        """Put zeros, in place, in rows without data and in components that vanish anyway."""
         factors, modes = self.factors(points), [m for m in self.free if m not in self.shaped]
         for mode in modes:
             if not (occupied := self.occupied[mode]).all():

@@ -116,7 +116,10 @@ class Problem(ABC):
 
     @abstractmethod
     def conclude(self, points: Tensor) -> list[Solution]:
-        """Return the points in the form in which the user gets them, each with its exact f."""
+        """Return the points in the form in which the user gets them, each with its exact f.
+
+        It may overwrite them.
+        """
 
     def exact_fit(self, error: float) -> float:
         """Return f at this relative error, in the user's units. It is 0 if there is no X."""

@@ -169,7 +169,9 @@ class CP(Factorization):
 
     def balance(self, points: Tensor) -> Tensor:
         """Return the same models, scaled to minimise the penalty, or else to even lengths."""
-        points = points.clone()
+        return self._balanced(points.clone())
+
+    def _balanced(self, points: Tensor) -> Tensor:
         if len(self.model.free) == 1 and not self.penalised:  # it has no mode to trade scale with
             return points
         factors = self.model.factors(points)
@@ -228,7 +230,7 @@ class CP(Factorization):
 
     def conclude(self, points: Tensor) -> list[Solution]:
         model = self.model
-        points = self.balance(self._with_gaps_filled(model.without_idle_parts(points)))
+        points = self._balanced(self._with_gaps_filled(model.without_idle_parts(points)))
         if not self.penalised:
             model.scale_like_fixed(points)
         return self.solutions(model.canonical(points))
@@ -245,11 +247,12 @@ class CP(Factorization):
         return points
 
     def solutions(self, points: Tensor) -> list[Solution]:
-        """Round the factors as the user gets them, and measure f for exactly those."""
+        """Round the factors in place as the user gets them, and measure f for exactly those."""
         model, factors = self.model, self.model.factors(points)
         given = model.in_user_units(factors, self.result_dtype)
         if self.result_dtype != self.dtype:
-            factors = [f.to(self.dtype) / unit for f, unit in zip(given, model.units, strict=True)]
+            for factor, rounded, unit in zip(factors, given, model.units, strict=True):
+                factor.copy_(rounded).div_(unit)
         misfit = squares = self.misfit(factors)
         if self.loss.entrywise and not self.data.varies:  # a replicate's error is not reported
             squares = Squared().measure(self.data, factors, self.norm2)

@@ -34,28 +34,35 @@ class RowSamples:
         sizes = np.ones(n) if self._sizes is None else self._sizes
         self._priorities = sizes / (1 - generator.random(n))
         self._ranking = np.argsort(-self._priorities)[: largest + 1]
-        self._data = problem.data.take(0, self.rows(largest))
+        self._largest = self.rows(largest)
+        scales = torch.from_numpy(self._scales(largest))
+        self._data = problem.data.take(0, self._largest).rows_scaled(0, scales)
 
     def rows(self, count: int) -> NDArray[np.intp]:
         """Return the rows of the sample of this size, in ascending order."""
         return np.sort(self._ranking[:count])
 
-    def problem(self, count: int) -> CP:
-        """Return the problem on the sample of this size. Its H is in the units of the whole's.
+    def _scales(self, count: int) -> NDArray[np.float64]:
+        """Return what the sample's rows are multiplied by, to give them their weights.
 
-        All rows are multiplied by √(n / count), which keeps the lengths of W's columns.
+        All share the factor √(n / count), which keeps the lengths of W's columns as they are.
         """
-        whole, rows, largest = self._problem, self.rows(count), len(self._ranking) - 1
-        model, loss, share = whole.model, whole.loss, count / whole.data.shape[0]
-        growth, scales = share**-0.5, np.ones(count)
+        share, scales = count / len(self._priorities), np.ones(count)
         if self._sizes is not None:
-            weights = np.maximum(self._priorities[self._ranking[count]] / self._sizes[rows], 1)
-            scales = (weights * share) ** (1 / loss.degree)
-        data = self._data
+            threshold = self._priorities[self._ranking[count]]
+            weights = np.maximum(threshold / self._sizes[self.rows(count)], 1)
+            scales = (weights * share) ** (1 / self._problem.loss.degree)
+        return scales / math.sqrt(share)
+
+    def problem(self, count: int) -> CP:
+        """Return the problem on the sample of this size. Its H is in the units of the whole's."""
+        whole, data, largest = self._problem, self._data, len(self._largest)
+        model, loss, share = whole.model, whole.loss, count / whole.data.shape[0]
         if count < largest:
-            data = data.take(0, self.rows(largest).searchsorted(rows))
-        data = data.rows_scaled(0, torch.from_numpy(growth * scales))
-        data = in_blocks(data, _WHOLE)
+            places = self._largest.searchsorted(self.rows(count))
+            scales = self._scales(count) / self._scales(largest)[places]
+            data = data.take(0, places).rows_scaled(0, torch.from_numpy(scales))
+        data, growth = in_blocks(data, _WHOLE), share**-0.5
         survey, ratio = data.survey(), growth**loss.degree * share  # of this loss to the whole
         profiles = model.profiles and profiles_of(data, survey.weight)[0]
         changes = {"sizes": data.shape, "occupied": survey.occupied, "profiles": profiles}

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from chitorch.errors import FormatError
 from chitorch.result.unpack import Members, Oversized
 
-VERSION = 3
+VERSION = 4
 
 Arrays = dict[str, NDArray[Any]]
 Header = dict[str, Any]

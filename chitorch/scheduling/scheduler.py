@@ -84,9 +84,10 @@ class Scheduler:
         self.rule.judge(table, runs)
         return runs[table.status[runs] == OPEN]
 
-    def allot(self, runs: Runs) -> list[int]:
+    def allot(self, runs: Runs, segments: Runs | None = None) -> list[int]:
         """Return the length of each run's next segment, as far as the budgets allow."""
-        wanted = np.minimum(self.segment, self.max_iter - self.table.age[runs])
+        usual = self.segment if segments is None else segments
+        wanted = np.minimum(usual, self.max_iter - self.table.age[runs])
         left = self.iterations_left - (wanted.cumsum() - wanted)
         return np.minimum(wanted, left).clip(min=0).astype(int).tolist()
 

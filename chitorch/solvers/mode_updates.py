@@ -5,7 +5,7 @@ factors' Gram matrices and b from the MTTKRP. A `Block` holds them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from chitorch.data import Data, Step
-from chitorch.kernels import Backend, Block, backend
-from chitorch.kernels.interface.entries import Entries, Terms
-from chitorch.kernels.reference.newton import newton_step
+from chitorch.kernels import Backend, Block, Method, backend
+from chitorch.kernels.interface.entries import ROUNDS, Entries, Terms
+from chitorch.kernels.interface.momentum import initial_momentum
+from chitorch.kernels.reference.newton import newton_point, newton_step
 from chitorch.kernels.reference.nnls import block_gram, times
 
 
@@ -110,8 +111,28 @@ class SummedNewtonUpdate(ModeUpdate):
     sums: LossSums
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
-        sums = self.sums
-        newton_step(self.block, sums.derivatives(), sums.remainders, sums.norms(), momentum, change)
+        block, sums, system = self.block, self.sums, self.sums.derivatives()
+        solved = self._compiled_point(system) if system.is_cpu else newton_point(block, system)
+        newton_step(block, system, solved, sums.remainders, sums.norms(), momentum, change)
+
+    def _compiled_point(self, system: Tensor) -> Tensor:
+        """Return the `newton_point` by the least-squares kernel, which needs far less memory."""
+        block, point, hessians = self.block, self.block.factor.clone(), system[:, :-1]
+        quadratic = replace(
+            block,
+            point=point,
+            rows=slice(None),
+            grams=torch.ones_like(block.grams),
+            rhs=(times(hessians, point) - system[:, -1]).contiguous(),
+            penalty=2 * block.penalty,
+            spare=point,
+            method=Method.ACTIVE,
+            passes=ROUNDS + 1,
+            row_grams=hessians,
+        )
+        still = initial_momentum(len(point), point.device)
+        backend(point.device).update(quadratic, still, still[:, 0].clone())
+        return point
 
 
 @dataclass

@@ -18,14 +18,13 @@ from chitorch.solvers.updates import method_of
 
 _PASSES = {Method.ACTIVE: 5, Method.CYCLIC: 30, Method.EXACT: 1}  # that solve a row from zero
 _LIFT = 1e-2  # of an entry's size in a model of rank one, where the model must be positive
-_NEWTON_STEPS = 2
 
 
-def with_rows_solved(problem: CP, columns: Tensor, thorough: bool = True) -> Tensor:
+def with_rows_solved(problem: CP, columns: Tensor, newton_steps: int) -> Tensor:
     """Return the points that have the `[runs, rank, n]` factor `columns`, and the best W for it.
 
     Under another loss than least squares, W solves the weighted least-squares problem that is
-    nearest to it, and if `thorough` then gets a few Newton steps.
+    nearest to it, and then gets so many Newton steps.
     """
     model, loss = problem.model, problem.loss
     points = columns.new_zeros(len(columns), *problem.shape)
@@ -39,7 +38,7 @@ def with_rows_solved(problem: CP, columns: Tensor, thorough: bool = True) -> Ten
     terms = loss.terms if isinstance(loss, Entrywise) else None
     rows = RowProblem(terms, model.constraints[0].nonnegative, method, _PASSES[method], 0)
     weights = problem.row_metric[model.rows[1]].square().to(short) * short
-    task = partial(_solve_block, rows, loss.positive, _NEWTON_STEPS * thorough)
+    task = partial(_solve_block, rows, loss.positive, newton_steps)
     factor = problem.data.row_factor(own)
     factor.apply(task, [short, weights, penalty])
     factor.store()

@@ -16,6 +16,7 @@ from chitorch.data import Data
 from chitorch.data.base import RowFactor, RowTask
 from chitorch.kernels import Block, Method, backend
 from chitorch.kernels.interface.entries import Terms
+from chitorch.kernels.reference.nnls import times
 from chitorch.problems.normal import plan_row_grams
 from chitorch.solvers.mode_updates import (
     LeastSquaresUpdate,
@@ -25,6 +26,9 @@ from chitorch.solvers.mode_updates import (
     derivatives_of,
     remainders_of,
 )
+
+_GRADUAL, _ABRUPT = 0.2, 0.4  # the bounds on the two parts of a model's relative change
+_NEGLIGIBLE = 0.2  # of an iteration's gain
 
 
 class RowProblem(NamedTuple):
@@ -59,11 +63,14 @@ class RowUpdate(ModeUpdate):
     Attributes:
         continues: an update of the matrix's columns comes next. The pass then makes its sums, and
             leaves the rows where the blocks are. Otherwise it brings them back to `block.factor`.
+        settled: the columns' last steps were short, so that their Hessians still hold. For sparse
+            data the pass then renews only their gradients, which takes no transpose.
     """
 
     data: Data
     problem: RowProblem
     continues: bool = False
+    settled: bool = False
     _rows: RowFactor | None = None
     _sums: list[Tensor] = field(default_factory=list)
     keeps_gram = True
@@ -75,8 +82,15 @@ class RowUpdate(ModeUpdate):
         self._move(change[:, None], change, factor)
 
     def _move(self, momentum: Tensor, change: Tensor, *goal: Tensor) -> None:
-        block, task = self.block, partial(_moved, self.problem, self.continues)
-        gain, gram, *self._sums = self.apply(task, block.grams, block.penalty, momentum, rows=goal)
+        block, data = self.block, self.data
+        sparse = data.implicit_zeros and data.device.type == "cpu" and not data.remote
+        gradients_only = self.settled and self.continues and sparse
+        task = partial(_moved, self.problem, self.continues, gradients_only)
+        gain, gram, *sums = self.apply(task, block.grams, block.penalty, momentum, rows=goal)
+        if gradients_only:
+            self._sums[0][:, -1] = sums[0]
+        else:
+            self._sums = sums
         change += gain
         block.grams[:, 0] = gram
         if not self.continues:
@@ -102,15 +116,45 @@ class RowUpdate(ModeUpdate):
 
 @dataclass
 class ColumnSums(LossSums):
-    """The `LossSums` of a matrix's columns, which the passes of its `RowUpdate` make."""
+    """The `LossSums` of a matrix's columns, which the passes of its `RowUpdate` make.
+
+    Attributes:
+        least: the least positive entry of X if the loss is `self_concordant`, or else 0.
+    """
 
     rows: RowUpdate
+    least: float
 
     def derivatives(self) -> Tensor:
         return self.rows.column_sums(0)
 
     def remainders(self, steps: Tensor) -> Tensor:
+        known = self._quadratic_remainders(steps) if self.least else None
+        self.rows.settled = known is not None
+        if known is not None:
+            return known
         return self.rows.apply(partial(_column_remainders, self.terms), steps)[0]
+
+    def _quadratic_remainders(self, steps: Tensor) -> Tensor | None:
+        """Return the remainders from the Hessians, if the steps are short enough to need no pass.
+
+        Let a step multiply an entry's model by 1 + u. The remainder is x·(u²/2 − u³/3 + …), so the
+        quadratic term will do if every |u| is small. The components that change by a small share
+        add no more than that share to u. The others add at most ‖step‖ / √least in the Hessian's
+        norm, since its square is Σ x·u² (Nesterov and Nemirovskii 1994). A step without that proof
+        is refused, unless such steps promise a good part of the gain.
+        """
+        hessian = self.derivatives()[:, :-1]
+
+        def squared_norms(vectors: Tensor) -> Tensor:
+            return torch.stack([(own * times(hessian, own)).sum(1) for own in vectors])
+
+        squares = squared_norms(steps)
+        abrupt = torch.where(steps.abs() > _GRADUAL * self.factors[1], steps, 0)
+        unproven = ~(squared_norms(abrupt) <= _ABRUPT**2 * self.least)
+        if not ((squares * unproven)[0].sum(1) <= _NEGLIGIBLE * squares[0].sum(1)).all():
+            return None
+        return (squares / 2).masked_fill_(unproven, torch.inf)
 
     def norms(self) -> Tensor:
         return self.rows.block.grams[:, 0].diagonal(0, 1, 2)
@@ -119,6 +163,7 @@ class ColumnSums(LossSums):
 def _moved(
     problem: RowProblem,
     with_sums: bool,
+    gradients_only: bool,
     data: Data,
     own: Tensor,
     others: Tensor,
@@ -130,6 +175,8 @@ def _moved(
     """Update a block's rows, or set them to `goal`. Return f's change, WᵀW and any sums."""
     update = problem.update(data, torch.cat([own, others], 2), grams, penalty)
     block, change = update.block, own.new_zeros(len(own), dtype=torch.float64)
+    if gradients_only:
+        block.slopes = own.new_empty(len(own), int(data.by_rows(0).starts[-1]))
     if goal is None:
         update.prepare()
         update.solve(momentum, change)
@@ -137,6 +184,8 @@ def _moved(
     else:
         update.move_to(goal, change)
     own.copy_(block.factor)
+    if block.slopes is not None:
+        return [change, block.grams[:, 0], _column_gradients(data, block.slopes, own, others)]
     sums = _column_sums(problem.terms, data, own, others) if with_sums else []
     return [change, block.grams[:, 0], *sums]
 
@@ -148,6 +197,13 @@ def _column_sums(terms: Terms | None, data: Data, *factors: Tensor) -> list[Tens
     steps = data.plan(factors, [1])
     steps += plan_row_grams(data.weights, factors, [1]) if data.weights else []
     return [step() for step in steps]
+
+
+def _column_gradients(data: Data, slopes: Tensor, own: Tensor, others: Tensor) -> Tensor:
+    """Return a sparse block's share of the columns' gradients. Its zeros have the slope 1."""
+    runs = zip(slopes, own[:, None], others[:, None], strict=True)
+    products = [data.with_values(values).plan(factors, [1])[0]() for values, *factors in runs]
+    return torch.cat(products) + own.sum(2, True)
 
 
 def _column_remainders(

@@ -92,7 +92,10 @@ class Updates:
     def _column_update(self, block: Block, rows: RowUpdate) -> ModeUpdate:
         """Return the update of a matrix's columns, from the sums that the rows' passes make."""
         if terms := rows.problem.terms:
-            return SummedNewtonUpdate(block, ColumnSums(rows.data, terms, self.factors, 1, rows))
+            data, loss = rows.data, self._problem.loss
+            provable = loss.self_concordant and not (data.varies or data.weights)
+            least = data.least_positive if provable else 0
+            return SummedNewtonUpdate(block, ColumnSums(data, terms, self.factors, 1, rows, least))
         row_grams = rows.data.weights and partial(rows.column_sums, 1)
         return LeastSquaresUpdate(block, partial(rows.column_sums, 0), row_grams, self.kernels)
 

@@ -179,12 +179,12 @@ PATHS = {
         _nothing,
         [_fit(nmf, "Pines quarter", 8, n_init=4), _TINY[0]],
     ),
-    "Cholesky solve": Path("solvers.updates._method", lambda *_: Method.CYCLIC, _UNCONSTRAINED),
+    "Cholesky solve": Path("solvers.updates.method_of", lambda *_: Method.CYCLIC, _UNCONSTRAINED),
     "more than two passes": Path(
         "solvers.updates._MOST_PASSES", 2, [_fit(ncp, "Pines slice", 8, n_init=4), _DIGITS]
     ),
     "sparse KL": Path(
-        "api.loss_checks._MOSTLY_ZEROS",
+        "data.sparsity._MOSTLY_ZEROS",
         0,
         [_fit(nmf, f"counts, {share} % filled", 5, loss="kl") for share in (5, 25)],
     ),

@@ -15,6 +15,8 @@ from chitorch.result import Status
 from chitorch.scheduling import Runs, Scheduler
 from chitorch.solvers import SolverSpec
 
+_SHORTEST = 3  # iterations, which the test of convergence needs
+
 
 @dataclass(eq=False)
 class Stage:
@@ -136,6 +138,18 @@ class Plan:
         errors = np.sqrt(self.table.best[runs] / (self.problem.exact_fit(1) or np.inf))
         places = self.stage_index[runs].tolist()
         return [self.stages[at].solver.at(e) for at, e in zip(places, errors.tolist(), strict=True)]
+
+    def segments(self, runs: Runs) -> Runs | None:
+        """Return the lengths of these runs' next segments, unless all have the usual one.
+
+        A run that comes from a sample is near its end, and its iterations now cost several times
+        more. So its segments begin short, and grow.
+        """
+        if not self.stages[0].solver.rows:
+            return None
+        spent, usual = self.table.age[runs] - self.table.solver_since[runs], self.options.segment
+        short = np.minimum(np.maximum(spent // 3, _SHORTEST), usual)
+        return np.where(self.stage_index[runs] > 0, short, usual)
 
     def move(self, runs: Runs | int, to: Stage | type[Stage]) -> None:
         """Put the runs in another stage, and reopen them. They go on from their best points."""

@@ -20,12 +20,13 @@ from chitorch.options import Settings
 from chitorch.problems import Problem
 from chitorch.result import Status
 from chitorch.scheduling import Runs
-from chitorch.scheduling.table import OPEN
+from chitorch.scheduling.table import OPEN, Floats
 from chitorch.solvers import SolverSpec
 
-_GROWTH = 6  # from one sample to the next, and from the last to all rows
+_GROWTH = 8  # from one sample to the next, and from the last to all rows
 _LEAST_GROWTH = 4
-_FLAT = 0.01  # of a sample's uncertainty: a run that gains less in a segment is finished with it
+_FLAT = 2e-3  # of a sample's uncertainty: a run that gains less in an iteration is done with it
+_HORIZON = 30  # iterations in which a run that has moved on must be able to catch up
 _LONGEST = 200  # iterations on one sample
 _FINALISTS = 2
 _COSTLY = 2**29  # an `iteration_cost` at which polishing would take as long as the race
@@ -50,6 +51,8 @@ class Race(Stage):
         ahead = table.by_group(plan.on_later_rows(self)).any(1)[runs // table.starts]
         if len(behind := runs[ahead & ~plan.measured(runs)]):
             self._keep_behind(plan, behind)
+        if not plan.stages[plan.stages.index(self) + 1].solver.rows:
+            _drop_finalists(plan)
         if len(runs := runs[~ahead]):
             self._end_finished(plan, runs)
             if not plan.expects_runs:
@@ -65,10 +68,9 @@ class Race(Stage):
         table.end(runs[runs < plan.problem.given_starts], Status.STOPPED)
         runs = runs[table.status[runs] == OPEN]
         age, spent = table.age[runs], table.age[runs] - table.solver_since[runs]
-        gain = table.value(runs, 10) - table.value(runs) + table.promise[runs]
-        flat = gain <= _FLAT * self._uncertainty(plan) * table.value(runs)
+        flat = _speed(plan, runs) <= _FLAT * self._uncertainty(plan) * table.value(runs)
         old = (spent >= _LONGEST) | (age >= options.max_iter // 2)
-        table.end(runs[(flat & (spent >= 10)) | (old & (spent > 0))], Status.CONVERGED)
+        table.end(runs[(flat | old) & (spent > 0)], Status.CONVERGED)
 
     def _promote(self, plan: Plan) -> None:
         """Move on the best runs of each group that has finished here, and discard the others."""
@@ -82,7 +84,7 @@ class Race(Stage):
             runs = runs[~table.has(Status.DUPLICATE, Status.DIVERGED)[runs]]
             runs = runs[table.best[runs].argsort(kind="stable")]
             table.end(runs, Status.DISCARDED)
-            most = math.ceil(table.starts / 2) if following.solver.rows else _FINALISTS
+            most = math.ceil(table.starts / 3) if following.solver.rows else _FINALISTS
             close = table.best[runs] <= table.best[runs[:1]] * (1 + self._uncertainty(plan))
             plan.move(runs[close][:most], following)
             if not following.solver.rows:
@@ -98,6 +100,22 @@ class Race(Stage):
         table.correct(values)
 
 
+def _speed(plan: Plan, runs: Runs) -> Floats:
+    """Return how much each run has lately gained in an iteration."""
+    table = plan.table
+    return (table.value(runs, 2) - table.value(runs) + table.promise[runs]) / 2
+
+
+def _drop_finalists(plan: Plan) -> None:
+    """Discard the runs on all rows that cannot soon catch up. The sample has shown their way."""
+    table, runs = plan.table, plan.table.open
+    runs = runs[plan.on_all_rows[runs] & (table.age[runs] > table.solver_since[runs])]
+    runs = runs[runs >= plan.problem.given_starts]
+    reach = table.best[runs] - _HORIZON * _speed(plan, runs).clip(min=0)
+    lowest = table.by_group(np.where(plan.on_all_rows, table.best, np.inf)).min(1)
+    table.end(runs[reach > lowest[runs // table.starts]], Status.DISCARDED)
+
+
 def with_race(stages: list[Stage], problem: Problem, options: Settings) -> list[Stage]:
     """Return the stages with a race before them, if the problem and the options suit one."""
     n, least = problem.rows_to_sample
@@ -106,7 +124,7 @@ def with_race(stages: list[Stage], problem: Problem, options: Settings) -> list[
     if not (wanted and roomy and n >= _LEAST_GROWTH * least > 0):
         return stages
     sizes = [max(n // _GROWTH, least)]
-    while sizes[0] >= _LEAST_GROWTH * least and not options.n_moves:  # moves stay on one sample
+    while sizes[0] >= 2 * least and not options.n_moves:  # moves stay on one sample
         sizes.insert(0, max(sizes[0] // _GROWTH, least))
     costly = problem.iteration_cost >= _COSTLY
     stages = [

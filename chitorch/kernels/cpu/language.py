@@ -90,6 +90,8 @@ def _converted(x: Operand, kind: Type) -> Any:
         cast = builder.fpext if element_of(kind) == DOUBLE else builder.fptrunc
     elif _is_real(kind):
         cast = builder.uitofp if flag else builder.sitofp
+    elif element_of(kind).width < element_of(x.type).width:
+        cast = builder.trunc
     else:
         cast = builder.zext if flag else builder.sext
     return cast(x.llvm, kind)

@@ -40,26 +40,28 @@ def newton_update(
     """See `Backend.newton_update`."""
     given = entries, *(tensor.data_ptr() for tensor in (block.spare, block.penalty, momentum))
     if block.cache is None or block.cache[0] != given:
-        (runs, rank, _), (data, layout) = block.point.shape, _arguments(entries, loss)
+        (runs, rank, _), (data, layout) = block.point.shape, arguments_of(entries, loss)
         changes = change.new_empty(runs, len(data.tiles) - 1)
         state = block.factor, block.spare[:, :, block.rows], block.penalty, momentum, changes
         work = runs * entries.values.shape[1] * (rank + 6) ** 2 // 2
         constants = {"layout": layout, "dtype": block.point.dtype, "nonnegative": block.nonnegative}
-        launch = _update.bind(work, change, data, block.point, state, block.held, **constants)
+        launch = _update.bind(
+            work, change, data, block.point, state, block.slopes, block.held, **constants
+        )
         block.cache = given, launch
     block.cache[1](change)
 
 
 def total(entries: Entries, loss: Terms, point: Tensor) -> Tensor:
     """See `Backend.total`."""
-    (runs, rank, _), (data, layout) = point.shape, _arguments(entries, loss)
+    (runs, rank, _), (data, layout) = point.shape, arguments_of(entries, loss)
     sums = point.new_zeros(runs, len(data.tiles) - 1, dtype=torch.float64)
     work = runs * entries.values.shape[1] * (rank + 30)
     _total.bind(work, sums, data, point, point[:, :, entries.rows], layout=layout)()
     return sums.sum(1)
 
 
-def _arguments(entries: Entries, loss: Terms) -> tuple[Any, Layout]:
+def arguments_of(entries: Entries, loss: Terms) -> tuple[Any, Layout]:
     """Return the entries as the kernels take them, cut into tiles of about equal work.
 
     No row counts for less than its share of a tile, so a tile's rows fit in one vector.
@@ -99,6 +101,7 @@ def _update(
     data: tuple[Any, ...],
     point: Array,
     state: tuple[Array, ...],
+    slopes: Array | None,
     held: Value,
     layout: Layout,
     dtype: torch.dtype,
@@ -119,7 +122,7 @@ def _update(
         count = space.data.tiles[at + 1] - first
         space.load(run)
         tile.read(factor[run, :, first:], count, old)
-        _derivatives(space, at, count, old, partial, model.coupling, gradient)
+        tile_derivatives(space, at, count, old, partial, model.coupling, gradient)
         for s in loop(rank):
             gradient[s] += layout.zeros_left_out * space.sums[s] + 2 * l2[s] * old[s]
             solved[s], active.residual[s], model.l1[s] = old[s], -gradient[s], penalty[run, 0, s]
@@ -129,6 +132,9 @@ def _update(
         fresh = spare[run % spare.shape[0], :, first:]
         tile.restart_dead(fresh, count, old, held, space.norms, dead)
         tile.write(old, count, factor[run, :, first:])
+        if slopes:
+            for j, row in space.rows(at, fetch=False):
+                row.write_slopes(old.numbers()[:, j], slopes[run, space.data.starts[first + j] :])
 
     with team.afterwards():
         for run in loop(runs):
@@ -136,7 +142,7 @@ def _update(
                 change[run] += changes[run, at]
 
 
-def _derivatives(
+def tile_derivatives(
     space: Workspace,
     at: Value,
     count: Value,

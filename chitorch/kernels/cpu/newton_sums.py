@@ -11,14 +11,14 @@ from torch import Tensor
 from chitorch.kernels.cpu import tile
 from chitorch.kernels.cpu.language import Array, loop
 from chitorch.kernels.cpu.launch import Team, kernel
-from chitorch.kernels.cpu.newton import _arguments, _derivatives
+from chitorch.kernels.cpu.newton import arguments_of, tile_derivatives
 from chitorch.kernels.cpu.rows import Arrays, Layout, Workspace, padded
 from chitorch.kernels.interface.entries import Entries, Terms
 
 
 def derivatives(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
     """See `Backend.derivatives`."""
-    factor, (data, layout) = point[:, :, entries.rows], _arguments(entries, loss)
+    factor, (data, layout) = point[:, :, entries.rows], arguments_of(entries, loss)
     runs, rank, n = factor.shape
     out = point.new_empty(runs, rank + 1, rank, n)
     work = runs * entries.values.shape[1] * (rank + 6) ** 2 // 2
@@ -28,7 +28,7 @@ def derivatives(loss: Terms, entries: Entries, point: Tensor) -> Tensor:
 
 def remainders(loss: Terms, entries: Entries, point: Tensor, steps: Tensor) -> Tensor:
     """See `Backend.remainders`."""
-    factor, (data, layout) = point[:, :, entries.rows], _arguments(entries, loss)
+    factor, (data, layout) = point[:, :, entries.rows], arguments_of(entries, loss)
     out = point.new_empty(*steps.shape[:2], steps.shape[3])
     work = entries.values.shape[1] * len(steps) * len(point) * (point.shape[1] + 30)
     _sum_remainders.bind(work, out, data, point, factor, steps, layout=layout)()
@@ -49,7 +49,7 @@ def _sum_derivatives(
         count = space.data.tiles[at + 1] - first
         space.load(run)
         tile.read(factor[run, :, first:], count, own)
-        _derivatives(space, at, count, own, partial, system, system[rank])
+        tile_derivatives(space, at, count, own, partial, system, system[rank])
         for s in loop(rank):
             system[rank, s] += layout.zeros_left_out * space.sums[s]
         for s in loop(rank + 1):
@@ -73,9 +73,6 @@ def _sum_remainders(
         space.load(run)
         for j, row in space.rows(at, fetch=True):
             i = space.data.tiles[at] + j
-            for k, *_ in row._entries(0, row.length):
-                row.model.vectors(space.kind.count)[k] = row._model(
-                    factor[run, :, i], k, layout.least
-                )
+            row.keep_model(factor[run, :, i])
             for trial in loop(out.shape[0]):
                 out[trial, run, i] = row.remainder(steps[trial, run, :, i])

@@ -179,6 +179,26 @@ class Row:
             whole += a[s] * space.sums[s]
         return simd.total(loss) + maximum(whole - simd.total(listed), 0)
 
+    def keep_model(self, a: Array) -> None:
+        """Fill `model` for the row `a` of the factor, as `derivatives` does."""
+        for k, *_ in self._entries(0, self.length):
+            self.model.vectors(self.space.kind.count)[k] = self._model(
+                a, k, self.space.layout.least
+            )
+
+    def write_slopes(self, a: Array, out: Array) -> None:
+        """Write each entry's slope as `derivatives` has it, and nothing past the row's end."""
+        space, layout, lanes = self.space, self.space.layout, self.space.kind.count
+        for k, x, w, seen in self._entries(0, self.length):
+            m = self._model(a, k, layout.least)
+            slope, _ = traceable(layout.loss.derivatives)(x, m, w, space.data.parameter)
+            space.slope.vectors(lanes)[0] = slope = where(seen, slope - layout.zeros_left_out, 0)
+            with when(k + lanes <= self.length):
+                out.vectors(lanes)[k] = slope
+            with when(k + lanes > self.length):
+                for lane in loop(self.length - k):
+                    out[k + lane] = space.slope[lane]
+
     def remainder(self, step: Array) -> Value:
         """Return the change of the loss beyond first order, for this step of the row."""
         space, sums = self.space, Variable(0, self.space.kind)

@@ -261,7 +261,7 @@ def sparse_mttkrp(
     if (key := (longest, max(sizes))) not in patterns:
         narrow = indices.to(torch.int32 if max(sizes) < 2**31 else torch.int64)
         rows, order = narrow[longest].sort(stable=True)
-        starts = torch.searchsorted(rows, torch.arange(max(sizes) + 1).to(rows))
+        starts = torch.searchsorted(rows, torch.arange(max(sizes) + 1, device="cpu").to(rows))
         patterns[key] = starts, tuple(narrow[other][order] for other in modes[1:]), order
     *pattern, order = patterns[key]
     if (ordered := _values.get(values)) is None or ordered[0] is not order:

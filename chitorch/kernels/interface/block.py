@@ -53,6 +53,8 @@ class Block:
             here, so it takes these values, from which the other mode can bring it back.
         row_grams: `[runs, rank, rank, n]`, for weighted data.
         held: how many of the first components are given, and stay as they are.
+        slopes: `[runs, entries]`. If it is given, `newton_update` of sparse entries on the CPU
+            fills it with the loss's slope at each after the update, less that of a zero.
         cache: for what a backend can reuse between calls, while `point` and `grams` stay the same.
     """
 
@@ -68,6 +70,7 @@ class Block:
     passes: int
     row_grams: Tensor | None = None
     held: int = 0
+    slopes: Tensor | None = None
     cache: Any = None
 
     @property

@@ -27,12 +27,30 @@ def newton_update(
     point = block.point
     norms = torch.stack([point[:, :, part].square().sum(2) for part in entries.others]).prod(0)
     system, beyond = derivatives(loss, entries, point), partial(remainders, loss, entries, point)
-    newton_step(block, system, beyond, norms, momentum, change)
+    solved = newton_point(block, system)
+    newton_step(block, system, solved, beyond, norms, momentum, change)
+    if block.slopes is not None:
+        parts = _parts(entries, point, 1)
+        slopes = [p.observed(loss.derivatives(p.x, p.m, p.w, loss.parameter)[0]) for p in parts]
+        block.slopes[:] = torch.cat([point[:, 0, :0], *slopes], 1) - float(entries.zeros_left_out)
+
+
+def newton_point(block: Block, system: Tensor) -> Tensor:
+    """Return the factor that minimises the quadratic model with these `derivatives`."""
+    old, held = block.factor, block.held
+    l1, l2 = block.penalty[:, :, :, None].unbind(1)
+    gradient = system[:, -1] + 2 * l2 * old
+    hessian = system[:, :-1] + torch.diag_embed(2 * l2[:, :, 0])[..., None]
+    solved = old.clone()
+    free = hessian[:, held:, held:], gradient[:, held:], l1[:, held:]
+    solved[:, held:] = active_set(old[:, held:], *free, block.nonnegative, ROUNDS)
+    return solved
 
 
 def newton_step(
     block: Block,
     system: Tensor,
+    solved: Tensor,
     remainders_of: Callable[[Tensor], Tensor],
     norms: Tensor,
     momentum: Tensor,
@@ -42,17 +60,13 @@ def newton_step(
 
     Args:
         system: the `derivatives`.
+        solved: their `newton_point`.
         remainders_of: returns the `remainders` of steps.
         norms: `[runs, rank]`, each component's squared norm in the other modes.
     """
     old, held = block.factor, block.held
     l1, l2 = block.penalty[:, :, :, None].unbind(1)
     gradient = system[:, -1] + 2 * l2 * old
-    hessian = system[:, :-1] + torch.diag_embed(2 * l2[:, :, 0])[..., None]
-    solved = old.clone()
-    free = hessian[:, held:, held:], gradient[:, held:], l1[:, held:]
-    solved[:, held:] = active_set(old[:, held:], *free, block.nonnegative, ROUNDS)
-
     further = solved + momentum[:, 0, None, None].to(old.dtype) * (solved - old)
     past_zero = further < 0 if block.nonnegative else (solved == 0) & (l1 > 0)
     further[:, held:] = further.masked_fill(past_zero, 0)[:, held:]

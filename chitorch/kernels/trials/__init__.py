@@ -32,7 +32,8 @@ def of_call(kernels: Any, name: str, arguments: tuple[Any, ...]) -> Trial | None
             rank = kernels.compiled_rank(point.shape[1])
             return UpdateTrial(point.dtype, rank, block.nonnegative, block.method, per_row)
         case "newton_update", (block, rows, loss, *_):
-            return NewtonTrial.like(kernels, block.point, block.nonnegative, rows, loss)
+            trial = NewtonTrial.like(kernels, block.point, block.nonnegative, rows, loss)
+            return trial._replace(with_slopes=block.slopes is not None)
         case "total", (rows, loss, point):
             return NewtonTrial.like(kernels, point, True, rows, loss)
         case "derivatives" | "remainders", (loss, rows, point, *_):

@@ -9,7 +9,14 @@ from torch import Tensor
 
 from chitorch.kernels import reference
 from chitorch.kernels.interface.block import Backend, Block, Method
-from chitorch.kernels.interface.entries import Entries, Terms, of_dense, of_sparse, pattern_of
+from chitorch.kernels.interface.entries import (
+    PADDING,
+    Entries,
+    Terms,
+    of_dense,
+    of_sparse,
+    pattern_of,
+)
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.trials.steps import compare_outcomes
 
@@ -44,6 +51,7 @@ class NewtonTrial(NamedTuple):
     sparse: bool
     weighted: bool
     n: int = 5
+    with_slopes: bool = False
 
     @staticmethod
     def like(
@@ -57,6 +65,8 @@ class NewtonTrial(NamedTuple):
     def check(self, kernels: Backend, device: torch.device) -> None:
         block = example(2, self.rank, self.n, self.dtype, self.nonnegative, Method.CYCLIC, False)
         entries = example_entries(block, self.sparse, self.weighted)
+        if self.with_slopes:
+            block.slopes = block.point.new_zeros(2, entries.values.shape[1] - PADDING)
         compare(kernels, block, device, entries, self.loss)
 
 
@@ -153,7 +163,8 @@ def compare(
         else:
             kernels.update(copy, momentum, change)
         kernels.adapt(momentum, change)
-        outcomes.append([tensor.cpu() for tensor in (copy.point, copy.grams, change, momentum)])
+        tensors = copy.point, copy.grams, change, momentum, copy.slopes
+        outcomes.append([tensor.cpu() for tensor in tensors if tensor is not None])
     # Loose enough for the reference's own products in TF32.
     tolerance = 1e-2 if device.type == "cuda" else 1e-3 if loss else 1e-4
     if block.point.dtype == torch.float64:
