@@ -16,7 +16,7 @@ nav:
       - matmul.md
       - files.md
   - Judge: [judging.md, plots.md, replicates.md, identify.md]
-  - Scale: [performance.md, gpu.md, scale.md]
+  - Scale: [performance.md, rows.md, gpu.md, scale.md]
   - How it works: [search.md, solvers.md, results.md, paper.md, architecture.md]
   - Reference: [api.md]
 plugins:

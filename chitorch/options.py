@@ -68,7 +68,11 @@ class BasicOptions(TypedDict, total=False):
     ]
     time_limit: Annotated[
         Real | None,
-        Option(None, checks.seconds, "Seconds for the whole search, checked after each round."),
+        Option(
+            None,
+            checks.seconds,
+            "Seconds for the whole search, checked after each round, and within a long one.",
+        ),
     ]
     device: Annotated[
         Device,

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from distributed import Client, LocalCluster, get_task_stream
 from distributed.comm import tcp
-from helpers import assert_same, for_model, objective, planted, unconverged
+from helpers import assert_same, counts, for_model, objective, planted, unconverged
 
 import chitorch
 from chitorch.api import task
@@ -378,6 +378,25 @@ def test_sparse_chunks():
     options = {"n_init": 1, "max_iter": 2, "random_state": 0}
     found = chitorch.nmf(da.from_array(X, 20).map_blocks(scipy.sparse.csr_array), 2, **options)
     assert found.objective == pytest.approx(chitorch.nmf(X, 2, **options).objective)
+
+
+@unconverged
+@pytest.mark.parametrize("loss", ["squared", "kl"])
+def test_the_rows_factor_stays_on_the_workers_within_a_segment(client, frames, loss):
+    data = scipy.sparse.csr_array(counts(12_000, 12, 4))
+    chunks = da.from_array(data.toarray(), (4000, -1)).map_blocks(scipy.sparse.csr_array)
+    chunks = client.persist(chunks)
+    options = {"loss": loss, "n_init": 2, "segment": 50, "tol": 0, "random_state": 0}
+    options |= {"dtype": "float64"}
+
+    def sent(iterations):
+        frames.clear()
+        result = chitorch.nmf(chunks, 4, client=client, max_iter=iterations, **options)
+        return sum(frames), result
+
+    (few, _), (more, found) = sent(2), sent(6)
+    assert more - few < 2 * found.factors[0].nbytes  # in four iterations, for both runs
+    assert_same(found, chitorch.nmf(data, 4, max_iter=6, **options), 1e-4)
 
 
 def test_moves_are_spread_like_starts(client):

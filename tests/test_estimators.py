@@ -112,8 +112,8 @@ def test_unsorted_integers_with_duplicates_are_read_and_left_alone(beta):
 
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("beta", [2, 1])
-def test_transform_makes_no_copy_of_a_tall_matrix(beta, convert, monkeypatch):
-    monkeypatch.setattr("chitorch.estimators.blocks._MOST_ENTRIES", 2**14)
+def test_transform_makes_no_copy_of_a_tall_matrix(beta, convert, small_blocks):
+    small_blocks(2**14)
     H = np.random.default_rng(0).integers(1, 9, (2, 200))
     W = np.random.default_rng(1).integers(0, 9, (5000, 2))
     model, data = with_components(H / 1, beta_loss=beta), convert((W @ H).astype(np.int32))

@@ -155,8 +155,9 @@ def test_a_race_may_be_stopped_after_any_round(options, tmp_path):
 @pytest.mark.parametrize("options", [{"resample": "rows"}, {"resample": "counts", "loss": "kl"}])
 def test_replicates_race_too(options, samples):
     options |= {"n_replicates": 4, "random_state": 0, "tol": 1e-7}
-    plain = chitorch.bootstrap(CSR, 2, discard="none", **options)
-    found = chitorch.bootstrap(CSR, 2, **options)
+    data = scipy.sparse.csr_array(counts(3000, 40, 2))  # which has one minimum at this rank
+    plain = chitorch.bootstrap(data, 2, discard="none", **options)
+    found = chitorch.bootstrap(data, 2, **options)
     assert len(samples) == 4
     H = plain.replicates[1]
     np.testing.assert_allclose(found.replicates[1], H, atol=0.02 * H.max())
