@@ -124,6 +124,6 @@ def small_blocks(monkeypatch):
 
     def switch_on(entries=400):
         for name in ("WHOLE", "_FEWEST", "_USUAL", "_MOST"):
-            monkeypatch.setattr(f"chitorch.data.blocks.{name}", entries)
+            monkeypatch.setattr(f"chitorch.data.boxes.{name}", entries)
 
     return switch_on

@@ -79,7 +79,7 @@ def test_some_options_keep_every_start_on_all_rows(options, samples):
         {"loss": "negative-binomial", "dispersion": 20},
         {"loss": "huber", "delta": 2},
         {"n_moves": 12},
-        {"batch_size": 3},
+        {"batch_size": 1},
     ],
     ids=str,
 )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from chitorch.api import arrays
-from chitorch.data import blocks
+from chitorch.data import boxes
 from chitorch.data.base import is_tall
 from chitorch.data.sources import CompressedRows, DenseRows, Selection, Source
 from chitorch.engine.memory import free_bytes
@@ -31,11 +31,7 @@ def source_of(name: str, value: Any) -> Source | None:
         arrays.check_real(name, value.dtype)
         rows = (value if value.format in ("csr", "csc") else arrays.widened(value)).tocsr()
         return CompressedRows(rows.shape, rows.indptr, rows.indices, rows.data)
-    if (
-        type(value) in (np.ndarray, np.memmap)
-        and is_tall(value.shape)
-        and value.size > blocks.WHOLE
-    ):
+    if type(value) in (np.ndarray, np.memmap) and is_tall(value.shape) and value.size > boxes.WHOLE:
         ready = value.flags.c_contiguous and value.dtype in (np.float32, np.float64)
         return DenseRows(value) if value.dtype.kind in "biuf" and not ready else None
     return None

@@ -17,13 +17,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from chitorch.data.boxes import Box
 from chitorch.kernels.interface.entries import Entries
 
 Step = Callable[[], Tensor]
 """A prepared computation of one mode's MTTKRP. See `Data.plan`."""
-
-Box = tuple[slice, ...]
-"""The rows of each mode that a block of the data covers."""
 
 Task = Callable[..., Tensor]
 """A function of a block, a list of its rows of the factors, and any further arrays."""

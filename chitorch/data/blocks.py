@@ -7,7 +7,7 @@ transposing or filling in zeros, takes only a block's worth of memory.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter, methodcaller
@@ -19,21 +19,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch import stopping
-from chitorch.data.base import Box, Change, Data, Sample, Step, Survey, Task
+from chitorch.data.base import Change, Data, Sample, Step, Survey, Task
+from chitorch.data.boxes import Box, of_filled_rows, of_rows
 from chitorch.data.dense import Dense
 from chitorch.data.joining import joined
 from chitorch.data.masked import Masked, dense_or_masked
 from chitorch.data.sources import InMemory, Source
 from chitorch.data.sparse_matrix import SparseMatrix
 
-WHOLE = 2**23
-"""The most entries of data that is not cut into blocks. Its rearranged copies are then kept."""
-
-_FILLED = 2**19  # entries of a block whose zeros are filled in, as far as its rows allow
-_BLOCKS = 32  # so that all the copies of one are a small part of X
-_FEWEST, _USUAL, _MOST = 2**20, 2**22, 2**24  # entries of a block
-_PER_COLUMN = 256  # entries, which outweigh what a block adds to a column's sums
-_ON_GPU = 2**8  # free bytes for each entry, with which all its forms fit on a GPU
+# Free bytes for each entry with which a GPU has room for all the forms of sparse data, and for X.
+_ALL_FORMS, _ONE_FORM = 128, 32
 
 
 class Summary(NamedTuple):
@@ -103,11 +98,11 @@ class Blocks(Data):
 
     def recipe(self, box: Box, raw: bool = False) -> list[Callable[[Data], Data]]:
         """Return the steps that make a block from the source's rows. They can be pickled."""
-        steps = [] if self.gaps is False else [partial(_with_gaps, bool(self.gaps))]
+        steps: list[Any] = [] if self.gaps is False else [partial(_with_gaps, bool(self.gaps))]
         steps += [edit(box) for edit in self.edits]
         if not raw:
             steps += [self._placing(), *(view(box) for view in self.views)]
-        return steps  # type: ignore[return-value]
+        return steps
 
     def _placing(self) -> Any:
         return partial(placed, self.scale, self.device, self.dtype)
@@ -145,7 +140,7 @@ class Blocks(Data):
     lists_zeros = property(attrgetter("summary.lists_zeros"))
 
     @property
-    def has_whole_rows(self) -> bool:
+    def has_whole_rows(self) -> bool:  # type: ignore[override]
         return all(rows.start == 0 for box in self.boxes for rows in box[1:])
 
     @property
@@ -162,14 +157,16 @@ class Blocks(Data):
         return replace(self, scale=scale * self.scale)
 
     def on(self, device: torch.device, dtype: torch.dtype) -> Data:
-        """Return the blocks for work there. A GPU gets the whole, if it has the room."""
-        if device.type == "cuda" != self.device.type and not self.views and self._fits(device):
-            return in_blocks(self.whole().scaled(self.scale).on(device, dtype))
-        return replace(self, device=torch.empty(0, device=device).device, dtype=dtype)
-
-    def _fits(self, gpu: torch.device) -> bool:
-        each = _ON_GPU if self.implicit_zeros else _ON_GPU // 8
-        return each * self.stored_count < torch.cuda.mem_get_info(gpu)[0]
+        """Return the data for work there. A GPU holds it whole, or in blocks, or not at all."""
+        moved = replace(self, device=torch.empty(0, device=device).device, dtype=dtype)
+        if device.type != "cuda" or self.device.type == "cuda" or self.views:
+            return moved
+        if (room := torch.cuda.mem_get_info(device)[0] / self.stored_count) < _ONE_FORM:
+            return moved
+        whole = self.whole()
+        if room >= _ALL_FORMS or not isinstance(whole, SparseMatrix):
+            return in_blocks(whole.scaled(self.scale).on(device, dtype))
+        return replace(moved, source=InMemory(replace(whole, csr=whole.csr.to(device))), edits=())
 
     def on_or_streamed(self, gpu: torch.device) -> Data:
         return self.on(gpu, torch.float64 if self.implicit_zeros else self.dtype)
@@ -189,7 +186,7 @@ class Blocks(Data):
         return replace(self, boxes=self._boxes_if_dense(), edits=edits, summary=costs)
 
     def _boxes_if_dense(self) -> list[Box]:
-        return _filled_boxes(self.shape)
+        return of_filled_rows(self.shape)
 
     def rows_scaled(self, mode: int, scales: Tensor) -> Data:
         def edit(box: Box) -> Callable[[Data], Data]:
@@ -250,41 +247,9 @@ class Blocks(Data):
                     ).contents()
 
 
-def boxes_of(
-    shape: Sequence[int], starts: NDArray[Any] | None, whole: float | None = None
-) -> list[Box]:
-    """Cut data into blocks of rows with about equal numbers of entries.
-
-    Args:
-        starts: as `Source.row_starts` returns them.
-        whole: the most entries that are left in one block, by default `WHOLE`.
-    """
-    n, width = shape[0], math.prod(shape[1:])
-    entries = n * width if starts is None else float(starts[-1])
-    usual = min(max(entries / _BLOCKS, _FEWEST), _USUAL)
-    size = min(max(usual, _PER_COLUMN * sum(shape[1:])), _MOST)
-    count = 1 if entries <= (WHOLE if whole is None else whole) else math.ceil(entries / size)
-    shares = np.arange(1, count) * (entries / count)
-    cuts = np.ceil(shares / width) if starts is None else starts.searchsorted(shares)
-    return _boxes(shape, cuts)
-
-
-def _filled_boxes(shape: Sequence[int]) -> list[Box]:
-    """Cut sparse data into blocks that are made dense, so that it never takes much more memory."""
-    height = max(_FILLED // math.prod(shape[1:]), _PER_COLUMN if len(shape) == 2 else 1)
-    height = min(height, max(_MOST // math.prod(shape[1:]), 1))
-    return _boxes(shape, range(0, shape[0], height))
-
-
-def _boxes(shape: Sequence[int], cuts: Iterable[Any]) -> list[Box]:
-    edges = np.unique([0, *cuts, shape[0]]).astype(int).tolist()
-    rest = [slice(0, size) for size in shape[1:]]
-    return [(slice(*ends), *rest) for ends in itertools.pairwise(edges)]
-
-
 def of_source(source: Source, whole: float | None = None) -> Data:
-    """Return a source's data: in blocks, or in memory as one if it has at most `whole` entries."""
-    boxes = boxes_of(source.shape, source.row_starts(), whole)
+    """Return a source's data: in blocks, or in memory as one if it is small. See `of_rows`."""
+    boxes = of_rows(source.shape, source.row_starts(), whole)
     if len(boxes) > 1:
         return Blocks.of(source, boxes)
     data = _with_gaps(False, source.read(boxes[0][0]))
@@ -292,13 +257,13 @@ def of_source(source: Source, whole: float | None = None) -> Data:
 
 
 def in_blocks(data: Data, whole: float | None = None) -> Data:
-    """Return data that is in memory as it is, or in blocks if it has over `whole` entries."""
+    """Return data that is in memory as it is, or in blocks if it is large. See `of_rows`."""
     if data.streamed or not (data.device.type == "cpu" or data.lists_zeros):
         return data
     boxes = (
-        _filled_boxes(data.shape)
+        of_filled_rows(data.shape)
         if data.lists_zeros
-        else boxes_of(data.shape, data.row_starts(), whole)
+        else of_rows(data.shape, data.row_starts(), whole)
     )
     return Blocks.of(InMemory(data), boxes) if len(boxes) > 1 else data
 

@@ -19,8 +19,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch import stopping
-from chitorch.data.base import Box, Data, RowFactor, RowTask, Task
+from chitorch.data.base import Data, RowFactor, RowTask, Task
 from chitorch.data.blocks import Blocks, placed, prepared
+from chitorch.data.boxes import Box
 from chitorch.data.dense import as_tensor
 from chitorch.data.masked import dense_or_masked
 from chitorch.data.sources import CompressedRows
@@ -135,7 +136,7 @@ class _RemoteFactor(RowFactor):
     def apply(self, task: RowTask, shared: Sequence[Tensor], *per_row: Tensor) -> list[Tensor]:
         name, data = _new_name(), self.data
         graph: Graph = {(f"{name}-in", k): _copy(array) for k, array in enumerate(shared)}
-        common, parts, sums = list(graph), [], []
+        common, parts, sums = list(graph), list[Any](), list[Any]()
         for i, (box, part) in enumerate(zip(data.boxes, self._parts, strict=True)):
             graph[own := getattr(part, "key", (f"{name}-old", i))] = part
             rows = [_copy(array[..., box[0]]) for array in per_row]

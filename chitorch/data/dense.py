@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data.base import Data, Sample, Step, Survey, some_of, split_of
+from chitorch.data.boxes import Box, tiles
 from chitorch.kernels import backend
 from chitorch.kernels.interface.block import Call
 from chitorch.kernels.interface.entries import Entries, of_dense
@@ -135,7 +136,7 @@ class Dense(Data):
         groups = self._groups([factor.flatten(0, 1) for factor in factors])
         left, right = (_khatri_rao(group, calls).unflatten(0, (runs, rank)) for group in groups)
         total = run_calls(calls, left.new_zeros(runs, dtype=torch.float64))
-        for rows, columns, block in self._blocks(runs):
+        for rows, columns, block in self._tiles(runs):
             squares = (left[:, :, rows].mT @ right[:, :, columns]).sub_(block).square_()
             if weights is not None:
                 squares *= weights.matrix[rows, columns].to(self.device)
@@ -163,7 +164,7 @@ class Dense(Data):
         if self.scale == 1:
             return self.array.to(self.device, self.dtype)
         values = torch.empty_like(self.matrix, dtype=self.dtype, device=self.device)
-        for down, across, block in self._blocks():
+        for down, across, block in self._tiles():
             values[down, across] = block
         return values.view(self.shape)
 
@@ -205,7 +206,7 @@ class Dense(Data):
 
         def by_blocks() -> None:
             out.zero_()
-            for rows, columns, block in self._blocks():
+            for rows, columns, block in self._tiles():
                 if side:
                     out[:, columns].addmm_(others[:, rows], block)
                 else:
@@ -213,22 +214,16 @@ class Dense(Data):
 
         return by_blocks
 
-    def _tiling(self, copies: int) -> list[tuple[slice, slice]]:
-        """Cut the matrix into blocks, of which `copies` fit in the cache or keep a GPU busy."""
+    def _tiling(self, copies: int) -> list[Box]:
+        """Cut the matrix into tiles, of which `copies` fit in the cache or keep a GPU busy."""
         height, width = self.matrix.shape
         size = max(2**12, 2**19 // copies)
         if self.device.type != "cpu":
             size = max(LEAST_ON_GPU, height * width // BLOCKS_ON_GPU // copies)
-        across = min(width, max(size // height, math.isqrt(size)))
-        down = size // across
-        return [
-            (slice(top, top + down), slice(left, left + across))
-            for top in range(0, height, down)
-            for left in range(0, width, across)
-        ]
+        return tiles((height, width), size)
 
-    def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Yield the rows, columns and scaled values of each block, converted for the work."""
+    def _tiles(self, copies: int = 1) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Yield the rows, columns and scaled values of each tile, converted for the work."""
         matrix, wider = self.matrix, torch.promote_types(self.dtype, self.array.dtype)
         for rows, columns in self._tiling(copies):
             block = matrix[rows, columns].to(self.device, wider) * self.scale

@@ -182,7 +182,8 @@ class SparseMatrix(Sparse):
             self._scale_into(values[:-PADDING])
             places[-PADDING:], values[-PADDING:] = 0, 0
         arrays = starts.long(), places[None], values[None], None
-        return Entries(*parts_of(self.shape, mode), *arrays, shared=False, zeros_left_out=True)
+        own, others = parts_of(self.shape, mode)
+        return Entries(own, others, *arrays, shared=False, zeros_left_out=True)
 
     def _listed(self, some: NDArray[np.int64]) -> tuple[NDArray[Any], NDArray[np.float64]]:
         matrix = self.to_scipy()

@@ -29,6 +29,7 @@ _GAIN = 1e-5  # of f: less is the same minimum again
 _CATCHING_UP = 0.3  # of its distance from the best run, for a chain that is behind
 _PRIOR = 300  # iterations in which a move is expected to gain once, before it has been tried
 _RESERVE, _MOST_RESERVE = 0.1, 300  # of the budget, and in iterations, for finishing the best run
+_RESERVE_ON_SAMPLE = 0.6  # of the time, where that run has yet to get all the rows
 
 
 @dataclass
@@ -185,7 +186,8 @@ def _unknown_components(search: Search) -> int:
 def _must_finish(search: Search, began: float) -> bool:
     """Return whether the rest of a budget that bounds the moves is needed for the best run."""
     options = search.plan.options
-    if options.time_limit and time.monotonic() - began > (1 - _RESERVE) * options.time_limit:
+    share = _RESERVE_ON_SAMPLE if search.plan.rows else _RESERVE
+    if options.time_limit and time.monotonic() - began > (1 - share) * options.time_limit:
         return True
     budget = options.max_total_iter or math.inf
     reserve = min(_RESERVE * budget, _MOST_RESERVE)

@@ -62,7 +62,7 @@ def _deadline(search: Search, began: float) -> float:
     plan, limit = search.plan, search.plan.options.time_limit
     if limit is None:
         return math.inf
-    to_end = (time.monotonic() - began) / 4 * plan.options.n_init if plan.rows else 0
+    to_end = (time.monotonic() - began) / 4 * plan.table.starts if plan.rows else 0
     return began + limit - min(to_end, limit / 2)
 
 

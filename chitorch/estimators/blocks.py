@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 
 from chitorch.api import stores
-from chitorch.data.blocks import boxes_of
+from chitorch.data import boxes
 from chitorch.data.sources import DenseRows
 
 
 def row_blocks(X: Any) -> Iterator[tuple[slice, Any]]:
     """Yield the rows of each block of a dense or CSR matrix or a `Source`, and its `as_block`."""
     source = stores.source_of("X", X) or DenseRows(X)
-    for rows, _ in boxes_of(source.shape, source.row_starts(), whole=0):
+    for rows, _ in boxes.of_rows(source.shape, source.row_starts(), whole=0):
         yield rows, as_block(stores.loaded(source, rows))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from chitorch import kernels
 from chitorch.data import Data
-from chitorch.kernels import backend
 from chitorch.kernels.interface.entries import Terms
 from chitorch.losses.base import Loss
 
@@ -25,4 +25,4 @@ class Entrywise(Loss):
 
 
 def _total(terms: Terms, mode: int, block: Data, factors: list[Tensor]) -> Tensor:
-    return backend(block.device).total(block.by_rows(mode), terms, torch.cat(factors, 2))
+    return kernels.backend(block.device).total(block.by_rows(mode), terms, torch.cat(factors, 2))

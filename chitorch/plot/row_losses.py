@@ -1,8 +1,7 @@
 """A fit's loss, summed over each row of each mode, without ever building the whole model."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,13 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data import Data, Factored, Sparse
+from chitorch.data.boxes import Box, tiles
 from chitorch.data.masked import values_and_weights
 from chitorch.losses import Entrywise, Loss
 from chitorch.result import Matrix
 
 _BLOCK = 2**18  # entries
-
-Block = tuple[slice, ...]
 
 
 def row_losses(
@@ -32,7 +30,7 @@ def row_losses(
         tasks = [partial(_of_block, loss, weight_unit, mode) for mode in range(len(factors))]
         return [data.sum_blocks(task, one_run, mode).numpy() for mode, task in enumerate(tasks)]
     totals = [np.zeros((2, n)) for n in data.shape]
-    for block in _tiles(data.shape):
+    for block in tiles(data.shape, _BLOCK):
         x, weights = _block_of(data, block)
         losses = _entry_losses(loss, x, _model(factors, block), weights * weight_unit)
         for mode, total in enumerate(totals):
@@ -74,7 +72,7 @@ def _of_zeros(factors: Sequence[Matrix], loss: Loss, mode: int) -> Matrix:
     if loss.linear_at_zero:
         return np.asarray(own @ np.prod([factor.sum(0) for factor in others], 0))
     total = np.zeros(len(own))
-    for block in _tiles([len(factor) for factor in factors]):
+    for block in tiles([len(factor) for factor in factors], _BLOCK):
         m = _model(factors, block)
         total[block[mode]] += _row_sums(_entry_losses(loss, 0 * m, m, np.ones_like(m)), mode)
     return total
@@ -90,7 +88,7 @@ def _entry_losses(loss: Loss, x: Matrix, m: Matrix, weights: Matrix) -> Matrix:
     return np.where(weights > 0, np.where(np.isnan(losses), np.inf, losses), 0)
 
 
-def _block_of(data: Any, block: Block) -> tuple[Matrix, Matrix]:
+def _block_of(data: Any, block: Box) -> tuple[Matrix, Matrix]:
     """Return the values and the weights in a block of dense or factored data."""
     if isinstance(data, Factored):
         x = _model([_host(factor).T for factor in data.factors], block)
@@ -100,18 +98,7 @@ def _block_of(data: Any, block: Block) -> tuple[Matrix, Matrix]:
     return x, np.ones_like(x) if weights is None else _host(weights[block])
 
 
-def _tiles(shape: Sequence[int]) -> Iterator[Block]:
-    """Yield blocks of at most `_BLOCK` entries that cover the shape."""
-    sides = list(shape)
-    while math.prod(sides) > _BLOCK:
-        sides[np.argmax(sides)] = math.ceil(max(sides) / 2)
-    pairs = zip(shape, sides, strict=True)
-    return itertools.product(
-        *([slice(i, i + side) for i in range(0, n, side)] for n, side in pairs)
-    )
-
-
-def _model(factors: Sequence[Matrix], block: Block) -> Matrix:
+def _model(factors: Sequence[Matrix], block: Box) -> Matrix:
     first, *middle, last = (factor[rows] for factor, rows in zip(factors, block, strict=True))
     for factor in middle:
         first = first[..., None, :] * factor

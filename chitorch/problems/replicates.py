@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from chitorch.data import Data, in_blocks
-from chitorch.data.base import Box
+from chitorch.data.boxes import Box
 from chitorch.data.resampled import Redrawn, Rescaled, Reweighted
 from chitorch.problems.factorization import Factorization
 from chitorch.result import Matrix

@@ -96,7 +96,7 @@ def _importance(problem: CP, generator: np.random.Generator) -> NDArray[np.float
     task = partial(_errors_and_leverages, inverses / inverses.max())
     errors, leverages = in_blocks(data).sum_blocks(task, factors, 0).cpu().numpy()
     sizes = [np.square(errors.clip(min=0)), leverages]
-    return 1 + sum(size / (size.mean() or math.inf) for size in sizes)
+    return sum((size / (size.mean() or math.inf) for size in sizes), np.ones(n))
 
 
 def _errors_and_leverages(inverses: Tensor, block: Data, factors: list[Tensor]) -> Tensor:

@@ -12,8 +12,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from chitorch import kernels
 from chitorch.data import Data, Step
-from chitorch.kernels import Backend, Block, Method, backend
+from chitorch.kernels import Backend, Block, Method
 from chitorch.kernels.interface.entries import ROUNDS, Entries, Terms
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference.newton import newton_point, newton_step
@@ -61,8 +62,9 @@ class NewtonUpdate(ModeUpdate):
     terms: Terms
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
-        kernels = backend(momentum.device)
-        kernels.newton_update(self.block, self.entries, self.terms, momentum, change)
+        kernels.backend(momentum.device).newton_update(
+            self.block, self.entries, self.terms, momentum, change
+        )
 
 
 @dataclass
@@ -91,14 +93,16 @@ class LossSums:
 
 
 def derivatives_of(terms: Terms, mode: int, block: Data, factors: Sequence[Tensor]) -> Tensor:
-    return backend(block.device).derivatives(terms, block.by_rows(mode), torch.cat([*factors], 2))
+    return kernels.backend(block.device).derivatives(
+        terms, block.by_rows(mode), torch.cat([*factors], 2)
+    )
 
 
 def remainders_of(
     terms: Terms, mode: int, block: Data, factors: Sequence[Tensor], steps: Tensor
 ) -> Tensor:
     point = torch.cat([*factors], 2)
-    return backend(block.device).remainders(terms, block.by_rows(mode), point, steps)
+    return kernels.backend(block.device).remainders(terms, block.by_rows(mode), point, steps)
 
 
 @dataclass
@@ -131,7 +135,7 @@ class SummedNewtonUpdate(ModeUpdate):
             row_grams=hessians,
         )
         still = initial_momentum(len(point), point.device)
-        backend(point.device).update(quadratic, still, still[:, 0].clone())
+        kernels.backend(point.device).update(quadratic, still, still[:, 0].clone())
         return point
 
 

@@ -50,7 +50,7 @@ class RowProblem(NamedTuple):
         block = Block(*arrays, self.nonnegative, self.method, self.passes, held=self.held)
         if self.terms:
             return NewtonUpdate(block, data.by_rows(0), self.terms)
-        row_grams = data.weights and plan_row_grams(data.weights, factors, [0])[0]
+        row_grams = plan_row_grams(data.weights, factors, [0])[0] if data.weights else None
         return LeastSquaresUpdate(
             block, data.plan(factors, [0])[0], row_grams, backend(data.device)
         )

@@ -96,7 +96,7 @@ class Updates:
             provable = loss.self_concordant and not (data.varies or data.weights)
             least = data.least_positive if provable else 0
             return SummedNewtonUpdate(block, ColumnSums(data, terms, self.factors, 1, rows, least))
-        row_grams = rows.data.weights and partial(rows.column_sums, 1)
+        row_grams = partial(rows.column_sums, 1) if rows.data.weights else None
         return LeastSquaresUpdate(block, partial(rows.column_sums, 0), row_grams, self.kernels)
 
     def _newton(self, blocks: list[Block], loss: Entrywise) -> Iterator[ModeUpdate]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from helpers import degenerate, for_model, full, random_factors, unconverged
+from helpers import counts, degenerate, for_model, full, random_factors, unconverged
 from tensorly.cp_tensor import CPTensor
 
 import chitorch
@@ -221,6 +221,24 @@ def test_the_estimators(agree):
         return nmf.inverse_transform(nmf.transform(X)), 1.0 * (labels == labels[0])
 
     agree(call, 10000, 1e-2)
+
+
+@pytest.mark.parametrize("loss", ["squared", "kl"])
+@pytest.mark.parametrize("needs", [(1, 1), (1e9, 1), (1e9, 1e9)], ids=["whole", "blocks", "sent"])
+def test_a_race_on_data_in_blocks(agree, loss, needs, small_blocks, monkeypatch):
+    small_blocks(1000)
+    monkeypatch.setattr("chitorch.problems.cp._FEWEST_ROWS", 50)
+    monkeypatch.setattr("chitorch.problems.cp._ENTRIES_PER_UNKNOWN", 1)
+    for name, size in zip(("_ALL_FORMS", "_ONE_FORM"), needs, strict=True):
+        monkeypatch.setattr(f"chitorch.data.blocks.{name}", size)
+    data = scipy.sparse.csr_array(counts(300, 12, 2))
+
+    def call(device):
+        options = {"n_init": 2, "random_state": 0, "tol": 1e-5, "loss": loss, "device": device}
+        result = chitorch.nmf(data, 2, **options)
+        return [result.objective, result.factors[1]]
+
+    agree(call, 60000, 1e-2)
 
 
 @pytest.mark.parametrize("loss", ["squared", "kl"])

@@ -48,15 +48,19 @@ class Race(Stage):
 
     def move_on(self, plan: Plan) -> None:
         table, runs = plan.table, plan.runs_in(self)
-        ahead = table.by_group(plan.on_later_rows(self)).any(1)[runs // table.starts]
-        if len(behind := runs[ahead & ~plan.measured(runs)]):
-            self._keep_behind(plan, behind)
-        if not plan.stages[plan.stages.index(self) + 1].solver.rows:
+        ahead = np.isin(
+            runs // table.starts, np.flatnonzero(plan.on_later_rows(self)) // table.starts
+        )
+        self._keep_behind(plan, runs[ahead])
+        if not self._following(plan).solver.rows:
             _drop_finalists(plan)
         if len(runs := runs[~ahead]):
             self._end_finished(plan, runs)
             if not plan.expects_runs:
                 self._promote(plan)
+
+    def _following(self, plan: Plan) -> Stage:
+        return plan.stages[plan.stages.index(self) + 1]
 
     def _uncertainty(self, plan: Plan) -> float:
         """Return the relative gap in f that this sample cannot judge: the share that H overfits."""
@@ -76,7 +80,7 @@ class Race(Stage):
         """Move on the best runs of each group that has finished here, and discard the others."""
         table, here = plan.table, plan.stage_index == plan.stages.index(self)
         busy = table.by_group((table.status == OPEN) | plan.on_later_rows(self)).any(1)
-        following = plan.stages[plan.stages.index(self) + 1]
+        following = self._following(plan)
         for group in np.flatnonzero(table.by_group(here).any(1) & ~busy):
             runs = table.runs_of(np.array([group]))
             given = runs[runs < plan.problem.given_starts]
@@ -91,12 +95,19 @@ class Race(Stage):
                 plan.move(given, following)
             table.first = 0  # all chains of moves compete again
 
-    def _keep_behind(self, plan: Plan, runs: Runs) -> None:
-        """Raise the values of these runs above those of the runs that have gone on."""
-        table, later = plan.table, plan.on_later_rows(self) & np.isfinite(plan.table.best)
+    def _keep_behind(self, plan: Plan, left: Runs) -> None:
+        """Raise the values that are from this sample above those that are from more rows.
+
+        The former belong to the runs that were `left`, and to those yet to advance on the next.
+        """
+        table, moved = plan.table, plan.runs_in(self._following(plan))
+        runs = np.append(left, moved[table.age[moved] == table.solver_since[moved]])
+        runs = runs[~plan.measured(runs)]
+        later = plan.on_later_rows(self) & np.isfinite(table.best)
+        later[runs] = False
         worst = table.by_group(np.where(later, table.best, 0)).max(1)[runs // table.starts]
         values = table.best.copy()
-        values[runs] = np.maximum(values[runs], worst * (1 + 1e-6) + 1e-300)
+        values[runs] = np.maximum(values[runs], worst * (1 + 1e-6))
         table.correct(values)
 
 

@@ -8,6 +8,7 @@ the other runs.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,6 +65,14 @@ def _spans(matrix: CSR, n: int) -> Tensor:
     return torch.from_numpy(cuts)
 
 
+class _Matrix(NamedTuple):
+    """A `CSR` as a kernel has it."""
+
+    starts: Array
+    places: tuple[Array, ...]
+    values: Array
+
+
 class _Strip:
     """A thread's copy of a few components of the factors, transposed.
 
@@ -98,7 +107,7 @@ class _Strip:
     def _lane(self, part: int) -> int:
         return part * self.register.count
 
-    def terms(self, matrix: CSR, entry: Value, scale: Value, skipped: int) -> list[Value]:
+    def terms(self, matrix: _Matrix, entry: Value, scale: Value, skipped: int) -> list[Value]:
         """Return an entry's value times its rows of the tables, but that of one mode.
 
         A value of another dtype is scaled here, since it might overflow in that of the work. The
@@ -112,7 +121,7 @@ class _Strip:
                 terms = [a * b for a, b in zip(terms, self.row(table, places[entry]), strict=True)]
         return terms
 
-    def remaining(self, matrix: CSR, scale: Value) -> Value:
+    def remaining(self, matrix: _Matrix, scale: Value) -> Value:
         """Return the factor that `terms` has left out."""
         return cast(scale if matrix.values.type == self.register.element else 1, self.register)
 
@@ -122,7 +131,7 @@ def _gather(
     team: Team, out: Array, arrays: tuple, factors: tuple[Array, ...], scale: Value, registers: int
 ) -> None:
     """Fill `out` with the product of the first mode. Two sums for each row hide the latency."""
-    matrix, strip, (width, n) = CSR(*arrays), _Strip(team, factors, registers), out.shape
+    matrix, strip, (width, n) = _Matrix(*arrays), _Strip(team, factors, registers), out.shape
     tiles, remaining = ceil_div(n, _TILE), strip.remaining(matrix, scale)
     for task in team.tasks(ceil_div(width, strip.width) * tiles):
         first, top = task // tiles * strip.width, task % tiles * _TILE
@@ -158,7 +167,7 @@ def _scatter(
     mode: int,
 ) -> None:
     """Fill `out` with the product of a later mode. Each span but the first has one of `parts`."""
-    matrix, strip, (width, n) = CSR(*arrays), _Strip(team, factors, registers), out.shape
+    matrix, strip, (width, n) = _Matrix(*arrays), _Strip(team, factors, registers), out.shape
     spans, remaining = cuts.shape[0] - 1, strip.remaining(matrix, scale)
     sums, places = strip.tables[mode - 1], matrix.places[mode - 1]
     for task in team.tasks(ceil_div(width, strip.width) * spans):
@@ -241,7 +250,7 @@ def _place(
     team: Team, out: tuple[Array, Array], nexts: Array, cuts: Array, arrays: tuple, scale: Value
 ) -> None:
     """Move each entry to the next free place of its span and column."""
-    (rows, values), matrix = out, CSR(*arrays)
+    (rows, values), matrix = out, _Matrix(*arrays)
     for span in team.tasks(nexts.shape[0]):
         for i in loop(cuts[span], cuts[span + 1]):
             for entry in loop(matrix.starts[i], matrix.starts[i + 1]):
