@@ -250,6 +250,44 @@ def test_the_estimator_reads_a_backed_file_in_blocks(
     np.testing.assert_allclose(model.transform(adata[::-1, ::-1]), expected[::-1], atol=1e-3)
 
 
+def test_the_estimator_takes_a_lazy_anndata(tmp_path):
+    anndata.AnnData(CSR).write_zarr(tmp_path / "X.zarr")
+    model, lazy = (
+        NMF(3, n_init=2, random_state=0),
+        anndata.experimental.read_lazy(tmp_path / "X.zarr"),
+    )
+    expected = model.fit_transform(CSR)
+    np.testing.assert_allclose(model.fit_transform(lazy), expected, atol=1e-3)
+    np.testing.assert_allclose(model.transform(lazy), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("value", [np.nan, -1])
+def test_the_estimator_names_a_bad_row_of_a_file(value, tmp_path):
+    with pytest.raises(ValueError, match="in row 140: "):
+        NMF(2).fit(damaged(tmp_path, "data", value))
+
+
+def test_a_path_is_not_taken_for_text():
+    with pytest.raises(TypeError, match="is a path"):
+        chitorch.nmf("cells.h5ad", 2)
+
+
+def test_a_file_that_loses_its_end_before_x_is_opened(tmp_path):
+    adata = backed(tmp_path)
+    os.truncate(tmp_path / "X.h5ad", 1000)
+    with pytest.raises(ValueError, match="cut short"):
+        chitorch.nmf(adata, 2)
+
+
+def test_the_fit_of_a_backed_view_is_stored_as_its_error_says(tmp_path):
+    adata = backed(tmp_path)
+    result = chitorch.nmf(adata[10:], 2, **SHORT)
+    with pytest.raises(ValueError, match="reindex"):
+        result.write_to(adata[10:])
+    adata.obsm["X_nmf"] = result.labelled_factors[0].reindex(adata.obs_names).to_numpy()
+    np.testing.assert_array_equal(adata.obsm["X_nmf"][10:], result.factors[0])
+
+
 def damaged(folder, name, value):
     """A file with this value at the first entry of row 140."""
     backed(folder).file.close()

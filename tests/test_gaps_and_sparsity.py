@@ -157,3 +157,31 @@ def test_a_dask_array_with_an_empty_chunk_takes_a_mask():
     options = {"mask": mask, "n_init": 1, "random_state": 0, "tol": 1e-3}
     found = chitorch.nmf(dask.from_array(X, chunks=((5, 0, 7), 9)), 1, **options)
     assert found.objective == pytest.approx(chitorch.nmf(X, 1, **options).objective)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_words_of_one_document_are_merged_without_changing_the_fit(turned, tmp_path, monkeypatch):
+    generator = np.random.default_rng(0)
+    common = generator.poisson(planted((40, 30), 2) ** 2)
+    rare = np.eye(40)[:, generator.integers(40, size=5000)] * generator.uniform(-0.02, 0.3, 5000)
+    X = np.hstack([rare[:, :99], common, np.zeros((40, 1)), rare[:, 99:]])
+    X, shapes, search = X.T if turned else X, [], chitorch.api.task.minimise
+    monkeypatch.setattr(
+        "chitorch.api.task.minimise", lambda *a: shapes.append(a[0].shape) or search(*a)
+    )
+    options = {"n_init": 3, "random_state": 0}
+    found, dense = (
+        chitorch.nmf(form(X), 2, **options) for form in (scipy.sparse.csr_array, np.array)
+    )
+    assert shapes[0][1] < 500 < shapes[1][1]
+    assert_same(found, dense, 1e-9)
+    for run in found.runs:
+        assert run.objective == pytest.approx(objective(X, run.factors), rel=1e-12)
+
+    # A search that was stored without the merging, as by an earlier release, goes on without it.
+    X, options["checkpoint"] = scipy.sparse.csr_array(X), tmp_path / "search"
+    with monkeypatch.context() as patch, pytest.warns(chitorch.ConvergenceWarning):
+        patch.setattr("chitorch.problems.merged._FEWEST_SAVED", np.inf)
+        chitorch.nmf(X, 2, max_iter=2, **options)
+    assert_same(chitorch.nmf(X, 2, **options), dense, 1e-9)
+    assert shapes[3] == shapes[1]

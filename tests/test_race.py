@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 import scipy.special
 from helpers import counts, full, objective, unconverged
@@ -29,7 +30,9 @@ def samples(monkeypatch):
     monkeypatch.setattr(cp, "_ENTRIES_PER_UNKNOWN", 1)
     made, problem = [], row_samples.RowSamples.problem
     monkeypatch.setattr(
-        row_samples.RowSamples, "problem", lambda self, n: made.append(n) or problem(self, n)
+        row_samples.RowSamples,
+        "problem",
+        lambda self, n, dtype: made.append(n) or problem(self, n, dtype),
     )
     return made
 
@@ -79,6 +82,7 @@ def test_some_options_keep_every_start_on_all_rows(options, samples):
         {"loss": "negative-binomial", "dispersion": 20},
         {"loss": "huber", "delta": 2},
         {"n_moves": 12},
+        {"n_moves": 4, "n_init": 2, "loss": "negative-binomial", "dispersion": 20},
         {"batch_size": 1},
     ],
     ids=str,
@@ -101,13 +105,14 @@ def test_a_samples_objective_estimates_the_whole(loss):
     )
 
 
-@pytest.mark.parametrize("loss", ["squared", "kl"])
+@pytest.mark.parametrize("loss", ["squared", "kl", "negative-binomial"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_program_that_one_row_in_a_thousand_holds_is_found(loss, seed):
     generator, rare = np.random.default_rng(seed), np.arange(40) >= 36
     data = counts(6000, 40, 3, seed) * ~rare
     data[generator.choice(6000, 6, replace=False)] += generator.poisson(120 * rare, (6, 40))
-    H = chitorch.nmf(scipy.sparse.csr_array(data), 4, loss=loss, random_state=seed).factors[1]
+    options = {"loss": loss, "dispersion": 200 if loss[0] == "n" else None, "random_state": seed}
+    H = chitorch.nmf(scipy.sparse.csr_array(data), 4, **options).factors[1]
     assert (rare @ H / np.linalg.norm(H, axis=0)).max() > 0.9 * np.linalg.norm(rare)
 
 
@@ -134,6 +139,16 @@ def test_a_target_counts_only_on_all_rows():
     assert true_f(found.factors) <= best * (1 + 1e-5)
 
 
+def test_a_run_that_ended_on_a_sample_has_the_best_rows_for_its_components():
+    peaks = np.exp(-np.square(np.linspace(0, 1, 40)[:, None] - np.linspace(0.3, 0.7, 6)) / 0.05)
+    generator = np.random.default_rng(0)
+    data = generator.gamma(0.4, 1, (3000, 6)) @ peaks.T + generator.normal(0, 0.01, X.shape)
+    for run in chitorch.nmf(data, 6, random_state=0, tol=1e-4).runs:
+        W, H = run.factors
+        best = sum(scipy.optimize.nnls(H, row)[1] ** 2 for row in data[::10])
+        assert np.square(data - W @ H.T)[::10].sum() < 1.01 * best
+
+
 def test_an_exact_fit():
     exact = full([np.random.default_rng(n).random((n, 2)) ** 3 for n in (3000, 12)])
     assert chitorch.nmf(exact, 2, random_state=0).relative_error < 1e-7
@@ -152,7 +167,14 @@ def test_a_race_may_be_stopped_after_any_round(options, tmp_path):
     np.testing.assert_array_equal(resumed.factors[0], unbroken.factors[0])
 
 
-@pytest.mark.parametrize("options", [{"resample": "rows"}, {"resample": "counts", "loss": "kl"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"resample": "rows"},
+        {"resample": "counts", "loss": "kl"},
+        {"resample": "rows", "loss": "negative-binomial", "dispersion": 20},
+    ],
+)
 def test_replicates_race_too(options, samples):
     options |= {"n_replicates": 4, "random_state": 0, "tol": 1e-7}
     data = scipy.sparse.csr_array(counts(3000, 40, 2))  # which has one minimum at this rank

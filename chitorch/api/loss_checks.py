@@ -146,5 +146,6 @@ def _check_entries(name: str, given: Input, zeros: bool) -> None:
             where += f", labelled {tuple(labels)}"
         raise ValueError(
             f"X has {'a negative entry' if value < 0 else 'a zero'}, {value:g} at {where}, and "
-            f"{name} needs {need} data: correct it, or leave such entries out with mask=X {test} 0"
+            f"{name} needs {need} data: correct it, or with X in memory leave such entries out "
+            f"with mask=X {test} 0"
         )

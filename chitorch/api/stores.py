@@ -4,6 +4,7 @@ In each function, `name` is what an error message calls the argument.
 """
 
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from chitorch.errors import TooLargeError
 from chitorch.extras import is_instance
 from chitorch.gpus import CPU
 
+_FILES = ".h5ad", ".h5", ".zarr"
 _CONVERSION_BYTES = 40  # for each entry: both forms in their widest dtypes, and room to work
 
 
@@ -30,7 +32,7 @@ def source_of(name: str, value: Any) -> Source | None:
     if arrays.is_scipy(value) and value.ndim == 2:
         arrays.check_real(name, value.dtype)
         rows = (value if value.format in ("csr", "csc") else arrays.widened(value)).tocsr()
-        return CompressedRows(rows.shape, rows.indptr, rows.indices, rows.data)
+        return CompressedRows.of(rows)
     if type(value) in (np.ndarray, np.memmap) and is_tall(value.shape) and value.size > boxes.WHOLE:
         ready = value.flags.c_contiguous and value.dtype in (np.float32, np.float64)
         return DenseRows(value) if value.dtype.kind in "biuf" and not ready else None
@@ -39,6 +41,8 @@ def source_of(name: str, value: Any) -> Source | None:
 
 def of_file(name: str, value: Any) -> Any:
     """Return the source of an array or a sparse matrix in HDF5 or Zarr, and any other value."""
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and value.endswith(_FILES)):
+        raise TypeError(f"{name} is a path: open it first, as with anndata.read_h5ad(path, 'r')")
     if is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset"):
         value = value.group
     is_group = is_instance(value, "h5py", "Group") or is_instance(value, "zarr", "Group")
@@ -48,13 +52,17 @@ def of_file(name: str, value: Any) -> Any:
         return value
     if not getattr(getattr(value, "id", None), "valid", True):
         raise ValueError(f"{name} cannot be read from row 0 on: its file has been closed")
+    parts = [value.get(part) for part in ("indptr", "indices", "data")] if is_group else []
     if not is_group:
         arrays.check_real(name, value.dtype)
         return DenseRows(value)
-    if not {"indptr", "indices", "data"} <= set(value.keys()):
-        raise TypeError(f"{name} is a group that holds no sparse matrix: pass an array within it")
-    arrays.check_real(name, value["data"].dtype)
-    attributes, parts = value.attrs, [value[part] for part in ("indptr", "indices", "data")]
+    if any(part is None for part in parts):
+        raise ValueError(
+            f"{name} is a group without a readable indptr, indices and data: it holds no sparse "
+            "matrix, or its file is damaged or cut short"
+        )
+    arrays.check_real(name, parts[2].dtype)
+    attributes = value.attrs
     shape = attributes.get("shape", attributes.get("h5sparse_shape"))
     layout = str(attributes.get("encoding-type", attributes.get("h5sparse_format")))
     if shape is None or layout[:3] not in ("csr", "csc"):
@@ -96,7 +104,7 @@ def of_anndata(name: str, value: Any, layer: str | None = None) -> Any:
     parent = value._adata_ref if getattr(value, "is_view", False) else value
     if layer is not None:
         matrix = _layer(name, parent, layer)
-    elif (matrix := parent.X) is None:
+    elif (matrix := _opened(name, parent)) is None:
         raise ValueError(f"{name} is an AnnData without X: pass layer=, or set its X to a layer")
     if matrix.shape != parent.shape:  # a slice of a backed `raw` still gives every gene
         raise ValueError(
@@ -111,6 +119,15 @@ def of_anndata(name: str, value: Any, layer: str | None = None) -> Any:
         return value.X if layer is None else value.layers[layer]
     chosen = zip(parent.shape, (value._oidx, value._vidx), strict=True)
     return Selection(source, *(np.arange(n)[index].ravel() for n, index in chosen))
+
+
+def _opened(name: str, adata: Any) -> Any:
+    try:
+        return adata.X
+    except (KeyError, OSError, RuntimeError) as error:  # which are h5py's
+        raise ValueError(
+            f"{name} cannot be read from row 0 on: its file is damaged or cut short ({error})"
+        ) from error
 
 
 def _layer(name: str, value: Any, layer: str) -> Any:

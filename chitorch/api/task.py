@@ -22,10 +22,12 @@ from chitorch.api.factors import Modes
 from chitorch.api.wrap import is_one_step, wrap
 from chitorch.checks import Integer, whole_number
 from chitorch.engine import Outcome, minimise
+from chitorch.engine.checkpoint import stored_header
 from chitorch.errors import TooLargeError, warn
 from chitorch.gpus import CPU, warn_of_full
 from chitorch.options import Settings
 from chitorch.problems import CP, Factorization, Symmetric
+from chitorch.problems.merged import Merged
 from chitorch.problems.replicates import Replicates
 from chitorch.result import Axis, Result
 
@@ -120,7 +122,12 @@ class Task:
     def search(self, part: str = "", replicates: Replicates | None = None) -> Outcome:
         """Run the search. `part` names it in a checkpoint that holds several."""
         call = self.function, self.began, self._identity(replicates), part
-        return minimise(self.problem, self.options, self.device, *call, replicates)
+        merged = None if replicates else Merged.of(self.problem, self.given.data)
+        stored = merged and stored_header(self.options.checkpoint, part)
+        if not merged or (stored and stored.get("shape") != list(merged.problem.shape)):
+            return minimise(self.problem, self.options, self.device, *call, replicates)
+        outcome = minimise(merged.problem, self.options, self.device, *call)
+        return replace(outcome, solutions=list(map(merged.split, outcome.solutions)))
 
     def fit(self, part: str = "") -> Result:
         """Run the search, and return its result."""

@@ -106,6 +106,11 @@ class Data(ABC):
         return None
 
     @property
+    def unweighted(self) -> "Data":
+        """The data without the weights that resampling has given its rows."""
+        return self
+
+    @property
     def cost(self) -> float:
         """The cost of an MTTKRP, as the number of entries of an equally costly dense tensor."""
         return math.prod(self.shape)

@@ -205,8 +205,7 @@ def _read(device: torch.device | None, recipe: Any, chunk: Any, mask: Any) -> Da
     if hasattr(chunk, "tocsr") and chunk.ndim == 2 and mask is None:
         rows = chunk.tocsr()
         if not np.isnan(rows.data.max(initial=0)):
-            source = CompressedRows(rows.shape, rows.indptr, rows.indices, rows.data)
-            block = source.read(slice(0, rows.shape[0]))
+            block = CompressedRows.of(rows).read(slice(0, rows.shape[0]))
             return prepared(block.on(device, block.dtype), recipe)
     return prepared(_dense(device, chunk, mask), recipe)
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from chitorch.data.base import Data, Step
+from chitorch.data.base import Data, Sample, Step
 from chitorch.data.factored import Factored
 from chitorch.kernels.interface.entries import PADDING, Entries
 
@@ -73,6 +73,14 @@ class Rescaled(Resampled):
         super().__init__(base)
         self.scales = {mode: scale.to(base.device) for mode, scale in scales.items()}
         self.as_weights = as_weights
+
+    @property
+    def unweighted(self) -> Data:
+        return self.base.unweighted if self.as_weights else self
+
+    def sample(self, count: int) -> Sample:
+        """Return entries of X itself, which is near enough for a move to choose among them."""
+        return self.base.sample(count)
 
     def plan(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Step]:
         scales = {mode: scale[:, None] for mode, scale in self.scales.items()}

@@ -76,6 +76,11 @@ class CompressedRows(Source):
         if len(self.starts) <= self.shape[0] or self.starts[-1] > stored:
             raise _damaged(self.starts.searchsorted(stored, "right") - 1, "it is cut short")
 
+    @staticmethod
+    def of(matrix: Any) -> "CompressedRows":
+        """Return the source of a SciPy CSR matrix."""
+        return CompressedRows(matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+
     def row_starts(self) -> NDArray[Any]:
         return self.starts[: self.shape[0] + 1]
 
@@ -94,7 +99,7 @@ class CompressedRows(Source):
         matrix.data = values.astype(_usable(values.dtype), copy=False)
         matrix.indices = columns.astype(narrow, copy=False)
         if self._has_duplicates.get(key, True):
-            summed = without_duplicates(matrix)
+            summed = _without_duplicates(matrix)
             self._has_duplicates[key], matrix = summed is not matrix, summed
         return SparseMatrix.of(matrix, passing=True)
 
@@ -137,7 +142,22 @@ class Selection(Source):
         return whole if (np.diff(order) > 0).all() else whole.take(0, order.argsort())
 
 
-def without_duplicates(matrix: Any) -> Any:
+class ComputedRows(Source):
+    """A Dask matrix, for work that needs its rows in this process."""
+
+    in_memory = False
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape = array, tuple(array.shape)
+
+    def read(self, rows: slice) -> Data:
+        block = self.array[rows].compute()
+        if not hasattr(block, "tocsr"):
+            return Dense(as_tensor(np.asarray(block)))
+        return CompressedRows.of(block.tocsr()).read(slice(0, block.shape[0]))
+
+
+def _without_duplicates(matrix: Any) -> Any:
     """Return a SciPy CSR matrix itself, or if it has duplicates a copy in which they are summed.
 
     Integers are summed in float64, since they could overflow.

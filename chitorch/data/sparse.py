@@ -14,7 +14,7 @@ from chitorch import kernels
 from chitorch.data.base import Data, Sample, Step, Survey, some_of
 from chitorch.kernels.interface.entries import Entries, of_dense, of_sparse, pattern_of
 
-_COST_OF_ENTRY = 4  # of a scattered multiply-add, relative to one in a matrix product
+_COST_OF_ENTRY = 3  # of a scattered multiply-add, relative to one in a matrix product
 
 
 class Sparse(Data):
@@ -54,7 +54,7 @@ class Sparse(Data):
     def cost(self) -> float:
         if self.lists_zeros:
             return math.prod(self.shape)
-        return _COST_OF_ENTRY * (self.entries * len(self.shape) + sum(self.shape))
+        return _COST_OF_ENTRY * (self.entries * (len(self.shape) - 1) + sum(self.shape))
 
     def survey(self) -> Survey:
         values = self.values.double()

@@ -37,7 +37,7 @@ class Checkpoint:
         self._others: tuple[archive.Header, archive.Arrays] = {}, {}
         self._identity = {name: getattr(options, name) for name in _IDENTIFYING}
         self._identity |= {"dtype": str(problem.result_dtype), "problem": _fingerprint(given)}
-        self.notes: archive.Header = {"dispersion": options.dispersion}
+        self.notes: archive.Header = {"dispersion": options.dispersion, "shape": problem.shape}
         if part:  # the parts share only the data
             self._identity["data"] = problem.data_digest
 

@@ -83,8 +83,9 @@ class Runner:
     def problem(self, dtype: torch.dtype, runs: list[int], rows: int = 0) -> Any:
         """Return the problem that these runs minimise, in this precision, on so many `rows`."""
         if (key := (dtype, rows)) not in self._problems:
-            whole = self._sampled.problem(rows) if rows else self._problem
-            self._problems[key] = whole.on(self.device, dtype)
+            self._problems[key] = (
+                self._sampled.problem(rows, dtype) if rows else self._problem.on(self.device, dtype)
+            )
         problem, replicates = self._problems[key], self.job.replicates
         if not (replicates and runs):
             return problem

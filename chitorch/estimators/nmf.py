@@ -17,7 +17,7 @@ from chitorch.api.factors import Layout
 from chitorch.api.labels import Labelled
 from chitorch.checks import nonnegative_number, one_of, whole_number
 from chitorch.data.base import is_tall
-from chitorch.data.sources import Source
+from chitorch.data.sources import ComputedRows, Source
 from chitorch.estimators import conventions, stream, validation
 from chitorch.estimators.blocks import as_block, float_type, row_blocks
 from chitorch.estimators.coefficients import coefficients, distance
@@ -252,7 +252,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimat
                 try:
                     self._checked(block, reset and not rows.start, aligned)
                 except ValueError as error:
-                    raise ValueError(f"in rows {rows.start} to {rows.stop - 1}: {error}") from None
+                    bad = np.flatnonzero(~(abs(block).sum(1) - block.sum(1) == 0))
+                    place = f"in row {rows.start + bad[0]}: " if len(bad) else ""
+                    raise ValueError(f"{place}{error}") from None
             return X
         if not validation.is_nonnegative_csr(X):  # whose duplicates are summed block by block
             X = validation.readable(X, "NMF cannot leave out: use chitorch.nmf, which does")
@@ -335,6 +337,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, conventions.Estimat
         """Return the result of `chitorch.nmf`, with its warnings in the estimator's terms."""
         reword = partial(self._in_alphas, {name: max(options[name]) for name in ("l1", "l2")})
         X = dense(X) if self._loss() == "itakura-saito" and issparse(X) else X
+        X = X.array if isinstance(X, ComputedRows) else X
         return conventions.fit(api.nmf, X, rank, reword, **options)
 
     def _begun(self, X: Any) -> Self:

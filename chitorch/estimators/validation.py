@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from chitorch.api import arrays, labels, stores
 from chitorch.api.labels import Labelled
+from chitorch.data.sources import ComputedRows
 from chitorch.extras import is_instance
 from chitorch.result import Axis
 
@@ -55,6 +56,8 @@ def labelled(X: Any, lazy: bool = False) -> Labelled:
     rows = isinstance(X, list | tuple) and any(map(_has_labels, X))
     if rows or _has_labels(X):
         found = Labelled.of("X", X, lazy=lazy)
+        if lazy and arrays.is_anndata(X) and is_instance(found.values, "dask.array", "Array"):
+            return found._replace(values=ComputedRows(found.values))
         if len(found.axes or ()) == 2:
             return found
     return Labelled(stores.of_file("X", X) if lazy else X)

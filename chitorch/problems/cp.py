@@ -80,13 +80,14 @@ class CP(Factorization):
         return CP(data, survey, *parts, scale, unit, norm2, size, result_dtype)
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether it has no penalty, no given factors and only the kernels' own constraints."""
         return not (self.penalty or self.model.fixed or self.model.init or self.model.projected)
 
     @property
     def overcomplete(self) -> bool:
         sizes, can_cancel = self.model.sizes, bool(self.model.signed)
-        return self._is_plain and can_cancel and len(sizes) > 2 and self.model.rank > max(sizes)
+        return self.is_plain and can_cancel and len(sizes) > 2 and self.model.rank > max(sizes)
 
     @property
     def suits_acceleration(self) -> bool:
@@ -102,7 +103,7 @@ class CP(Factorization):
     def compression_rank(self) -> int:
         terms = 2 * self.model.rank + 10
         pays = self.data.cost >= _COMPRESSION_GAIN * terms * sum(self.data.shape)
-        return terms if pays and self.suits_anchors and self._is_plain else 0
+        return terms if pays and self.suits_anchors and self.is_plain else 0
 
     @property
     def rows_to_sample(self) -> tuple[int, int]:

@@ -19,6 +19,7 @@ from torch import Tensor
 from chitorch.data import Data, in_blocks
 from chitorch.data.compressed import Compressed
 from chitorch.problems.cp import CP, profiles_of
+from chitorch.problems.replicates import weighted
 
 _PILOT_ROWS = 2**12
 _WHOLE = 2**21  # entries: a larger sample is worked on in blocks, to spare memory
@@ -30,9 +31,8 @@ class RowSamples:
     def __init__(self, problem: CP, largest: int, seed: int) -> None:
         self._problem, n = problem, problem.data.shape[0]
         generator = np.random.default_rng([0, 10, seed])
-        self._sizes = _importance(problem, generator) if problem.loss.weights_by_scaling else None
-        sizes = np.ones(n) if self._sizes is None else self._sizes
-        self._priorities = sizes / (1 - generator.random(n))
+        self._sizes = _importance(problem, generator)
+        self._priorities = self._sizes / (1 - generator.random(n))
         self._ranking = np.argsort(-self._priorities)[: largest + 1]
         self._largest = self.rows(largest)
         scales = torch.from_numpy(self._scales(largest))
@@ -42,19 +42,20 @@ class RowSamples:
         """Return the rows of the sample of this size, in ascending order."""
         return np.sort(self._ranking[:count])
 
+    def _weights(self, count: int) -> NDArray[np.float64]:
+        """Return the weights of a sample's rows, which are 1 on average."""
+        threshold, share = self._priorities[self._ranking[count]], count / len(self._sizes)
+        return np.maximum(threshold / self._sizes[self.rows(count)], 1) * share
+
     def _scales(self, count: int) -> NDArray[np.float64]:
-        """Return what the sample's rows are multiplied by, to give them their weights.
+        """Return what a sample's rows are multiplied by, which weighs them if the loss allows it.
 
         All share the factor √(n / count), which keeps the lengths of W's columns as they are.
         """
-        share, scales = count / len(self._priorities), np.ones(count)
-        if self._sizes is not None:
-            threshold = self._priorities[self._ranking[count]]
-            weights = np.maximum(threshold / self._sizes[self.rows(count)], 1)
-            scales = (weights * share) ** (1 / self._problem.loss.degree)
-        return scales / math.sqrt(share)
+        loss, growth = self._problem.loss, math.sqrt(len(self._sizes) / count)
+        return growth * self._weights(count) ** (loss.weights_by_scaling and 1 / loss.degree)
 
-    def problem(self, count: int) -> CP:
+    def problem(self, count: int, dtype: torch.dtype) -> CP:
         """Return the problem on the sample of this size. Its H is in the units of the whole's."""
         whole, data, largest = self._problem, self._data, len(self._largest)
         model, loss, share = whole.model, whole.loss, count / whole.data.shape[0]
@@ -66,15 +67,18 @@ class RowSamples:
         survey, ratio = data.survey(), growth**loss.degree * share  # of this loss to the whole
         profiles = model.profiles and profiles_of(data, survey.weight)[0]
         changes = {"sizes": data.shape, "occupied": survey.occupied, "profiles": profiles}
-        return replace(
+        sample = replace(
             whole,
-            data=data,
+            data=data.on(whole.device, dtype),
             model=replace(model, **changes, init=(), places=None),  # type: ignore[arg-type]
             loss=loss.in_units(1 / growth),
             penalty=whole.penalty and whole.penalty.scaled(ratio, {0: growth}),
             unit=whole.unit / ratio,
             norm2=survey.norm2,
             size=whole.size * ratio,
+        )
+        return (
+            sample if loss.weights_by_scaling else weighted(sample, {0: self._weights(count)[None]})
         )
 
 

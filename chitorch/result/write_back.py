@@ -18,6 +18,11 @@ def write_back(frames: Sequence["DataFrame"], labelled: bool, adata: Any, key: s
         raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}")
     if not isinstance(key, str):
         raise TypeError(f"key must be a string, not {key!r}")
+    if adata.is_view and adata.isbacked:
+        raise ValueError(
+            "adata is a view of a backed AnnData, which cannot be written to. In the whole one, "
+            "set obsm['X_nmf'] = result.labelled_factors[0].reindex(whole.obs_names).to_numpy()"
+        )
     shape = tuple(map(len, frames))
     if len(shape) != 2 or (not labelled and shape != adata.shape):
         raise ValueError(f"adata has shape {adata.shape}, but the fitted X had {shape}")

@@ -31,7 +31,7 @@ same way. So the longer a run's changes stay below the upper figure, the more co
 _NEWTON_NOISE = 2e3
 """The upper figure for Newton's update, which sums the slopes themselves, in short pieces."""
 
-_LONG = 2e8
+_LONG = 1e8
 """The cost of a batch's iteration from which a segment can be stopped after any iteration.
 
 A shorter segment is done whole or not at all, so that a resumed search goes as an unbroken one.

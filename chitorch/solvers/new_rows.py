@@ -16,7 +16,8 @@ from chitorch.problems import CP
 from chitorch.solvers.row_update import RowProblem
 from chitorch.solvers.updates import method_of
 
-_PASSES = {Method.ACTIVE: 5, Method.CYCLIC: 30, Method.EXACT: 1}  # that solve a row from zero
+_PASSES = {Method.ACTIVE: 3, Method.CYCLIC: 20, Method.EXACT: 1}  # in one call of the kernel
+_MOST_CALLS, _SOLVED = 30, 1e-7  # the latter is a call's share of the first one's gain
 _LIFT = 1e-2  # of an entry's size in a model of rank one, where the model must be positive
 
 
@@ -69,12 +70,16 @@ def _solve_block(
     momentum, change = initial_momentum(len(own), own.device), own.new_zeros(len(own)).double()
     grams = (weighted @ short.mT)[:, None].repeat(1, 2, 1, 1)
     plain, point = rows._replace(terms=None), torch.cat([own, weighted], 2)
-    update = plain.update(data, point, grams, 0 * penalty if rows.terms else penalty)
-    if rows.terms and data.weights:  # whose row Grams would have the columns' weights twice
+    squared, its_penalty = (data.unweighted, 0 * penalty) if rows.terms else (data, penalty)
+    if rows.terms and squared.weights:  # whose row Grams would have the columns' weights twice
         point[:, :, own.shape[2] :] = short
-        update = plain.update(data, point, grams, 0 * penalty)
+    update, first = plain.update(squared, point, grams, its_penalty), None
     factor = update.prepare().factor
-    update.solve(momentum, change)
+    for _ in range(_MOST_CALLS):
+        update.solve(momentum, change.zero_())
+        first = change.clone() if first is None else first
+        if rows.terms or (change >= _SOLVED * first).all():
+            break
     if positive:
         factor += _LIFT * factor.mean(1, True)
     if rows.terms and newton_steps:

@@ -29,7 +29,7 @@ _FLAT = 2e-3  # of a sample's uncertainty: a run that gains less in an iteration
 _HORIZON = 30  # iterations in which a run that has moved on must be able to catch up
 _LONGEST = 200  # iterations on one sample
 _FINALISTS = 2
-_COSTLY = 2**29  # an `iteration_cost` at which polishing would take as long as the race
+_COSTLY = 2**28  # an `iteration_cost` at which polishing would take as long as the race
 
 
 class Race(Stage):
