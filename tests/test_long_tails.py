@@ -10,7 +10,7 @@ import chitorch
 from chitorch.data import Dense
 from chitorch.data.anchored import Anchored
 from chitorch.problems import cp
-from chitorch.solvers import accelerated, anchored
+from chitorch.solvers import anchored
 
 
 def mixtures(noise, seed=0):
@@ -88,15 +88,6 @@ def test_the_history_is_true_at_the_end_of_every_period(kind, periods):
         f = np.nansum(np.square(X - fit(age).reconstruct()))
         np.testing.assert_allclose(history[age - 1], f, rtol=2e-4)
     assert (np.diff(history) <= 1e-12 * history[-1]).all()
-
-
-@unconverged
-def test_the_slow_extrapolation_gets_further_along_a_valley(monkeypatch):
-    options = {"n_init": 1, "random_state": 0, "device": "cpu", "max_iter": 300, "tol": 0}
-    X = np.abs(mixtures(0.01))
-    fast = chitorch.nmf(X, 7, **options).objective
-    monkeypatch.setattr(accelerated, "_SETTLED", 0)
-    assert fast < chitorch.nmf(X, 7, **options).objective
 
 
 def test_the_excess_is_what_the_stand_in_leaves_out():

@@ -271,11 +271,11 @@ class RowFactor:
     def __init__(self, data: Data, factor: Tensor) -> None:
         self.data, self.factor = data, factor
 
-    def apply(self, task: RowTask, shared: Sequence[Tensor], *per_row: Tensor) -> list[Tensor]:
-        """Call `task(block, rows, *shared, *per_row)` on each block, and sum what it returns."""
+    def apply(self, task: RowTask, shared: Sequence[Tensor]) -> list[Tensor]:
+        """Call `task(block, rows, *shared)` on each block, and sum what it returns."""
         totals: list[Tensor] = []
         for (rows, *_), block in self.data.boxed_blocks():
-            terms = task(block, self.factor[:, :, rows], *shared, *(a[..., rows] for a in per_row))
+            terms = task(block, self.factor[:, :, rows], *shared)
             totals = [*map(Tensor.add_, totals, terms)] if totals else terms
             del block, terms  # before the next is read
         return totals

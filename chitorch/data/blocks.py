@@ -81,8 +81,8 @@ class Blocks(Data):
             for whole, rows, filled in zip(occupied, box, part.occupied, strict=True):
                 whole[rows] |= filled
         norm2, weight, least, most = np.array(list(map(_numbers, surveys))).T
-        totals = map(float, (norm2.sum(), weight.sum(), least.min(), most.max()))
-        survey = Survey(*totals, occupied)  # type: ignore[call-arg, arg-type]
+        extremes = float(least.min()), float(most.max())  # which pass NaN on
+        survey = Survey(float(norm2.sum()), float(weight.sum()), *extremes, occupied)
         summary = Summary(survey, sum(costs), sum(counts), any(weights), *map(all, zeros))
         return replace(
             blocks, summary=summary, dtype=dtypes[0], device=devices[0], gaps=any(weights)
@@ -241,10 +241,9 @@ class Blocks(Data):
             for box, block in zip(self.boxes, self.map_blocks(_itself, raw=True), strict=True):
                 if self.implicit_zeros:  # its rows, columns or values
                     yield list(block.contents())[array] + (0 if array else box[0].start)
-                else:
-                    yield from (
-                        block.weights if array else block.values if self.gaps else block
-                    ).contents()
+                else:  # its values or weights
+                    parts = (block.values, block.weights) if self.gaps else (block,)
+                    yield from parts[array].contents()
 
 
 def of_source(source: Source, whole: float | None = None) -> Data:

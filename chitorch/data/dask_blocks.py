@@ -133,15 +133,14 @@ class _RemoteFactor(RowFactor):
         super().__init__(data, factor)
         self._parts: list[Any] = [_copy(factor[:, :, box[0]]) for box in data.boxes]
 
-    def apply(self, task: RowTask, shared: Sequence[Tensor], *per_row: Tensor) -> list[Tensor]:
+    def apply(self, task: RowTask, shared: Sequence[Tensor]) -> list[Tensor]:
         name, data = _new_name(), self.data
         graph: Graph = {(f"{name}-in", k): _copy(array) for k, array in enumerate(shared)}
         common, parts, sums = list(graph), list[Any](), list[Any]()
         for i, (box, part) in enumerate(zip(data.boxes, self._parts, strict=True)):
             graph[own := getattr(part, "key", (f"{name}-old", i))] = part
-            rows = [_copy(array[..., box[0]]) for array in per_row]
             call = partial(_apply, task, data.reader(box))
-            graph[name, i] = (call, *data.source.inputs[i], own, *common, *rows)
+            graph[name, i] = (call, *data.source.inputs[i], own, *common)
             for keys, label, half in ((parts, "new", 0), (sums, "terms", 1)):
                 keys.append((f"{name}-{label}", i))
                 graph[keys[-1]] = (operator.getitem, (name, i), half)

@@ -29,7 +29,7 @@ _GAIN = 1e-5  # of f: less is the same minimum again
 _CATCHING_UP = 0.3  # of its distance from the best run, for a chain that is behind
 _PRIOR = 300  # iterations in which a move is expected to gain once, before it has been tried
 _RESERVE, _MOST_RESERVE = 0.1, 300  # of the budget, and in iterations, for finishing the best run
-_RESERVE_ON_SAMPLE = 0.6  # of the time, where that run has yet to get all the rows
+_RESERVE_IN_RACE = 0.6  # of the time, since that run must then still get all the rows
 
 
 @dataclass
@@ -186,7 +186,7 @@ def _unknown_components(search: Search) -> int:
 def _must_finish(search: Search, began: float) -> bool:
     """Return whether the rest of a budget that bounds the moves is needed for the best run."""
     options = search.plan.options
-    share = _RESERVE_ON_SAMPLE if search.plan.rows else _RESERVE
+    share = _RESERVE_IN_RACE if search.plan.is_race else _RESERVE
     if options.time_limit and time.monotonic() - began > (1 - share) * options.time_limit:
         return True
     budget = options.max_total_iter or math.inf

@@ -170,7 +170,7 @@ def _finalize(search: Search, hurried: bool) -> None:
     """Measure every run exactly, and give each its final status."""
     table = search.scheduler.table
     conclude_all(search)
-    if hurried and search.plan.stages[0].solver.rows and not search.executor.winners:
+    if hurried and search.plan.is_race and not search.executor.winners:
         search.measure(np.array([table.leader]))
     search.measure(hurried=hurried)
     # The exact values may have made another run the winner.

@@ -26,6 +26,9 @@ _RENAMED = {"age": "n_iter", "best": "objective"}
 _COLUMNS = {_RENAMED.get(name, name): name for name in COLUMNS if name != "status"}
 """For each array of the file's `runs/`, the column of the table that it holds."""
 
+_RETIRED = {"accelerated": ("previous", "streak", "gain"), "anchored": ("previous", "streak")}
+"""What these solvers' states had until version 3, for an extrapolation that they no longer make."""
+
 _STATUSES_1 = "converged", "target", "discarded", "duplicate", "diverged", "max_iter", "stopped"
 
 
@@ -98,7 +101,8 @@ def decode(header: Header, arrays: Arrays) -> Snapshot:
     for place, solver in enumerate(header["states"]):
         part = folder(arrays, f"state/{place}/")
         runs = part.pop("runs").tolist()
-        state = {name: torch.from_numpy(array) for name, array in part.items()}
+        unused = _RETIRED.get(solver[0], ())
+        state = {k: torch.from_numpy(array) for k, array in part.items() if k not in unused}
         batches.append(Batch(runs, _solver(solver), state))
     settings = header["seed"], header["tol"], header["target"], header["rule"]
     kept = folder(arrays, "winners/")
@@ -120,6 +124,7 @@ def _solver(text: list[Any]) -> SolverSpec:
     """Return the solver that `_text` described."""
     method, dtype, fade, damping, *terms = text  # version 1 has no terms, and 2 and 3 no rows
     precision = {"float32": torch.float32, "float64": torch.float64}[dtype]
+    method = "anls" if method == "accelerated" else method
     return SolverSpec(method, precision, Fade(*fade) if fade else None, damping, *terms)
 
 

@@ -79,14 +79,15 @@ def _prepare_round(search: Search, source: RunSource | None) -> bool:
     scheduler, plan, _ = search
     plan.expects_runs = source is not None
     plan.move_on()
-    if scheduler.finished and plan.rows and source and scheduler.iterations_left > 0:
+    if source and scheduler.finished and plan.rows and scheduler.iterations_left > 0:
         with uninterrupted():  # the runs wait on their sample for as long as others join them
             if starts := source(search):
                 search.join(starts)
             else:
                 plan.leave_sample()
-        return True
-    if scheduler.finished and plan.stages[0].solver.rows:
+        if starts or not scheduler.finished:
+            return True
+    if scheduler.finished and plan.is_race:
         # The runs that ended on a sample take much memory on all rows, so they are measured last.
         _refine_winner(search, np.flatnonzero(plan.on_all_rows & ~scheduler.table.released))
     if scheduler.finished:

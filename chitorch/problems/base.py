@@ -156,11 +156,6 @@ class Problem(ABC):
         return False
 
     @property
-    def suits_acceleration(self) -> bool:
-        """Whether `solvers.accelerated` can extrapolate its points."""
-        return False
-
-    @property
     def suits_anchors(self) -> bool:
         """Whether its products are worth making from differences, as `solvers.anchored` does."""
         return False

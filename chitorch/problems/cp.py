@@ -90,14 +90,10 @@ class CP(Factorization):
         return self.is_plain and can_cancel and len(sizes) > 2 and self.model.rank > max(sizes)
 
     @property
-    def suits_acceleration(self) -> bool:
-        plain = not (self.penalty or self.model.projected or self.loss.entrywise)
-        return plain and len(self.model.free) > 1
-
-    @property
     def suits_anchors(self) -> bool:
         matrix = isinstance(self.data, Dense) and len(self.data.shape) == 2
-        return matrix and self.data.cost >= _LARGE and self.suits_acceleration
+        plain = not (self.penalty or self.model.projected or self.loss.entrywise)
+        return matrix and self.data.cost >= _LARGE and plain and len(self.model.free) > 1
 
     @property
     def compression_rank(self) -> int:

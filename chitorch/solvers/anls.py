@@ -64,14 +64,9 @@ class Alternating(Solver):
 
 
 class ANLS(Alternating):
-    """Alternating least squares, which updates one factor at a time (Kim, He and Park 2014).
-
-    Attributes:
-        may_rise: whether its iterations can raise f.
-    """
+    """Alternating least squares, which updates one factor at a time (Kim, He and Park 2014)."""
 
     problem: CP
-    may_rise = False
 
     def __init__(self, problem: CP, greedy: bool, fade: Fade | None = None) -> None:
         super().__init__(problem, greedy)
@@ -96,20 +91,11 @@ class ANLS(Alternating):
         }
 
     def advance(
-        self,
-        state: State,
-        iterations: int,
-        goal: Tensor | None = None,
-        products: Anchored | None = None,
+        self, state: State, iterations: int, products: Anchored | None = None
     ) -> tuple[State, Tensor]:
-        """See `Solver.advance`. The first iteration begins by moving to the points `goal`.
-
-        `products` makes the MTTKRPs in the place of the problem's data.
-        """
+        """See `Solver.advance`. `products` makes the MTTKRPs in the place of the data."""
         changes = empty_changes(iterations, state["point"])
         updates = Updates(self.problem, state, self.greedy, products)
-        if goal is not None:
-            updates.move_to(goal, changes[0])
         long = self.problem.data.streamed or self.problem.iteration_cost * changes.shape[1] > _LONG
         with stopping.Steps(interruptible=long) as steps:
             self._iterate(updates, state["age"], changes, steps)

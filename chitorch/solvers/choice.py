@@ -9,7 +9,6 @@ import torch
 
 from chitorch.options import Settings
 from chitorch.problems import Parafac2, Problem, Residual, Symmetric
-from chitorch.solvers.accelerated import Accelerated
 from chitorch.solvers.anchored import AnchoredANLS
 from chitorch.solvers.anls import ANLS
 from chitorch.solvers.base import Solver
@@ -21,7 +20,6 @@ from chitorch.solvers.symmetric import SymmetricANLS
 from chitorch.solvers.trust_region import TrustRegion
 
 _NEARLY_EXACT = 1e-3  # a relative error
-_ACCELERATED = "accelerated", "anchored"
 
 
 class SolverSpec(NamedTuple):
@@ -29,8 +27,8 @@ class SolverSpec(NamedTuple):
 
     Attributes:
         method: what `Problem.method` returns, or a variant: `"differences"` is the trust region
-            with finite differences, `"partial"` is ANLS in which zero components stay zero,
-            `"accelerated"` is ANLS with `Accelerated`, and `"anchored"` adds `AnchoredANLS` to it.
+            with finite differences, `"partial"` is ANLS in which zero components stay zero, and
+            `"anchored"` is `AnchoredANLS`.
         fade: a ridge penalty that the first iterations add to f.
         damping: the first damping of Levenberg–Marquardt.
         terms: if it is not 0, the solver works on X compressed to this rank.
@@ -61,9 +59,8 @@ class SolverSpec(NamedTuple):
         if isinstance(problem, Symmetric):
             return SymmetricANLS(problem, method == "gcd")
         if method == "anchored" and single and problem.suits_anchors and not self.rows:
-            return Accelerated(AnchoredANLS(problem, single()))
-        plain = ANLS(problem, method == "gcd", self.fade)
-        return Accelerated(plain) if method in _ACCELERATED and not self.fade else plain
+            return AnchoredANLS(problem, single())
+        return ANLS(problem, method == "gcd", self.fade)
 
     def at(self, error: float) -> "SolverSpec":
         """Return the solver for a run at this relative error.
@@ -71,11 +68,11 @@ class SolverSpec(NamedTuple):
         Near an exact fit, even the rounding of a small difference to float32 is too much.
         """
         too_exact = self.method == "anchored" and error < _NEARLY_EXACT
-        return self._replace(method="accelerated") if too_exact else self
+        return self._replace(method="anls") if too_exact else self
 
     def footprint(self, problem: Problem) -> int:
         """Return the bytes that one run needs while it advances."""
-        points = 8 if self.method in _ACCELERATED else 5
+        points = 8 if self.method == "anchored" else 5
         workspace = problem.workspace(linearized=self.method == "lm")
         return (points * math.prod(problem.shape) + workspace) * self.dtype.itemsize
 
@@ -85,7 +82,7 @@ def main_solver(problem: Problem, options: Settings, device: torch.device) -> So
     dtype = problem.result_dtype
     if problem.portable:
         dtype = options.dtype if options.dtype and not reduced_precision(device) else torch.float64
-    if options.solver == "auto" and problem.suits_acceleration:
-        anchored = problem.suits_anchors and not (options.dtype or reduced_precision(device))
-        return SolverSpec("anchored" if anchored else "accelerated", dtype)
+    exact = options.solver != "auto" or options.dtype or reduced_precision(device)
+    if problem.suits_anchors and not exact:
+        return SolverSpec("anchored", dtype)
     return SolverSpec(problem.method(options.solver), dtype)

@@ -18,7 +18,7 @@ from chitorch.kernels import Backend, Block, Method
 from chitorch.kernels.interface.entries import ROUNDS, Entries, Terms
 from chitorch.kernels.interface.momentum import initial_momentum
 from chitorch.kernels.reference.newton import newton_point, newton_step
-from chitorch.kernels.reference.nnls import block_gram, times
+from chitorch.kernels.reference.nnls import times
 
 
 @dataclass
@@ -39,14 +39,6 @@ class ModeUpdate:
     def solve(self, momentum: Tensor, change: Tensor) -> None:
         """Lower f by moving the factor, and add each run's change of f to `change`."""
         raise NotImplementedError
-
-    def move_to(self, factor: Tensor, change: Tensor) -> None:
-        """Set the factor under least squares, and add f's change, as exactly as `solve` does."""
-        block = self.prepare()
-        slope = times(block_gram(block), factor + block.factor).sub_(block.rhs, alpha=2)
-        change += slope.mul_(factor - block.factor).sum(2).sum(1, dtype=torch.float64)
-        block.factor.copy_(factor)
-        block.grams[:, block.mode] = factor @ factor.mT
 
     def update_gram(self) -> None:
         """Bring the factor's Gram matrix up to date after `solve`."""

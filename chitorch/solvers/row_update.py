@@ -76,17 +76,11 @@ class RowUpdate(ModeUpdate):
     keeps_gram = True
 
     def solve(self, momentum: Tensor, change: Tensor) -> None:
-        self._move(momentum, change)
-
-    def move_to(self, factor: Tensor, change: Tensor) -> None:
-        self._move(change[:, None], change, factor)
-
-    def _move(self, momentum: Tensor, change: Tensor, *goal: Tensor) -> None:
         block, data = self.block, self.data
         sparse = data.implicit_zeros and data.device.type == "cpu" and not data.remote
         gradients_only = self.settled and self.continues and sparse
-        task = partial(_moved, self.problem, self.continues, gradients_only)
-        gain, gram, *sums = self.apply(task, block.grams, block.penalty, momentum, rows=goal)
+        task = partial(_update_rows, self.problem, self.continues, gradients_only)
+        gain, gram, *sums = self.apply(task, block.grams, block.penalty, momentum)
         if gradients_only:
             self._sums[0][:, -1] = sums[0]
         else:
@@ -96,11 +90,11 @@ class RowUpdate(ModeUpdate):
         if not self.continues:
             self.finish()
 
-    def apply(self, task: RowTask, *shared: Tensor, rows: tuple[Tensor, ...] = ()) -> list[Tensor]:
-        """Make a pass of `task(block, its rows, the other factors, *shared, *rows)`."""
+    def apply(self, task: RowTask, *shared: Tensor) -> list[Tensor]:
+        """Make a pass of `task(block, its rows, the other factors, *shared)`."""
         self._rows = self._rows or self.data.row_factor(self.block.factor)
         others = self.block.point[:, :, self.block.rows.stop :]
-        return self._rows.apply(task, [others, *shared], *rows)
+        return self._rows.apply(task, [others, *shared])
 
     def finish(self) -> None:
         """Bring the rows back to `block.factor`, where others may change them."""
@@ -160,7 +154,7 @@ class ColumnSums(LossSums):
         return self.rows.block.grams[:, 0].diagonal(0, 1, 2)
 
 
-def _moved(
+def _update_rows(
     problem: RowProblem,
     with_sums: bool,
     gradients_only: bool,
@@ -170,19 +164,15 @@ def _moved(
     grams: Tensor,
     penalty: Tensor,
     momentum: Tensor,
-    goal: Tensor | None = None,
 ) -> list[Tensor]:
-    """Update a block's rows, or set them to `goal`. Return f's change, WᵀW and any sums."""
+    """Update a block's rows, and return the change of f, their Gram matrix and any sums."""
     update = problem.update(data, torch.cat([own, others], 2), grams, penalty)
     block, change = update.block, own.new_zeros(len(own), dtype=torch.float64)
     if gradients_only:
         block.slopes = own.new_empty(len(own), int(data.by_rows(0).starts[-1]))
-    if goal is None:
-        update.prepare()
-        update.solve(momentum, change)
-        update.update_gram()
-    else:
-        update.move_to(goal, change)
+    update.prepare()
+    update.solve(momentum, change)
+    update.update_gram()
     own.copy_(block.factor)
     if block.slopes is not None:
         return [change, block.grams[:, 0], _column_gradients(data, block.slopes, own, others)]

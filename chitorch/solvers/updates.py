@@ -128,18 +128,14 @@ class Updates:
         needs_grams = not self._problem.loss.entrywise
         try:
             for done, change in enumerate(changes, 1):
-                self._continue(done < count)
+                if self._rows:
+                    self._rows.continues = done < count
                 self.update_all(change, needs_grams)
         finally:
             if self._rows:
                 self._rows.finish()
         for update in () if needs_grams else self.modes:
             update.update_gram()
-
-    def _continue(self, going_on: bool) -> None:
-        """Say whether an update of the columns will follow the next of the rows."""
-        if self._rows:
-            self._rows.continues = going_on
 
     def update_all(self, change: Tensor, with_grams: bool = True) -> None:
         """Do one iteration, and add each run's change of f to `change`."""
@@ -149,12 +145,6 @@ class Updates:
             if with_grams:
                 update.update_gram()
         self.adapt(change)
-
-    def move_to(self, points: Tensor, change: Tensor) -> None:
-        """Set the factors under least squares, and add f's change, as exactly as an update does."""
-        self._continue(True)
-        for update in self.modes:
-            update.move_to(points[:, :, update.block.rows], change)
 
     def update_all_penalised(self, columns: ColumnScales, change: Tensor) -> None:
         """Do one iteration under a penalty, which ends with the columns at their best scales."""

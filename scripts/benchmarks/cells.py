@@ -35,8 +35,8 @@ CELLS, RANK = 300_000, 18
 _QUICK_CELLS, _QUICK_RANK = 300, 3
 _FIRST = 40_000  # cells for a warm-up, and in a stream
 _BATCH, _CHUNK = 2000, 10_000  # cells in a batch of a stream, and in a chunk of a Dask array
-# For a warm-up, and for --quick. Some kernels are loaded only once a run has converged.
-_SHORT: dict[str, Any] = {"max_iter": 30, "tol": 1e-3}
+# For a warm-up, and for --quick. With a lower `max_iter` there would be no race.
+_SHORT: dict[str, Any] = {"max_iter": 100, "tol": 1e-3}
 
 
 class Job(NamedTuple):

@@ -47,15 +47,27 @@ def _data(name: str) -> Any:
         "2×2 product": lambda: chitorch.matmul.tensor(2, 2, 2),
         "2×3×3 product": lambda: chitorch.matmul.tensor(2, 3, 3),
         "counts 2000×1500": lambda: simulated_counts((2000, 1500), 10, 2)[0],
+        "counts 50000×500": lambda: simulated_counts((50000, 500), 10, 0.1)[0].tocsr(),
         "counts, 5 % filled": lambda: simulated_counts((600, 500), 5, 0.05)[0].toarray(),
         "counts, 25 % filled": lambda: simulated_counts((600, 500), 5, 0.33)[0].toarray(),
         "Pines quarter": lambda: shipped("Pines matrix")[::4].copy(),
         "Pines with gaps": lambda: np.where(
             random.random((145, 145, 200)) < 0.2, np.nan, shipped("Pines cube")
         ),
+        "words": lambda: _word_counts(random),
         "sparse 20000×5000": lambda: scipy.sparse.random(20000, 5000, 0.02, random_state=random),
     }
     return made[name]() if name in made else shipped(name)
+
+
+def _word_counts(random: np.random.Generator) -> scipy.sparse.csr_array:
+    """Return 5000 documents of 60 words on ten topics, with Zipf's law in each topic."""
+    documents = np.repeat(np.arange(5000), 60)
+    places = random.zipf(1.3, len(documents))
+    common = places <= 1000  # a topic has its own order of the common words
+    places[common] = (places[common] + 100 * (documents[common] % 10)) % 1000
+    words = np.unique(places, return_inverse=True)[1]
+    return scipy.sparse.csr_array((np.ones(len(words)), (documents, words)))
 
 
 def _fit(function: Callable[..., Any], data: str, rank: int, **own: Any) -> tuple[str, Job]:
@@ -133,7 +145,7 @@ def _nothing(*_: object) -> None:
 
 
 _TINY = [_fit(nmf, "30×20", 3), _fit(ncp, "12³", 4)]
-_PINES = _fit(nmf, "Pines quarter", 10, n_init=1)
+_PINES, _ALL_PINES = _fit(nmf, "Pines quarter", 10, n_init=1), _fit(nmf, "Pines matrix", 12)
 _DIGITS, _COVID = _fit(nmf, "digits", 16), _fit(cp, "COVID", 4)
 _UNCONSTRAINED = [_COVID, _fit(cp, "Pines slice", 8, n_init=4), _fit(cp, "12³", 4)]
 _CURVES_IN_TORCH = [_curve(name, torch) for name in ("two decays", "a rational", "a peak")]
@@ -144,6 +156,10 @@ PATHS = {
         _nothing,
         [_fit(nmf, "counts 2000×1500", 10)],
     ),
+    "the race": Path(
+        "problems.CP.rows_to_sample", (0, 0), [_ALL_PINES, _fit(nmf, "counts 50000×500", 10)]
+    ),
+    "merged rows": Path("problems.merged._FEWEST_SAVED", inf, [_fit(nmf, "words", 10)]),
     "differences": Path("engine.stages.Differences.solver_for", _nothing, _CURVES_IN_TORCH[:2]),
     "float32": Path(
         "engine.stages.coarse._WORTH_FLOAT32", inf, [_DIGITS, _fit(ncp, "Pines slice", 8)]
@@ -168,12 +184,11 @@ PATHS = {
         "kernels.cpu.plan_product", reference.plan_product, [_PINES, _DIGITS, *_TINY]
     ),
     "anchored products": Path(
-        "problems.CP.suits_anchors", False, [_PINES, _fit(nmf, "counts 2000×1500", 10, n_init=2)]
+        "problems.CP.suits_anchors",
+        False,
+        [_ALL_PINES, _fit(nmf, "counts 2000×1500", 10, n_init=2)],
     ),
-    "a sketch as the stand-in": Path("solvers.anchored._STEEP", 0, [_PINES]),
-    "slow extrapolation": Path(
-        "solvers.accelerated._SETTLED", 0, [_PINES, _fit(ncp, "Pines slice", 8), _DIGITS]
-    ),
+    "a sketch as the stand-in": Path("solvers.anchored._STEEP", 0, [_ALL_PINES]),
     "active-set steps": Path(
         "solvers.updates._affords_exact_steps",
         _nothing,

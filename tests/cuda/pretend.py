@@ -204,7 +204,7 @@ class _Kernels:
 
     def __getattr__(self, name):
         plain = getattr(reference, name)
-        if getattr(self._real, name, None) is plain:
+        if name.startswith("plan_") or getattr(self._real, name, None) is plain:
             return plain
         return partial(self._launch, name)
 

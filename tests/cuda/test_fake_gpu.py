@@ -160,11 +160,9 @@ def test_so_do_the_other_paths(launches, monkeypatch):
     assert launches("signed", SolverSpec("lm", torch.float64)) > 0
 
 
-@pytest.mark.parametrize("kind", ["matrix", "gaps", "signed", "sparse"])
-def test_so_does_a_period_of_the_default_solver(launches, kind, monkeypatch):
+def test_so_does_a_period_of_the_default_solver(launches, monkeypatch):
     monkeypatch.setattr("chitorch.problems.cp._LARGE", 0)
-    modes = 2 if kind == "matrix" else 3
-    assert 0 < launches(kind, SolverSpec("anchored", torch.float64)) <= 10 * 20 * modes
+    assert 0 < launches("matrix", SolverSpec("anchored", torch.float64)) <= 10 * 20 * 2
 
 
 @pytest.mark.parametrize(

@@ -97,9 +97,14 @@ class Plan:
 
     def add(self, kinds: list[type[Stage] | None]) -> None:
         """Put new runs in these stages. None stands for the first that has the others' rows."""
-        first = [stage.solver.rows for stage in self.stages].index(self.rows)
+        first = [s.solver.rows for s in self.stages].index(self.rows) if self.is_race else 0
         places = [self._index_of[kind] if kind else first for kind in kinds]
         self.stage_index = np.append(self.stage_index, np.array(places, np.int64))
+
+    @property
+    def is_race(self) -> bool:
+        """Whether the runs begin on a sample of the rows."""
+        return self.stages[0].solver.rows > 0
 
     @property
     def rows(self) -> int:
@@ -145,7 +150,7 @@ class Plan:
         A run that comes from a sample is near its end, and its iterations now cost several times
         more. So its segments begin short, and grow.
         """
-        if not self.stages[0].solver.rows:
+        if not self.is_race:
             return None
         spent, usual = self.table.age[runs] - self.table.solver_since[runs], self.options.segment
         short = np.minimum(np.maximum(spent // 3, _SHORTEST), usual)

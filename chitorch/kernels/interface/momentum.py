@@ -22,13 +22,6 @@ def initial_momentum(runs: int, device: torch.device) -> Tensor:
     return torch.zeros(runs, FIELDS, dtype=torch.float64, device=device)
 
 
-def shortened(momentum: Tensor, chosen: Tensor, most: float) -> Tensor:
-    """Return a copy in which the streak k of the chosen runs is at most `most`."""
-    momentum = momentum.clone()
-    momentum[:, 1] = torch.where(chosen, momentum[:, 1].clamp(max=most), momentum[:, 1])
-    return momentum
-
-
 def next_momentum(
     change: Tensor,
     beta: Tensor,
