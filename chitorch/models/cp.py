@@ -16,6 +16,8 @@ from chitorch.constraints import UNCONSTRAINED, Constraint
 from chitorch.data.base import update_order
 from chitorch.result import Matrix
 
+_PIECE = 2**14  # rows that are rearranged at once, so that a long factor is not copied whole
+
 
 @dataclass(frozen=True, eq=False)
 class CPModel:
@@ -178,12 +180,17 @@ class CPModel:
                 factor *= sign
                 signed[0] *= sign
         new = slice(self.rank if self.allowed else max(self.held), None)
-        points[:, new] = largest_first(points[:, new], component_norms(factors)[:, new])
+        norms = component_norms(factors)[:, new]
+        for piece in points[:, new].split(_PIECE, 2):
+            piece.copy_(largest_first(piece, norms))
         return points
 
     def in_user_units(self, factors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
         """Return the factors in the user's units and dtype, with the fixed columns as given."""
-        given = [(f * unit).to(dtype) for f, unit in zip(factors, self.units, strict=True)]
+        given = [f.new_empty(f.mT.shape, dtype=dtype).mT for f in factors]  # in the user's layout
+        for factor, unit, out in zip(factors, self.units, given, strict=True):
+            for piece, place in zip(factor.split(_PIECE, 2), out.split(_PIECE, 2), strict=True):
+                place.copy_(piece * unit)
         for mode, factor in self.fixed.items():
             given[mode][:, : self.held[mode]] = torch.from_numpy(factor.T).to(given[mode])
         return given
