@@ -15,7 +15,8 @@ import torch
 import chitorch
 from benchmarks.datasets import shipped
 from benchmarks.peers import PEERS, Peer
-from chitorch.data import Dense, Sparse
+from chitorch.data import Dense
+from chitorch.data.sparse_matrix import SparseMatrix
 
 STARTS = 16
 _REST = 0.2  # seconds for one library's idle threads to stop spinning before the next one starts
@@ -168,19 +169,19 @@ def _products(matrix: Any, sides: list[Any], outs: list[Any], panel: int) -> flo
 def _against_a_copy(device: str, quick: bool) -> dict[str, float]:
     """Both MTTKRPs of a sparse matrix for 16 starts at rank 10, in float32.
 
-    They must stream the nonzeros, one factor and the result. For each nonzero they also read a row
-    of the factor and update a row of the result, which a cache may serve. A copy reads and writes.
+    They must stream the nonzeros, one factor and the result. For each nonzero one product also
+    reads a row of the short factor, and the other updates a row of its result, which a cache may
+    serve. A copy reads and writes.
     """
     shape, width = (1000 if quick else 100_000, 2000), 10 * STARTS
     X = scipy.sparse.random_array(shape, density=0.01, random_state=np.random.default_rng(0))
-    X = X.tocsr().tocoo()  # in the order of the rows
-    indices = torch.tensor(np.array([X.row, X.col]), dtype=torch.int64, device=device)
-    values = torch.tensor(X.data, dtype=torch.float32, device=device)
+    matrix = SparseMatrix.of(X.tocsr().astype(np.float32))
+    indices, values = matrix.csr.places[0], matrix.csr.values.to(device)
     factors = [values.new_ones(STARTS, 10, n) for n in shape]
-    steps = Sparse(shape, indices, values).plan(factors, (0, 1))
+    steps = matrix.on(values.device, values.dtype).plan(factors, (0, 1))
     seconds = sum(map(_least_seconds, steps))
     streamed = 2 * sum(part.nbytes for part in (indices, values, *factors)) / seconds
-    gathered = 2 * 3 * width * values.nbytes / seconds
+    gathered = 3 * width * values.nbytes / seconds
     source, target = values.new_ones(2, 2**20 if quick else 2**27)  # far more than a cache holds
     copied = 2 * source.nbytes / _least_seconds(lambda: target.copy_(source))
     return {
