@@ -191,8 +191,8 @@ class CPModel:
         for factor, unit, out in zip(factors, self.units, given, strict=True):
             for piece, place in zip(factor.split(_PIECE, 2), out.split(_PIECE, 2), strict=True):
                 place.copy_(piece * unit)
-        for mode, factor in self.fixed.items():
-            given[mode][:, : self.held[mode]] = torch.from_numpy(factor.T).to(given[mode])
+        for mode, known in self.fixed.items():
+            given[mode][:, : self.held[mode]] = torch.from_numpy(known.T).to(given[mode])
         return given
 
 
